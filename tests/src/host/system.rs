@@ -1,0 +1,77 @@
+//! The running system behind a [`Host`](super::Host) handle.
+
+use std::fs;
+use std::net::Ipv4Addr;
+use std::process::Command;
+use std::sync::{Arc, Mutex, PoisonError};
+
+use super::Script;
+use crate::capture::Capture;
+use crate::namespaces::Namespaces;
+use crate::paths;
+use crate::shell::bash;
+
+const TAIL_LINES: usize = 40;
+
+pub(crate) struct System {
+    pub(crate) name: String,
+    pub(crate) address: Ipv4Addr,
+    namespaces: Namespaces,
+    logs: Mutex<Vec<(String, Arc<Capture>)>>,
+}
+
+impl System {
+    pub(crate) fn boot(hub_pid: u32, name: &str, address: Ipv4Addr) -> Self {
+        let launcher = format!(
+            "nsenter --target {hub_pid} --mount \
+             unshare --mount --uts --ipc --net --pid --fork --kill-child"
+        );
+        let mut command = bash(&launcher, include_str!("../scripts/boot.sh"));
+        command.arg(paths::base_system()).args([&hub_pid.to_string(), name, &address.to_string()]);
+        let namespaces = Namespaces::hold(name, &mut command);
+        Self { name: name.to_owned(), address, namespaces, logs: Mutex::default() }
+    }
+
+    pub(crate) fn script(&self, text: &str) -> Script<'_> {
+        Script::new(self, text)
+    }
+
+    /// Runs `script` as a login of `account`, or with none as root without a login UID.
+    pub(crate) fn command(&self, account: Option<&str>, script: &str) -> Command {
+        // The holder is unshare, which itself stays outside the PID namespace that it made.
+        let pid = self.namespaces.pid();
+        let launcher = format!(
+            "nsenter --target {pid} --mount --uts --ipc --net --pid=/proc/{pid}/ns/pid_for_children"
+        );
+        let mut command = bash(&launcher, include_str!("../scripts/enter.sh"));
+        command.args([account.unwrap_or_default(), script]);
+        command
+    }
+
+    pub(crate) fn new_log(&self, name: &str) -> Arc<Capture> {
+        let log = Arc::new(Capture::new());
+        self.logs.lock().unwrap().push((name.to_owned(), Arc::clone(&log)));
+        log
+    }
+
+    /// Read from outside, so that it works however badly a test has broken the host.
+    pub(crate) fn syslog(&self) -> String {
+        let path = format!("/proc/{}/root/var/log/syslog", self.namespaces.pid());
+        String::from_utf8_lossy(&fs::read(path).unwrap_or_default()).into_owned()
+    }
+
+    pub(crate) fn print_logs(&self) {
+        self.print_tail("syslog", &self.syslog());
+        for (name, log) in self.logs.lock().unwrap_or_else(PoisonError::into_inner).iter() {
+            self.print_tail(name, &log.text());
+        }
+    }
+
+    fn print_tail(&self, log_name: &str, text: &str) {
+        let lines: Vec<_> = text.lines().collect();
+        let tail = &lines[lines.len().saturating_sub(TAIL_LINES)..];
+        if !tail.is_empty() {
+            eprintln!("---- {log_name} on {} ----\n{}", self.name, tail.join("\n"));
+        }
+    }
+}

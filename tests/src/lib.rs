@@ -1,0 +1,26 @@
+//! Fleets of throw-away Debian hosts, for testing the installed product on real sshd and PAM.
+//!
+//! A host is a set of namespaces and an in-memory overlay on the system that `tests/base-system`
+//! makes. A fleet's hosts share a bridge and can reach nothing else. Every type here is a handle:
+//! the fleet ends when the last one is dropped or the test process dies. Helpers panic when they
+//! cannot do their job, and a fleet that ends in a panic prints the tail of its logs.
+
+mod capture;
+mod daemon;
+mod fleet;
+mod host;
+mod namespaces;
+mod output;
+mod paths;
+mod process;
+mod product;
+mod shell;
+mod wait;
+
+pub use daemon::Daemon;
+pub use fleet::Fleet;
+pub use host::{Host, Script};
+pub use output::Output;
+pub use product::{Agent, Gateway, Standard, standard};
+pub use shell::quote;
+pub use wait::{wait_for, wait_until, wait_until_within};

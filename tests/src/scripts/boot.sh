@@ -1,0 +1,77 @@
+#!/bin/bash
+# Boots a host as PID 1 of new namespaces under the hub's, and lasts until stdin closes.
+set -euo pipefail
+base=$1 hub_pid=$2 name=$3 address=$4
+umask 022
+
+mount_root() {
+    mount -t tmpfs -o mode=0755 host /run/host
+    mkdir /run/host/{upper,work,root}
+    mount -t overlay -o "lowerdir=/run/product:$base,upperdir=/run/host/upper,workdir=/run/host/work" \
+        root /run/host/root
+    cd /run/host/root
+    mount -t proc proc proc
+    mount -t tmpfs -o mode=0755 run run
+    mkdir run/sshd
+    mkdir -m 1777 run/lock
+}
+
+# Only harmless devices: the machine's disks and consoles stay out of reach.
+mount_devices() {
+    mount -t tmpfs -o mode=0755 dev dev
+    cp -a /dev/{null,zero,full,random,urandom,tty} dev
+    mkdir -m 1777 dev/{pts,shm}
+    mount -t devpts -o newinstance,ptmxmode=0666,mode=0620,gid=5 devpts dev/pts
+    ln -s pts/ptmx dev/ptmx
+    ln -s /proc/self/fd dev/fd
+    ln -s fd/0 dev/stdin
+    ln -s fd/1 dev/stdout
+    ln -s fd/2 dev/stderr
+}
+
+join_bridge() {
+    local hub=/proc/$hub_pid/ns/net index=$((1000 + ${address##*.}))
+    # The kernel takes up to a second to notice the carrier of a pair whose ends have the same index.
+    nsenter --net="$hub" ip link add name "veth$index" index "$index" master bridge0 up \
+        type veth peer name eth0 index 2 netns "/proc/self/fd/3" 3</proc/self/ns/net
+    ip -batch - <<END
+link set lo up
+address add $address/24 dev eth0
+link set eth0 up
+END
+}
+
+leave_the_machine() {
+    pivot_root . mnt
+    hash -r
+    umount --lazy /mnt
+}
+
+take_identity() {
+    hostname "$name"
+    echo "$name" >/etc/hostname
+    printf '127.0.0.1 localhost\n::1 localhost\n' >/etc/hosts
+    # There is no name server, so an unknown name should fail as unknown.
+    sed -i 's/^hosts:.*/hosts: files/' /etc/nsswitch.conf
+    # An RSA key would take longer than the rest of the boot; `ssh-keygen -A` adds one.
+    for type in ed25519 ecdsa; do
+        ssh-keygen -q -t "$type" -N '' -f "/etc/ssh/ssh_host_${type}_key"
+    done
+}
+
+# sshd and PAM modules explain themselves only to syslog.
+start_syslog() {
+    printf 'module(load="imuxsock")\n*.* /var/log/syslog\n' >/run/syslog.conf
+    touch /var/log/syslog
+    rsyslogd -f /run/syslog.conf -i /run/syslog.pid </dev/null >&2
+}
+
+join_bridge
+mount_root
+mount_devices
+leave_the_machine
+take_identity
+start_syslog
+
+echo ready
+exec tini -- cat

@@ -1,0 +1,21 @@
+#!/bin/bash
+# Sets up what a fleet's hosts share, in new mount and network namespaces, and lasts until stdin closes.
+set -euo pipefail
+base=$1 bin_dir=$2
+umask 022
+
+# Only the fleet sees this mount, so nothing is left to clean up however the test ends.
+mount -t tmpfs -o mode=0755 fleet /run
+mkdir /run/product /run/host
+
+# One copy serves every host as an overlay layer. Tests of the harness itself run without it.
+if [[ -f $bin_dir/avouch && -f $bin_dir/libpam_avouch.so ]]; then
+    modules=("$base"/usr/lib/*/security)
+    install -D -m 0755 "$bin_dir/avouch" /run/product/usr/bin/avouch
+    install -D -m 0644 "$bin_dir/libpam_avouch.so" "/run/product${modules[0]#"$base"}/pam_avouch.so"
+fi
+
+ip link add name bridge0 up type bridge
+
+echo ready
+exec cat
