@@ -1,0 +1,33 @@
+//! The fleet's authorities, the certificates that they sign, and invitations to join.
+
+mod keyring;
+mod openssh;
+mod seal;
+mod token;
+mod x509;
+
+pub use keyring::{HostRequest, Keyring, Stage};
+pub use openssh::{HostCertificate, parse_public_key, public_key_line};
+pub use token::Token;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("could not make an X.509 certificate: {0}")]
+    X509(#[from] rcgen::Error),
+    #[error("could not make an OpenSSH certificate: {0}")]
+    OpenSsh(ssh_key::Error),
+    #[error("master.key does not open this fleet's keys; use the first gateway's master.key")]
+    WrongMasterKey,
+    #[error("the root key is kept offline; give its file with --root-key")]
+    RootKeyOffline,
+    #[error("that is not the key of this fleet's current root")]
+    WrongRootKey,
+    #[error("a rotation is under way; see `avouch pki status`")]
+    Rotating,
+}
+
+impl From<ssh_key::Error> for Error {
+    fn from(error: ssh_key::Error) -> Self {
+        Self::OpenSsh(error)
+    }
+}

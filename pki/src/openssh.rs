@@ -1,0 +1,171 @@
+//! OpenSSH certificates: hosts' own, and tickets.
+
+use avouch_protocol::{
+    Bytes, HostName, Id, PublicKey, SigningKey, Span, Timestamp, ssh::TICKET_EXTENSION,
+};
+use ssh_key::{
+    Algorithm, Certificate,
+    certificate::{Builder, CertType},
+    public::{Ed25519PublicKey, KeyData},
+};
+
+use crate::{Error, x509::BACKDATE};
+
+/// sshd checks a ticket's dates by its own clock, so they allow for one that is off. The 60 s
+/// that count are checked by the gateway.
+const TICKET_SLACK: Span = Span::minutes(7);
+
+/// A ticket permits what a plain key permits; `sshd_config` still has the last word.
+const TICKET_EXTENSIONS: [&str; 6] = [
+    "permit-X11-forwarding",
+    "permit-agent-forwarding",
+    "permit-port-forwarding",
+    "permit-pty",
+    "permit-user-rc",
+    TICKET_EXTENSION,
+];
+
+/// The length on the wire of an Ed25519 signature, which ends a certificate.
+const SIGNATURE_FIELD: usize = 4 + (4 + "ssh-ed25519".len()) + (4 + 64);
+
+/// A host certificate that one of the fleet's authorities signed.
+#[derive(Debug)]
+pub struct HostCertificate {
+    pub id: Id,
+    pub name: HostName,
+    pub key: PublicKey,
+}
+
+impl HostCertificate {
+    /// Checks the wire form of a certificate. Whether its host is still in good standing is for
+    /// the gateway to say, by its ID.
+    pub fn verify(blob: &[u8], authorities: &[PublicKey]) -> Option<Self> {
+        let certificate = Certificate::from_bytes(blob).ok()?;
+        let signer =
+            ed25519(certificate.signature_key()).filter(|key| authorities.contains(key))?;
+        let signed = blob.get(..blob.len().checked_sub(SIGNATURE_FIELD)?)?;
+        let genuine = signer.verifies_foreign(signed, certificate.signature().as_bytes());
+        (genuine && certificate.cert_type() == CertType::Host).then_some(Self {
+            id: certificate.key_id().parse().ok()?,
+            name: certificate.valid_principals().first()?.parse().ok()?,
+            key: ed25519(certificate.public_key())?,
+        })
+    }
+}
+
+/// `ssh-ed25519 AAAA…`, as `known_hosts` and `TrustedUserCAKeys` hold it.
+pub fn public_key_line(key: &PublicKey) -> String {
+    let line = ssh_key::PublicKey::from(key_data(key)).to_openssh();
+    line.expect("every Ed25519 key has a text form")
+}
+
+/// The key in such a line, if it is an Ed25519 one.
+pub fn parse_public_key(line: &str) -> Option<PublicKey> {
+    ed25519(ssh_key::PublicKey::from_openssh(line.trim()).ok()?.key_data())
+}
+
+pub(crate) fn certify_host(
+    authority: &SigningKey,
+    key: &PublicKey,
+    id: &Id,
+    names: &[HostName],
+    (now, expires): (Timestamp, Timestamp),
+) -> Result<String, Error> {
+    let mut builder = builder(key, CertType::Host, now - BACKDATE, expires)?;
+    builder.key_id(id.to_string())?;
+    for name in names {
+        builder.valid_principal(name.as_str())?;
+    }
+    Ok(builder.sign(&Signer(authority))?.to_openssh()?)
+}
+
+pub(crate) fn certify_ticket(
+    authority: &SigningKey,
+    key: &PublicKey,
+    event: u64,
+    principals: impl Iterator<Item = String>,
+    now: Timestamp,
+) -> Result<Bytes, Error> {
+    let mut builder = builder(key, CertType::User, now - TICKET_SLACK, now + TICKET_SLACK)?;
+    builder.key_id(format!("avouch event {event}"))?.serial(event)?;
+    for principal in principals {
+        builder.valid_principal(principal)?;
+    }
+    for extension in TICKET_EXTENSIONS {
+        builder.extension(extension, "")?;
+    }
+    Ok(builder.sign(&Signer(authority))?.to_bytes()?.into())
+}
+
+fn builder(
+    key: &PublicKey,
+    kind: CertType,
+    from: Timestamp,
+    to: Timestamp,
+) -> Result<Builder, Error> {
+    let mut builder = Builder::new(Id::random().0, key_data(key), from.seconds(), to.seconds())?;
+    builder.cert_type(kind)?;
+    Ok(builder)
+}
+
+fn key_data(key: &PublicKey) -> KeyData {
+    KeyData::Ed25519(Ed25519PublicKey(*key.as_bytes()))
+}
+
+fn ed25519(key: &KeyData) -> Option<PublicKey> {
+    PublicKey::from_slice(key.ed25519()?.as_ref())
+}
+
+/// Lets ssh-key sign with ring.
+struct Signer<'a>(&'a SigningKey);
+
+impl signature::Signer<ssh_key::Signature> for Signer<'_> {
+    fn try_sign(&self, message: &[u8]) -> Result<ssh_key::Signature, signature::Error> {
+        let signature = ssh_key::Signature::new(Algorithm::Ed25519, self.0.sign_foreign(message).0);
+        signature.map_err(|_| signature::Error::new())
+    }
+}
+
+impl From<&Signer<'_>> for KeyData {
+    fn from(signer: &Signer<'_>) -> Self {
+        key_data(&signer.0.public())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn host_blob(authority: &SigningKey) -> Vec<u8> {
+        let (key, now) = (SigningKey::generate().public(), Timestamp::now());
+        let names = ["db1".parse().unwrap()];
+        let line = certify_host(authority, &key, &Id::random(), &names, (now, now)).unwrap();
+        Certificate::from_openssh(&line).unwrap().to_bytes().unwrap()
+    }
+
+    #[test]
+    fn a_host_certificate_verifies_under_its_own_authority_only() {
+        let (ours, other) = (SigningKey::generate(), SigningKey::generate());
+        let verified = HostCertificate::verify(&host_blob(&ours), &[ours.public()]);
+        assert_eq!(verified.unwrap().name.as_str(), "db1");
+        assert!(HostCertificate::verify(&host_blob(&other), &[ours.public()]).is_none());
+    }
+
+    #[test]
+    fn no_byte_of_a_host_certificate_can_be_changed() {
+        let authority = SigningKey::generate();
+        let blob = host_blob(&authority);
+        for at in 0..blob.len() {
+            let mut changed = blob.clone();
+            changed[at] ^= 1;
+            assert!(HostCertificate::verify(&changed, &[authority.public()]).is_none(), "{at}");
+        }
+    }
+
+    #[test]
+    fn a_ticket_without_accounts_is_never_signed() {
+        // OpenSSH reads an empty list of principals as "anyone".
+        let key = SigningKey::generate();
+        assert!(certify_ticket(&key, &key.public(), 1, [].into_iter(), Timestamp::now()).is_err());
+    }
+}

@@ -1,0 +1,61 @@
+//! Where state, settings and sockets live.
+
+use std::path::{Path, PathBuf};
+
+#[derive(Debug, Clone)]
+pub struct Dirs {
+    /// The folder that `--dir` named, if any.
+    base: Option<PathBuf>,
+}
+
+impl Dirs {
+    pub fn system() -> Self {
+        Self { base: None }
+    }
+
+    /// Everything under one folder, so that it runs without root.
+    pub fn under(base: impl Into<PathBuf>) -> Self {
+        Self { base: Some(base.into()) }
+    }
+
+    pub fn base(&self) -> Option<&Path> {
+        self.base.as_deref()
+    }
+
+    pub fn gateway_state(&self) -> PathBuf {
+        self.or("/var/lib/avouch").join("gateway")
+    }
+
+    pub fn agent_state(&self) -> PathBuf {
+        self.or("/var/lib/avouch").join("agent")
+    }
+
+    pub fn gateway_settings(&self) -> PathBuf {
+        self.or("/etc/avouch").join("gateway.toml")
+    }
+
+    pub fn agent_settings(&self) -> PathBuf {
+        self.or("/etc/avouch").join("agent.toml")
+    }
+
+    pub fn admin_socket(&self) -> PathBuf {
+        self.or("/run/avouch").join("admin.sock")
+    }
+
+    pub fn agent_socket(&self) -> PathBuf {
+        self.or("/run/avouch").join("agent.sock")
+    }
+
+    pub fn ssh_agent_socket(&self) -> PathBuf {
+        self.or("/run/avouch").join("ssh-agent.sock")
+    }
+
+    /// The accounts that PAM turns away, one a line: the lowest UID meant, a space, the name.
+    pub fn locked_accounts(&self) -> PathBuf {
+        self.agent_state().join("locked")
+    }
+
+    fn or(&self, system: &'static str) -> &Path {
+        self.base().unwrap_or(Path::new(system))
+    }
+}

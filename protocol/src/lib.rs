@@ -1,0 +1,33 @@
+//! What the gateway, the agent and the PAM module agree on: names, messages, framing and files.
+//!
+//! `docs/protocol.md` describes the same messages for other implementations.
+
+pub mod assertion;
+mod bytes;
+mod dirs;
+pub mod files;
+pub mod frame;
+mod key;
+pub mod local;
+mod names;
+mod port;
+mod refusal;
+pub mod report;
+#[cfg(feature = "settings")]
+pub mod settings;
+pub mod ssh;
+mod ticket;
+mod time;
+#[cfg(feature = "transport")]
+pub mod transport;
+pub mod view;
+pub mod wire;
+
+pub use bytes::{Bytes, Digest, Fixed, Id};
+pub use dirs::Dirs;
+pub use key::{PublicKey, Purpose, Secret, Signature, SigningKey};
+pub use names::{Account, AccountName, Address, HostName, Invalid, PersonId, ServiceName};
+pub use port::{Port, Source, Terminal};
+pub use refusal::Refusal;
+pub use ticket::{PrintedTicket, TicketId};
+pub use time::{Span, Timestamp};

@@ -1,0 +1,200 @@
+//! The agent's local socket: its messages, and a blocking client.
+//!
+//! A connection carries one request. The agent learns who asks from the kernel.
+
+use std::{
+    io,
+    os::{fd::AsRawFd, unix::net::UnixStream},
+    path::Path,
+    time::{Duration, Instant},
+};
+
+use nix::sys::socket::{self, AddressFamily, MsgFlags, SockFlag, SockType, UnixAddr};
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    AccountName, Bytes, HostName, Id, PrintedTicket, PublicKey, Refusal, ServiceName, Span,
+    Timestamp, frame,
+    report::Method,
+    wire::{History, Login, Routes},
+};
+
+/// How long a client waits for each word from the agent. The agent gives up on a gateway sooner.
+pub const DEADLINE: Duration = Duration::from_millis(3500);
+
+/// No request is held longer than this, however often the agent asks for patience.
+const LONGEST_HOLD: Duration = Duration::from_secs(90);
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(tag = "type", rename_all = "snake_case")]
+pub enum Request {
+    Status,
+    Ticket {
+        host: HostName,
+        account: Option<AccountName>,
+        service: ServiceName,
+    },
+    Redeem {
+        ticket: PrintedTicket,
+        service: ServiceName,
+    },
+    Whoami,
+    Last {
+        before: Option<u64>,
+    },
+    /// From sshd's principals command.
+    Check {
+        user: User,
+        key: PublicKey,
+    },
+    /// From PAM, once a password is typed. `user` is absent if no account has the name.
+    Turn {
+        name: Bytes,
+        user: Option<User>,
+        place: Place,
+    },
+    Outcome {
+        turn: Id,
+        passed: bool,
+    },
+    /// `ticket` is the key of a certificate that claims to be one.
+    Open {
+        user: User,
+        place: Place,
+        method: Method,
+        ticket: Option<PublicKey>,
+    },
+    Close {
+        session: Id,
+    },
+    /// PAM found this account in the list of locked ones.
+    TurnedAway {
+        user: User,
+        place: Place,
+    },
+    #[serde(other)]
+    Unknown,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(tag = "type", rename_all = "snake_case")]
+pub enum Reply {
+    Status(Status),
+    Ticket {
+        ticket: PrintedTicket,
+    },
+    Redeemed(Box<Login>),
+    Routes(Routes),
+    History(History),
+    Principal {
+        principal: String,
+    },
+    /// Not the answer yet: the request is being held, and the agent is alive.
+    Holding,
+    Granted {
+        turn: Id,
+    },
+    Wait {
+        wait: Span,
+    },
+    Opened {
+        session: Id,
+        notice: Vec<String>,
+    },
+    Done,
+    Refused {
+        reason: Refusal,
+    },
+    #[serde(other)]
+    Unknown,
+}
+
+impl Reply {
+    /// The refusal that a reply of an unexpected type amounts to.
+    pub fn into_refusal(self) -> Refusal {
+        match self {
+            Self::Refused { reason } => reason,
+            _ => Refusal::Unsupported,
+        }
+    }
+}
+
+/// An entry of the user database, as the process that serves the login found it.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct User {
+    pub name: AccountName,
+    pub uid: u32,
+}
+
+/// What PAM knows of where a login comes from.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Place {
+    pub service: ServiceName,
+    pub remote: Option<String>,
+    pub terminal: Option<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub host: HostName,
+    /// Connected, with the gateway's view applied.
+    pub ready: bool,
+    pub gateway: Option<String>,
+    pub transport: Option<String>,
+    /// How far this host's clock is ahead of the gateway's.
+    pub clock_offset: Span,
+    pub expires: Timestamp,
+    /// Reports waiting on disk.
+    pub spooled: u64,
+    pub problem: Option<String>,
+}
+
+/// Asks the agent at `path`. It starts no thread, raises no signal and leaves no descriptor, so
+/// that a PAM module can call it.
+pub fn ask(path: &Path, request: &Request, deadline: Duration) -> io::Result<Reply> {
+    let mut stream = connect(path, deadline)?;
+    // An agent that turns us away says so and hangs up, so a failed send may still have a reply.
+    let sent = send(&stream, &frame::pack(request));
+    let start = Instant::now();
+    loop {
+        let body = match frame::read_blocking(&mut stream, frame::MAX_REPLY) {
+            Ok(body) => body,
+            Err(error) => return Err(sent.err().unwrap_or(error)),
+        };
+        match frame::decode(&body).map_err(io::Error::other)? {
+            Reply::Holding if start.elapsed() < LONGEST_HOLD => {}
+            Reply::Holding => return Ok(Reply::Refused { reason: Refusal::Busy }),
+            reply => return Ok(reply),
+        }
+    }
+}
+
+/// The time-outs are set first, because connecting blocks while a stopped agent's queue is full.
+fn connect(path: &Path, deadline: Duration) -> io::Result<UnixStream> {
+    let fd = socket::socket(AddressFamily::Unix, SockType::Stream, SockFlag::SOCK_CLOEXEC, None)?;
+    let stream = UnixStream::from(fd);
+    stream.set_read_timeout(Some(deadline))?;
+    stream.set_write_timeout(Some(deadline))?;
+    let address = UnixAddr::new(path)?;
+    uninterrupted(|| socket::connect(stream.as_raw_fd(), &address))?;
+    Ok(stream)
+}
+
+fn send(stream: &UnixStream, mut bytes: &[u8]) -> io::Result<()> {
+    while !bytes.is_empty() {
+        let sent =
+            uninterrupted(|| socket::send(stream.as_raw_fd(), bytes, MsgFlags::MSG_NOSIGNAL))?;
+        bytes = &bytes[sent..];
+    }
+    Ok(())
+}
+
+/// The user of a setuid program can signal it, and must not make the agent seem absent that way.
+fn uninterrupted<T>(mut call: impl FnMut() -> nix::Result<T>) -> io::Result<T> {
+    loop {
+        match call() {
+            Err(nix::Error::EINTR) => {}
+            result => return Ok(result?),
+        }
+    }
+}

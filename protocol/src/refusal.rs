@@ -1,0 +1,84 @@
+//! Why something was refused: one value gives the audit's reason and the advice.
+
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+macro_rules! refusals {
+    ($($variant:ident $code:literal $advice:literal,)*) => {
+        #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, thiserror::Error)]
+        #[non_exhaustive]
+        pub enum Refusal {
+            $(#[error("refused ({}): {}", $code, $advice)] $variant,)*
+        }
+
+        impl Refusal {
+            pub const ALL: &[Self] = &[$(Self::$variant,)*];
+
+            /// The spelling on the wire and in the audit.
+            pub fn code(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $code,)*
+                }
+            }
+        }
+    };
+}
+
+refusals! {
+    NoLink "no-link" "this account is linked to no person; an officer can run `avouch user link`",
+    NoTargetLink "no-target-link" "the person has no account linked on that host; an officer can run `avouch user link`",
+    ReceiveOnly "receive-only" "this account is linked by a pattern that only receives logins; link it exactly, or with --vouch",
+    SharedAccount "shared-account" "a rule makes this a shared account, and those never vouch",
+    SystemAccount "system-account" "no pattern links root or a system account; link it exactly",
+    NoRule "no-rule" "no rule allows this login; `avouch explain` on a gateway shows why",
+    Locked "locked" "the person is locked; an officer can run `avouch user unlock`",
+    Retired "retired" "the person is retired",
+    UidChanged "uid-changed" "the account's UID has changed since it was linked; an officer must link it again",
+    SwitchedUser "switched-user" "the caller logged in under another account; log in directly, or use a rule with --allow-switched",
+    UnknownHost "unknown-host" "no such host is enrolled; see `avouch whoami`",
+    HostRevoked "host-revoked" "the host is revoked; it needs a new invitation made with --replace",
+    ClonedHost "cloned-host" "another running agent has this host's key; enrol this machine under its own name",
+    WrongOrigin "wrong-origin" "a host can vouch only for its own accounts",
+    BadSignature "bad-signature" "the signature is not the host's",
+    Replay "replay" "the assertion was sent before, or on another connection",
+    UnknownTicket "unknown-ticket" "no such ticket is known; ask for a new one",
+    TicketUsed "ticket-used" "the ticket was already used; ask for a new one",
+    TicketExpired "ticket-expired" "the ticket is over 60 s old; ask for a new one",
+    WrongHost "wrong-host" "the ticket is for another host",
+    WrongService "wrong-service" "the ticket is for another service",
+    WrongAccount "wrong-account" "the ticket is for another account",
+    UnknownAccount "unknown-account" "the host has no such account",
+    NotUsed "not-used" "ssh did not use the ticket",
+    UnknownInvitation "unknown-invitation" "no such invitation is known; ask for a new one with `avouch host invite`",
+    InvitationUsed "invitation-used" "the invitation was already used; ask for a new one with `avouch host invite`",
+    InvitationExpired "invitation-expired" "the invitation has expired; ask for a new one with `avouch host invite`",
+    NameNotInvited "name-not-invited" "the invitation does not cover this name; give --name one that it covers",
+    NameTaken "name-taken" "a host or gateway already has this name; invite with --replace to take it over",
+    KeyTaken "key-taken" "another host has this key",
+    PastGrace "past-grace" "the host's certificate expired too long ago; it needs a new invitation made with --replace",
+    UntrustedCertificate "untrusted-certificate" "the certificate is not a current one of this fleet's hosts",
+    UntrustedGateway "untrusted-gateway" "the server's certificate is not one of this fleet's gateways; check the address and the clock",
+    NotEnrolled "not-enrolled" "this request needs a host's certificate and a hello",
+    NotPermitted "not-permitted" "only root, or the account that agent.toml names for the service, may do this",
+    CallerIsSshd "caller-is-sshd" "sshd forwards other people's connections, so it gets no ticket",
+    Throttled "throttled" "too many attempts; wait and try again",
+    LookupFailed "lookup-failed" "the host could not look the account up in time; try again",
+    Busy "busy" "too many requests are waiting; try again",
+    Unavailable "unavailable" "no gateway answers; `avouch agent status` shows the connection",
+    Malformed "malformed" "the message could not be read",
+    TooLarge "too-large" "the message is over the size limit",
+    Unsupported "unsupported" "the other side does not know this request; upgrade it",
+    Other "other" "the reason is newer than this program; see the audit",
+}
+
+impl Serialize for Refusal {
+    fn serialize<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
+        to.serialize_str(self.code())
+    }
+}
+
+impl<'de> Deserialize<'de> for Refusal {
+    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        let code = String::deserialize(from)?;
+        Ok(Self::ALL.iter().copied().find(|known| known.code() == code).unwrap_or(Self::Other))
+    }
+}

@@ -1,0 +1,98 @@
+//! What a host tells the gateway that it saw. Each report is spooled, and counted exactly once.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    Account, AccountName, Bytes, Id, Refusal, Secret, ServiceName, Source, TicketId, Timestamp,
+};
+
+/// Reports in the order of their numbers.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Batch {
+    /// Names the spool, whose numbers only ever rise.
+    pub spool: Id,
+    /// The host's clock at sending, against which the reports' times are corrected.
+    pub now: Timestamp,
+    pub reports: Vec<Spooled>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Spooled {
+    pub number: u64,
+    pub time: Timestamp,
+    /// The CBOR of a [`Report`], apart so that one unreadable report does not lose the batch.
+    pub report: Bytes,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(tag = "type", rename_all = "snake_case")]
+pub enum Report {
+    /// A password was checked: on a gateway's turn, or on the agent's own if `turn` is absent.
+    Guess { attempt: Attempt, turn: Option<Id>, passed: bool },
+    /// Guesses refused unchecked. In a flood they are counted without detail.
+    Throttled { attempt: Option<Attempt>, count: u64 },
+    /// A login that carried no ticket.
+    Login { entry: Entry, method: Method },
+    /// `login` is the event of a forwarded login.
+    Logout { entry: Entry, login: Option<u64> },
+    /// Something that the host itself refused.
+    Refused { refusal: LocalRefusal, count: u64 },
+    /// ssh closed its connection without using this ticket.
+    Unused { ticket: TicketId },
+    /// The spool had no room for this many reports.
+    Lost { count: u64 },
+    #[serde(other)]
+    Unknown,
+}
+
+/// One password attempt.
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Attempt {
+    pub subject: Subject,
+    pub service: ServiceName,
+    pub source: Source,
+}
+
+/// Whose password is being tried.
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Subject {
+    Account(Account),
+    /// A name that no account has may be a password in the wrong field, so it travels as a digest.
+    Unknown {
+        digest: Id,
+        name: Option<AccountName>,
+    },
+}
+
+/// The keyed digest that stands for a typed name.
+pub fn name_digest(key: &Secret, name: &[u8]) -> Id {
+    let digest = key.digest(name).0;
+    crate::Fixed(std::array::from_fn(|i| digest[i]))
+}
+
+/// An account entered on this host.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Entry {
+    pub account: Account,
+    pub service: ServiceName,
+    pub source: Source,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Method {
+    Ticket,
+    Password,
+    Key,
+    #[serde(other)]
+    Other,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct LocalRefusal {
+    pub reason: Refusal,
+    pub account: Option<Account>,
+    pub service: Option<ServiceName>,
+    pub source: Option<Source>,
+}

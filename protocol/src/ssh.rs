@@ -1,0 +1,28 @@
+//! How a ticket looks to OpenSSH.
+
+use ssh_key::Certificate;
+
+use crate::{AccountName, Digest, Id, PublicKey};
+
+/// The certificate extension that marks a ticket. sshd ignores extensions that it does not know.
+pub const TICKET_EXTENSION: &str = "ticket@avouch.invalid";
+
+pub const CERTIFICATE_TYPE: &str = "ssh-ed25519-cert-v01@openssh.com";
+
+/// The principal for `account` on `host`: useless elsewhere, and in hex so that sshd cannot
+/// mistake part of a name for an option or a comment.
+pub fn principal(host: &Id, account: &AccountName) -> String {
+    Digest::of(&[b"avouch principal 1\0", &host.0, account.as_str().as_bytes()]).to_string()
+}
+
+/// The certified key, if the key of this type and base64 text claims to be a ticket.
+///
+/// The claim only routes the login to the gateway, which knows the keys that it certified.
+pub fn ticket_key(key_type: &str, base64: &str) -> Option<PublicKey> {
+    if key_type != CERTIFICATE_TYPE {
+        return None;
+    }
+    let certificate = Certificate::from_openssh(&format!("{key_type} {base64}")).ok()?;
+    certificate.extensions().get(TICKET_EXTENSION)?;
+    PublicKey::from_slice(certificate.public_key().ed25519()?.as_ref())
+}

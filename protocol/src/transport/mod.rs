@@ -1,0 +1,134 @@
+//! One ordered stream between an agent and a gateway, under mutual TLS 1.3: a QUIC stream, or TCP
+//! where UDP is blocked.
+
+mod quic;
+mod tcp;
+mod tls;
+
+use std::{io, net::SocketAddr, sync::Arc};
+
+use tokio::io::{AsyncRead, AsyncWrite};
+
+pub use self::tls::{
+    Anchor, ClientTls, GATEWAY_NAME, Identity, ServerTls, is_certificate_error, provider,
+};
+use crate::{PublicKey, assertion::Binding};
+
+const BINDING_LABEL: &[u8] = b"EXPORTER-avouch-binding-1";
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Transport {
+    Quic,
+    Tcp,
+}
+
+impl Transport {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Quic => "quic",
+            Self::Tcp => "tcp",
+        }
+    }
+}
+
+/// An established connection. It closes when both halves are dropped.
+pub struct Channel {
+    pub reader: Box<dyn AsyncRead + Send + Unpin>,
+    pub writer: Box<dyn AsyncWrite + Send + Unpin>,
+    pub binding: Binding,
+    /// The key in the client's verified certificate, if it showed one.
+    pub client_key: Option<PublicKey>,
+    pub transport: Transport,
+}
+
+pub async fn connect(to: SocketAddr, by: Transport, tls: &ClientTls) -> io::Result<Channel> {
+    match by {
+        Transport::Quic => quic::connect(to, tls).await,
+        Transport::Tcp => tcp::connect(to, tls).await,
+    }
+}
+
+/// Listens on one port, for UDP and TCP.
+pub struct Listener {
+    quic: quinn::Endpoint,
+    tcp: tokio::net::TcpListener,
+    tls: ServerTls,
+}
+
+/// A connection whose handshake has yet to run.
+pub struct Incoming {
+    pub from: SocketAddr,
+    pending: Pending,
+}
+
+enum Pending {
+    Quic(Box<quinn::Incoming>),
+    Tcp(tokio::net::TcpStream, Arc<rustls::ServerConfig>),
+}
+
+impl Listener {
+    pub fn bind(address: SocketAddr, tls: ServerTls) -> io::Result<Self> {
+        let tcp = tcp::listen(address)?;
+        Ok(Self { quic: quic::listen(tcp.local_addr()?, &tls)?, tcp, tls })
+    }
+
+    pub fn address(&self) -> io::Result<SocketAddr> {
+        self.tcp.local_addr()
+    }
+
+    /// Changes the certificates for connections to come.
+    pub fn set_tls(&mut self, tls: ServerTls) -> io::Result<()> {
+        self.quic.set_server_config(Some(quic::server_config(&tls)?));
+        self.tls = tls;
+        Ok(())
+    }
+
+    /// The next connection from an address that is known not to be forged. Cancel-safe.
+    pub async fn accept(&self) -> io::Result<Incoming> {
+        loop {
+            tokio::select! {
+                Some(incoming) = self.quic.accept() => {
+                    if incoming.remote_address_validated() {
+                        let from = incoming.remote_address();
+                        return Ok(Incoming { from, pending: Pending::Quic(Box::new(incoming)) });
+                    }
+                    // One more round trip keeps forged addresses out of the audit and the limits.
+                    let _ = incoming.retry();
+                }
+                accepted = self.tcp.accept() => {
+                    let (stream, from) = accepted?;
+                    return Ok(Incoming { from, pending: Pending::Tcp(stream, self.tls.0.clone()) });
+                }
+            }
+        }
+    }
+
+    /// Stops listening. The result takes what is left of a graceful close.
+    pub fn stop(self) -> impl Future<Output = ()> {
+        let Self { quic, .. } = self;
+        quic.set_server_config(None);
+        async move {
+            quic.close(0u32.into(), b"");
+            quic.wait_idle().await;
+        }
+    }
+}
+
+impl Incoming {
+    pub async fn handshake(self) -> io::Result<Channel> {
+        match self.pending {
+            Pending::Quic(incoming) => quic::accept(*incoming).await,
+            Pending::Tcp(stream, tls) => tcp::accept(stream, tls).await,
+        }
+    }
+}
+
+/// A socket for `address`. The IPv6 wildcard takes IPv4 too, whatever the system's default.
+fn socket(address: SocketAddr, kind: socket2::Type) -> io::Result<socket2::Socket> {
+    let socket = socket2::Socket::new(socket2::Domain::for_address(address), kind, None)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(false)?;
+    }
+    socket.set_nonblocking(true)?;
+    Ok(socket)
+}

@@ -1,0 +1,49 @@
+//! The stream over TCP.
+
+use std::{io, net::SocketAddr, sync::Arc};
+
+use tokio::net::{TcpListener, TcpStream};
+use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream};
+
+use super::{BINDING_LABEL, Channel, ClientTls, Transport, tls};
+use crate::Fixed;
+
+pub(super) fn listen(address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = super::socket(address, socket2::Type::STREAM)?;
+    socket.set_reuse_address(true)?;
+    socket.bind(&address.into())?;
+    socket.listen(1024)?;
+    TcpListener::from_std(socket.into())
+}
+
+pub(super) async fn connect(to: SocketAddr, tls: &ClientTls) -> io::Result<Channel> {
+    let stream = TcpStream::connect(to).await?;
+    stream.set_nodelay(true)?;
+    let name = tls::GATEWAY_NAME.try_into().map_err(io::Error::other)?;
+    let stream = TlsConnector::from(tls.0.clone()).connect(name, stream).await?;
+    let binding = stream.get_ref().1.export_keying_material([0; 32], BINDING_LABEL, None);
+    Ok(channel(stream.into(), binding.map_err(io::Error::other)?))
+}
+
+pub(super) async fn accept(
+    stream: TcpStream,
+    tls: Arc<rustls::ServerConfig>,
+) -> io::Result<Channel> {
+    stream.set_nodelay(true)?;
+    let stream = TlsAcceptor::from(tls).accept(stream).await?;
+    let session = stream.get_ref().1;
+    let client_key = session.peer_certificates().and_then(tls::leaf_key);
+    let binding = session.export_keying_material([0; 32], BINDING_LABEL, None);
+    Ok(Channel { client_key, ..channel(stream.into(), binding.map_err(io::Error::other)?) })
+}
+
+fn channel(stream: TlsStream<TcpStream>, binding: [u8; 32]) -> Channel {
+    let (reader, writer) = tokio::io::split(stream);
+    Channel {
+        reader: Box::new(reader),
+        writer: Box::new(writer),
+        binding: Fixed(binding),
+        client_key: None,
+        transport: Transport::Tcp,
+    }
+}

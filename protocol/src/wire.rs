@@ -1,0 +1,270 @@
+//! The messages between an agent and a gateway.
+//!
+//! Every request is safe to send again after a lost reply, to the same gateway or another.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    Account, AccountName, Address, Bytes, Digest, HostName, Id, PersonId, Port, PrintedTicket,
+    PublicKey, Refusal, Secret, ServiceName, Signature, Source, Span, TicketId, Timestamp,
+    assertion::SignedAssertion,
+    report::{Attempt, Batch},
+    view::Trust,
+};
+
+/// Raised only when a message changes its meaning; additions need no new version.
+pub const VERSION: u32 = 1;
+
+/// The UDP and TCP port on which gateways listen unless told otherwise.
+pub const DEFAULT_PORT: u16 = 7443;
+
+/// A reply carries the `id` of its request. ID 0 answers a frame that had none.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Envelope<T> {
+    pub id: u64,
+    pub body: T,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(tag = "type", rename_all = "snake_case")]
+pub enum Request {
+    Hello(Hello),
+    Ping,
+    Enroll {
+        secret: Secret,
+        name: Option<HostName>,
+        keys: HostKeys,
+    },
+    Renew {
+        keys: HostKeys,
+    },
+    /// Answered when a view differs from the one that the agent has.
+    Watch(Held),
+    /// The same, answered at once.
+    Compare(Held),
+    Vouch {
+        assertion: SignedAssertion,
+    },
+    /// Would this ticket redeem? It is not spent.
+    Check(Presentation),
+    /// `attempt` is random, and the same when the request is sent again.
+    Redeem {
+        presented: Presentation,
+        attempt: Id,
+    },
+    /// May this account be entered without a ticket, and what should its owner be told?
+    Admit {
+        account: Account,
+    },
+    /// `turn` is random, and the same when the request is sent again.
+    Turn {
+        attempt: Attempt,
+        turn: Id,
+    },
+    Report(Batch),
+    Whoami {
+        account: Account,
+    },
+    Last {
+        account: Account,
+        before: Option<u64>,
+    },
+    #[serde(other)]
+    Unknown,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(tag = "type", rename_all = "snake_case")]
+pub enum Reply {
+    Welcome {
+        version: u32,
+        now: Timestamp,
+        heartbeat: Span,
+    },
+    Pong {
+        now: Timestamp,
+        heartbeat: Span,
+    },
+    Credentials(Box<Credentials>),
+    /// Each part is the CBOR of a view, or absent if unchanged.
+    View {
+        fleet: Option<Bytes>,
+        host: Option<Bytes>,
+    },
+    Printed {
+        ticket: PrintedTicket,
+    },
+    Certificate {
+        certificate: Bytes,
+    },
+    Allowed {
+        account: AccountName,
+    },
+    Redeemed(Box<Login>),
+    Admitted {
+        person: Option<PersonId>,
+        notice: Notice,
+    },
+    Granted,
+    /// Another guess on this port or user is being checked; ask again shortly.
+    Queued,
+    Wait {
+        wait: Span,
+    },
+    Routes(Routes),
+    History(History),
+    Done,
+    Refused {
+        reason: Refusal,
+    },
+    #[serde(other)]
+    Unknown,
+}
+
+impl Reply {
+    /// The refusal that a reply of an unexpected type amounts to.
+    pub fn into_refusal(self) -> Refusal {
+        match self {
+            Self::Refused { reason } => reason,
+            _ => Refusal::Unsupported,
+        }
+    }
+}
+
+impl From<Refusal> for Reply {
+    fn from(reason: Refusal) -> Self {
+        Self::Refused { reason }
+    }
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Hello {
+    /// The highest version that the agent speaks.
+    pub version: u32,
+    pub software: String,
+    /// Random for each run of the agent. Two at once betray a cloned key.
+    pub instance: Id,
+    pub now: Timestamp,
+}
+
+/// The views that an agent has applied, by the digests of their bytes.
+#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
+pub struct Held {
+    pub fleet: Option<Digest>,
+    pub host: Option<Digest>,
+    /// The newest generation of authorities that the host trusts.
+    pub trusts: u32,
+}
+
+/// The public keys that a host wants certified.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct HostKeys {
+    pub key: PublicKey,
+    /// `key`'s signature over the connection's binding.
+    pub proof: Signature,
+    /// sshd's Ed25519 host key, where the host has one.
+    pub ssh_key: Option<PublicKey>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Credentials {
+    pub id: Id,
+    pub name: HostName,
+    /// X.509 in DER, the host's own certificate first.
+    pub chain: Vec<Bytes>,
+    pub trust: Trust,
+    pub ssh_key: Option<PublicKey>,
+    /// One line, as sshd's `HostCertificate` file holds it.
+    pub ssh_certificate: Option<String>,
+    /// The generation of the authorities that signed.
+    pub generation: u32,
+    pub issued: Timestamp,
+    pub expires: Timestamp,
+    /// Keys the digest of names that no account has.
+    pub name_key: Secret,
+}
+
+/// A ticket, shown on its target host.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Presentation {
+    pub ticket: Presented,
+    pub service: ServiceName,
+    /// The account being entered. A check without one asks which account the ticket is for.
+    pub account: Option<Account>,
+    pub source: Option<Source>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Presented {
+    Printed(PrintedTicket),
+    SshKey(PublicKey),
+}
+
+impl Presented {
+    pub fn id(&self) -> TicketId {
+        match self {
+            Self::Printed(ticket) => ticket.id(),
+            Self::SshKey(key) => TicketId::of_ssh_key(key),
+        }
+    }
+}
+
+/// A redeemed ticket.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Login {
+    pub person: PersonId,
+    pub account: AccountName,
+    pub origin: Address,
+    /// The ID of the login's event.
+    pub event: u64,
+    pub notice: Notice,
+}
+
+/// What a person is told at login (guideline 4.3.5).
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Notice {
+    pub last_login: Option<Sighting>,
+    /// Unsuccessful attempts since then.
+    pub failures: u64,
+    /// The latest few of those, oldest first.
+    pub latest: Vec<Sighting>,
+}
+
+/// A login or an attempt, as its owner sees it.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Sighting {
+    pub time: Timestamp,
+    /// The kind of its event.
+    pub kind: String,
+    pub account: Option<AccountName>,
+    pub host: Option<HostName>,
+    pub service: Option<ServiceName>,
+    pub origin: Option<Address>,
+    pub port: Option<Port>,
+    pub count: u64,
+}
+
+/// One page of a person's logins and attempts, newest first.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct History {
+    pub entries: Vec<Sighting>,
+    /// What to pass as `before` for the next page.
+    pub next: Option<u64>,
+}
+
+/// Where a person may go from this host.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Routes {
+    pub person: PersonId,
+    pub origin: Address,
+    pub routes: Vec<Route>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Route {
+    pub host: HostName,
+    pub service: ServiceName,
+    pub shared: bool,
+    pub account: AccountName,
+}
