@@ -170,7 +170,7 @@ pub fn ask(path: &Path, request: &Request, deadline: Duration) -> io::Result<Rep
 }
 
 /// The time-outs are set first, because connecting blocks while a stopped agent's queue is full.
-fn connect(path: &Path, deadline: Duration) -> io::Result<UnixStream> {
+pub fn connect(path: &Path, deadline: Duration) -> io::Result<UnixStream> {
     let fd = socket::socket(AddressFamily::Unix, SockType::Stream, SockFlag::SOCK_CLOEXEC, None)?;
     let stream = UnixStream::from(fd);
     stream.set_read_timeout(Some(deadline))?;

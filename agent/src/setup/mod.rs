@@ -1,0 +1,26 @@
+//! Wires a host's ssh, sshd and PAM to the agent.
+//!
+//! `install` changes the system's settings once, through drop-in files. Those only point into the
+//! agent's state folder, where `apply` keeps what changes with the fleet. `alive` and `principals`
+//! are the commands that ssh and sshd then run.
+
+mod alive;
+mod changes;
+mod generated;
+mod install;
+mod pam;
+mod pam_stack;
+mod principals;
+mod program;
+mod site;
+mod ssh;
+mod ssh_config;
+mod sshd;
+mod state;
+
+pub use alive::alive;
+pub(crate) use generated::apply;
+pub use install::{install, uninstall};
+pub use principals::principals;
+pub(crate) use site::ssh_host_key;
+pub(crate) use state::is_installed;

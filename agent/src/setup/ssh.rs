@@ -1,0 +1,59 @@
+//! Wires the ssh client.
+
+use std::{
+    path::{Path, PathBuf},
+    process::Command,
+};
+
+use anyhow::{Result, ensure};
+use avouch_protocol::HostName;
+
+use super::{
+    changes::Changes,
+    install::HEADER,
+    program::{self, Effective, Version},
+    state::State,
+};
+
+const SSH_CONFIG: &str = "/etc/ssh/ssh_config";
+pub(super) const DROP_IN: &str = "/etc/ssh/ssh_config.d/00-avouch.conf";
+
+/// No fleet has this name, so ssh's settings for it are the site's alone (RFC 6761).
+const OUTSIDER: &str = "outside.avouch.invalid";
+
+pub(super) struct Ssh(PathBuf);
+
+impl Ssh {
+    pub(super) fn find() -> Option<Self> {
+        program::find("ssh").map(Self)
+    }
+
+    pub(super) fn check(&self) -> Result<()> {
+        Version::check(&self.0)
+    }
+
+    pub(super) fn site_known_hosts(&self) -> Result<Vec<String>> {
+        self.known_hosts(OUTSIDER)
+    }
+
+    /// ssh passes over an `Include` of a file that is missing, so it never depends on the agent.
+    pub(super) fn wire(&self, state: &State, own: &HostName, changes: &mut Changes) -> Result<()> {
+        let text = format!("{HEADER}Include {}\n", state.ssh_config().display());
+        changes.write(Path::new(DROP_IN), text)?;
+        ensure!(
+            self.known_hosts(own.as_str())?
+                .iter()
+                .any(|file| Path::new(file) == state.known_hosts()),
+            "ssh does not take its settings from {DROP_IN}; make `Include \
+             /etc/ssh/ssh_config.d/*.conf` the first line of {SSH_CONFIG}"
+        );
+        Ok(())
+    }
+
+    /// Naming the system's file keeps root's own `~/.ssh/config` out of the answer.
+    fn known_hosts(&self, host: &str) -> Result<Vec<String>> {
+        let settings = Effective::from(Command::new(&self.0).args(["-G", "-F", SSH_CONFIG, host]))?;
+        let files = settings.get("GlobalKnownHostsFile").unwrap_or_default().split_whitespace();
+        Ok(files.filter(|file| *file != "none").map(str::to_owned).collect())
+    }
+}
