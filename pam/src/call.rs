@@ -1,0 +1,154 @@
+//! One call from libpam: who it is about, where they come from, and the way to the agent.
+
+use std::{
+    cell::Cell,
+    ffi::{CString, OsStr},
+    io,
+    os::unix::ffi::OsStrExt,
+};
+
+use avouch_protocol::{
+    Dirs, Id, ServiceName,
+    local::{self, Place, Reply, Request, User},
+};
+use nix::errno::Errno;
+
+use crate::ffi::{Handle, Item, Style};
+
+/// Text from outside is cut to this, so that its length cannot spoil a request.
+pub(crate) const LONGEST_TEXT: usize = 1024;
+
+/// Services that start work for an account with no one logging in.
+const UNATTENDED: [&str; 9] = [
+    "atd",
+    "cron",
+    "crond",
+    "gdm-launch-environment",
+    "lightdm-greeter",
+    "runuser",
+    "runuser-l",
+    "sddm-greeter",
+    "systemd-user",
+];
+
+/// What lasts from one call of a transaction to the next.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Memory {
+    /// A turn whose result the agent has yet to hear.
+    pub(crate) turn: Option<Id>,
+    pub(crate) password_passed: bool,
+    pub(crate) session: Option<Id>,
+}
+
+pub(crate) struct Call<'a> {
+    pub(crate) pam: &'a Handle,
+    pub(crate) dirs: Dirs,
+    memory: &'a Cell<Memory>,
+    arguments: Vec<Vec<u8>>,
+}
+
+impl<'a> Call<'a> {
+    pub(crate) fn new(pam: &'a Handle, memory: &'a Cell<Memory>, arguments: Vec<Vec<u8>>) -> Self {
+        let base = arguments.iter().find_map(|argument| argument.strip_prefix(b"dir="));
+        let dirs = base.map_or_else(Dirs::system, |base| Dirs::under(OsStr::from_bytes(base)));
+        Self { pam, dirs, memory, arguments }
+    }
+
+    /// The first argument of the module's line.
+    pub(crate) fn step(&self) -> &[u8] {
+        self.arguments.first().map_or(&[], Vec::as_slice)
+    }
+
+    pub(crate) fn remember<T>(&self, change: impl FnOnce(&mut Memory) -> T) -> T {
+        let mut memory = self.memory.get();
+        let result = change(&mut memory);
+        self.memory.set(memory);
+        result
+    }
+
+    pub(crate) fn service(&self) -> ServiceName {
+        let named = self.text(Item::Service).and_then(|name| name.parse().ok());
+        named.unwrap_or_else(|| "other".parse().expect("it is a valid name"))
+    }
+
+    pub(crate) fn is_unattended(&self) -> bool {
+        UNATTENDED.contains(&self.service().as_str())
+    }
+
+    /// With `UseDNS`, sshd's `PAM_RHOST` is a name that the source chose; this variable never is.
+    pub(crate) fn place(&self) -> Place {
+        let service = self.service();
+        let connection = self.pam.variable(c"SSH_CONNECTION").filter(|_| service.is_ssh());
+        let address = connection.and_then(|text| readable(text.split(|b| *b == b' ').next()?));
+        let remote = address.or_else(|| self.text(Item::RemoteHost));
+        Place { service, remote, terminal: self.text(Item::Terminal) }
+    }
+
+    /// The account being entered, if it can be looked up.
+    pub(crate) fn user(&self) -> Option<User> {
+        look_up(&self.pam.user()?).ok()?
+    }
+
+    pub(crate) fn ask(&self, request: &Request) -> io::Result<Reply> {
+        let reply = local::ask(&self.dirs.agent_socket(), request, local::DEADLINE);
+        reply.inspect_err(|error| self.log(&format!("the agent does not answer: {error}")))
+    }
+
+    /// For a request whose answer changes nothing here.
+    pub(crate) fn report(&self, request: &Request) {
+        drop(self.ask(request));
+    }
+
+    pub(crate) fn show(&self, style: Style, text: &str) {
+        self.pam.show(style, &one_line(text));
+    }
+
+    /// Never give it a name as typed, which may be a password in the wrong field.
+    pub(crate) fn log(&self, text: &str) {
+        self.pam.log(&one_line(text));
+    }
+
+    fn text(&self, item: Item) -> Option<String> {
+        readable(&self.pam.item(item)?)
+    }
+}
+
+/// The account under the name that NSS gives it, so that every spelling of it has one budget.
+pub(crate) fn look_up(name: &[u8]) -> nix::Result<Option<User>> {
+    let Ok(name) = str::from_utf8(name) else { return Ok(None) };
+    let entry = match nix::unistd::User::from_name(name) {
+        // getpwnam(3): some sources say "not found" in these ways.
+        Err(Errno::ENOENT | Errno::ESRCH) => None,
+        entry => entry?,
+    };
+    Ok(entry
+        .and_then(|entry| Some(User { name: entry.name.parse().ok()?, uid: entry.uid.as_raw() })))
+}
+
+fn readable(bytes: &[u8]) -> Option<String> {
+    let kept = &bytes[..bytes.len().min(LONGEST_TEXT)];
+    (!kept.is_empty()).then(|| String::from_utf8_lossy(kept).into_owned())
+}
+
+/// Nothing that we pass on can steer a terminal or forge a line of the log.
+fn one_line(text: &str) -> CString {
+    CString::new(text.replace(char::is_control, "?")).unwrap_or_default()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_name_that_no_account_can_have_is_unknown_and_not_an_error() {
+        assert_eq!(look_up(b"root").unwrap().unwrap().uid, 0);
+        for name in [&b""[..], b"\xff", b"root\nroot"] {
+            assert!(look_up(name).unwrap().is_none());
+        }
+    }
+
+    #[test]
+    fn control_characters_are_not_shown() {
+        assert_eq!(one_line("é\x1b[2J\n\0").as_c_str(), c"é?[2J??");
+    }
+}

@@ -1,0 +1,219 @@
+//! The boundary with libpam, and all of the module's `unsafe`.
+
+use std::{
+    cell::Cell,
+    ffi::{CStr, c_char, c_int, c_void},
+    panic::{self, AssertUnwindSafe},
+    ptr::{self, NonNull},
+};
+
+use crate::{
+    Verdict, account, auth,
+    call::{Call, Memory},
+    session,
+};
+
+// From Linux-PAM's <security/_pam_types.h>.
+const PAM_SUCCESS: c_int = 0;
+const PAM_PERM_DENIED: c_int = 6;
+const PAM_AUTH_ERR: c_int = 7;
+const PAM_SESSION_ERR: c_int = 14;
+const PAM_IGNORE: c_int = 25;
+const PAM_AUTHTOK: c_int = 6;
+const PAM_SILENT: c_int = 0x8000;
+
+/// Names the layout of [`Memory`] too: change them together.
+const MEMORY: &CStr = c"avouch memory 1";
+
+/// The items that hold text and no secret.
+#[derive(Clone, Copy)]
+pub(crate) enum Item {
+    Service = 1,
+    Terminal = 3,
+    RemoteHost = 4,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Style {
+    Error = 3,
+    Info = 4,
+}
+
+type Cleanup = unsafe extern "C" fn(*mut c_void, *mut c_void, c_int);
+
+// By the name that every system has, so that building needs no development package.
+#[link(name = "libpam.so.0", modifiers = "+verbatim")]
+unsafe extern "C" {
+    fn pam_get_item(pam: *const c_void, item: c_int, value: *mut *const c_void) -> c_int;
+    fn pam_get_user(pam: *mut c_void, user: *mut *const c_char, prompt: *const c_char) -> c_int;
+    fn pam_get_authtok(
+        pam: *mut c_void,
+        item: c_int,
+        token: *mut *const c_char,
+        prompt: *const c_char,
+    ) -> c_int;
+    fn pam_getenv(pam: *mut c_void, name: *const c_char) -> *const c_char;
+    fn pam_get_data(pam: *const c_void, name: *const c_char, data: *mut *const c_void) -> c_int;
+    fn pam_set_data(
+        pam: *mut c_void,
+        name: *const c_char,
+        data: *mut c_void,
+        cleanup: Cleanup,
+    ) -> c_int;
+    fn pam_prompt(
+        pam: *mut c_void,
+        style: c_int,
+        response: *mut *mut c_char,
+        format: *const c_char,
+        ...
+    ) -> c_int;
+    fn pam_syslog(pam: *const c_void, priority: c_int, format: *const c_char, ...);
+}
+
+/// A PAM transaction. Only [`enter`] makes one, and lends it out for one call from libpam, so the
+/// pointer is live in every method.
+pub(crate) struct Handle {
+    pam: NonNull<c_void>,
+    pub(crate) is_silent: bool,
+}
+
+impl Handle {
+    pub(crate) fn item(&self, item: Item) -> Option<Vec<u8>> {
+        let mut value = ptr::null();
+        // SAFETY: the handle is live, and each `Item` is null or a string that it owns.
+        unsafe {
+            let status = pam_get_item(self.pam.as_ptr(), item as c_int, &mut value);
+            if status == PAM_SUCCESS { copy(value.cast()) } else { None }
+        }
+    }
+
+    /// The name being logged in under. It is asked for if the application has not given one.
+    pub(crate) fn user(&self) -> Option<Vec<u8>> {
+        let mut user = ptr::null();
+        // SAFETY: the handle is live, a null prompt means the usual one, and on success `user` is
+        // a string that the handle owns.
+        unsafe {
+            let status = pam_get_user(self.pam.as_ptr(), &mut user, ptr::null());
+            if status == PAM_SUCCESS { copy(user) } else { None }
+        }
+    }
+
+    /// Has libpam ask for the password and keep it for the modules after us. We never look at it.
+    pub(crate) fn prompt_for_password(&self) -> bool {
+        let mut unread = ptr::null();
+        // SAFETY: the handle is live, and a null prompt means the usual one.
+        let status =
+            unsafe { pam_get_authtok(self.pam.as_ptr(), PAM_AUTHTOK, &mut unread, ptr::null()) };
+        status == PAM_SUCCESS
+    }
+
+    /// From PAM's own environment, which the application fills. The process's is never read: in a
+    /// setuid program it is the caller's to choose.
+    pub(crate) fn variable(&self, name: &CStr) -> Option<Vec<u8>> {
+        // SAFETY: the handle is live, and the result is null or a string that it owns.
+        unsafe { copy(pam_getenv(self.pam.as_ptr(), name.as_ptr())) }
+    }
+
+    /// Shows a line to the person, if the application can.
+    pub(crate) fn show(&self, style: Style, text: &CStr) {
+        let no_response = ptr::null_mut();
+        // SAFETY: the handle is live, the format takes the one string given, and libpam copes with
+        // a missing conversation and with no place for a response.
+        unsafe {
+            pam_prompt(
+                self.pam.as_ptr(),
+                style as c_int,
+                no_response,
+                c"%s".as_ptr(),
+                text.as_ptr(),
+            )
+        };
+    }
+
+    pub(crate) fn log(&self, text: &CStr) {
+        // SAFETY: the handle is live, and the format takes the one string given.
+        unsafe { pam_syslog(self.pam.as_ptr(), libc::LOG_WARNING, c"%s".as_ptr(), text.as_ptr()) };
+    }
+
+    /// What the module keeps from one call of a transaction to the next.
+    fn memory(&self) -> Option<&Cell<Memory>> {
+        let mut data = ptr::null();
+        // SAFETY: the handle is live. Only this function stores under `MEMORY`, once, so what is
+        // there is a `Cell<Memory>` that lasts until `pam_end`. A handle serves one thread at a time.
+        unsafe {
+            if pam_get_data(self.pam.as_ptr(), MEMORY.as_ptr(), &mut data) != PAM_SUCCESS {
+                let new = Box::into_raw(Box::<Cell<Memory>>::default()).cast();
+                if pam_set_data(self.pam.as_ptr(), MEMORY.as_ptr(), new, free_memory) != PAM_SUCCESS
+                {
+                    free_memory(self.pam.as_ptr(), new, 0);
+                    return None;
+                }
+                data = new;
+            }
+            data.cast::<Cell<Memory>>().as_ref()
+        }
+    }
+}
+
+/// It tells the agent nothing, because every child of a forking application may run it.
+///
+/// # Safety
+/// `data` is the box that [`Handle::memory`] made, and is not used again.
+unsafe extern "C" fn free_memory(_: *mut c_void, data: *mut c_void, _: c_int) {
+    // SAFETY: the caller's promise.
+    drop(unsafe { Box::from_raw(data.cast::<Cell<Memory>>()) });
+}
+
+/// # Safety
+/// `text` is null, or a string that ends in NUL.
+unsafe fn copy(text: *const c_char) -> Option<Vec<u8>> {
+    // SAFETY: the caller's promise.
+    (!text.is_null()).then(|| unsafe { CStr::from_ptr(text) }.to_bytes().to_vec())
+}
+
+/// Runs one step. A panic goes no further than here, and refuses: it may have cut a check short.
+///
+/// # Safety
+/// `pam` is null or a live handle, and `argv` holds `argc` strings.
+unsafe fn enter(
+    (pam, flags, argc, argv): (*mut c_void, c_int, c_int, *const *const c_char),
+    step: fn(&Call) -> Verdict,
+    refusal: c_int,
+) -> c_int {
+    let verdict = panic::catch_unwind(AssertUnwindSafe(|| {
+        let handle = Handle { pam: NonNull::new(pam)?, is_silent: flags & PAM_SILENT != 0 };
+        // SAFETY: the caller's promise; each index is below `argc`.
+        let argument = |index| unsafe { copy(*argv.add(index)) };
+        let arguments = (0..usize::try_from(argc).ok()?).filter_map(argument).collect();
+        Some(step(&Call::new(&handle, handle.memory()?, arguments)))
+    }));
+    match verdict {
+        Ok(Some(Verdict::NoObjection)) => PAM_IGNORE,
+        Ok(Some(Verdict::Refuse) | None) | Err(_) => refusal,
+    }
+}
+
+macro_rules! entry_points {
+    ($($name:ident runs $step:expr, refusing with $refusal:ident;)*) => {$(
+        /// # Safety
+        /// Only libpam calls this, with a live handle and `argc` strings in `argv`.
+        #[unsafe(no_mangle)]
+        unsafe extern "C" fn $name(
+            pam: *mut c_void,
+            flags: c_int,
+            argc: c_int,
+            argv: *const *const c_char,
+        ) -> c_int {
+            // SAFETY: the caller's promise.
+            unsafe { enter((pam, flags, argc, argv), $step, $refusal) }
+        }
+    )*};
+}
+
+entry_points! {
+    pam_sm_authenticate runs auth::authenticate, refusing with PAM_AUTH_ERR;
+    pam_sm_setcred runs auth::set_credentials, refusing with PAM_AUTH_ERR;
+    pam_sm_acct_mgmt runs account::check, refusing with PAM_PERM_DENIED;
+    pam_sm_open_session runs session::open, refusing with PAM_SESSION_ERR;
+    pam_sm_close_session runs session::close, refusing with PAM_SESSION_ERR;
+}
