@@ -1,1 +1,33 @@
+//! The daemon on every enrolled host.
+//!
+//! It answers local programs on two sockets (`local` and `ssh_agent`), learns who they are from
+//! the kernel (`caller`), and asks a gateway on their behalf (`uplink`). What it must know without
+//! a gateway is in `state`, and what it has yet to tell one is in `spool`.
 
+mod caller;
+mod daemon;
+mod door;
+mod enrolment;
+mod guesses;
+mod local;
+mod logins;
+mod lookups;
+mod renewal;
+mod settings;
+mod setup;
+mod spool;
+mod ssh_agent;
+mod state;
+mod store;
+mod uplink;
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+pub use daemon::run;
+pub use enrolment::enroll;
+pub use setup::{alive, install, principals, uninstall};
+
+/// A panic while serving one caller must not stop the agent from serving the others.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

@@ -1,0 +1,86 @@
+//! Who is at the other end of a socket. The kernel says; the caller is never asked.
+
+mod accounts;
+mod process;
+
+use std::{
+    io,
+    os::fd::{AsFd, BorrowedFd},
+    sync::Arc,
+};
+
+use avouch_protocol::Source;
+use nix::{
+    errno::Errno,
+    poll::{PollFd, PollFlags, PollTimeout, poll},
+    sys::socket::{getsockopt, sockopt},
+};
+
+pub(crate) use self::{
+    accounts::{Accounts, uid_min},
+    process::{Process, ProcessId},
+};
+
+pub(crate) struct Caller {
+    /// The effective UID when it connected: 0 for su and sudo.
+    pub(crate) uid: u32,
+    pub(crate) real_uid: u32,
+    pub(crate) login_uid: Option<u32>,
+    pub(crate) process: Arc<Process>,
+}
+
+impl Caller {
+    pub(crate) fn of(socket: &impl AsFd) -> io::Result<Self> {
+        let peer = getsockopt(socket, sockopt::PeerCredentials)?;
+        let process = Process::open(peer.pid())?;
+        let ((real_uid, effective), login_uid) = (process.uids()?, process.login_uid()?);
+        // If the peer still runs now, then its PID was its own when we opened it above. Before
+        // Linux 6.5 the most that can be shown is that a process of the same UID has the PID.
+        let is_the_peer = match getsockopt(socket, sockopt::PeerPidfd) {
+            Ok(pidfd) => !is_ready(pidfd.as_fd(), PollFlags::POLLIN),
+            Err(Errno::ENOPROTOOPT) => effective == peer.uid(),
+            Err(error) => return Err(error.into()),
+        };
+        let caller = Self { uid: peer.uid(), real_uid, login_uid, process: process.into() };
+        is_the_peer.then_some(caller).ok_or(Errno::ESRCH.into())
+    }
+
+    /// The caller's own port on this host.
+    pub(crate) fn source(&self) -> Source {
+        Source::Local { uid: self.login_uid.unwrap_or(self.real_uid) }
+    }
+
+    /// An ssh server connects to sockets for its clients, under their UIDs. A process can choose
+    /// its name, but a client cannot choose the server's.
+    pub(crate) fn is_sshd(&self) -> bool {
+        self.process.name().map_or(true, |name| name.starts_with("sshd") || name == "dropbear")
+    }
+}
+
+/// Whether the other end of a socket has closed.
+pub(crate) fn has_hung_up(socket: &impl AsFd) -> bool {
+    is_ready(socket.as_fd(), PollFlags::empty())
+}
+
+/// A hang-up and an error count as ready, whatever is asked for.
+fn is_ready(fd: BorrowedFd<'_>, events: PollFlags) -> bool {
+    poll(&mut [PollFd::new(fd, events)], PollTimeout::ZERO) != Ok(0)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::net::UnixStream;
+
+    use super::*;
+
+    #[test]
+    fn the_kernel_names_the_caller_and_says_when_it_has_left() {
+        let (ours, theirs) = UnixStream::pair().unwrap();
+        let caller = Caller::of(&ours).unwrap();
+        assert_eq!(caller.uid, nix::unistd::geteuid().as_raw());
+        assert_eq!(caller.process.pid as u32, std::process::id());
+        assert!(!caller.is_sshd() && !has_hung_up(&ours));
+        theirs.shutdown(std::net::Shutdown::Both).unwrap();
+        assert!(has_hung_up(&ours));
+    }
+}

@@ -1,0 +1,128 @@
+//! Puts the agent's parts together and runs them.
+
+use std::{sync::Arc, time::Duration};
+
+use avouch_protocol::{
+    Dirs, Timestamp,
+    files::{self, Access},
+};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use tokio::time::{sleep, timeout};
+
+use crate::{
+    caller::Accounts,
+    door::Door,
+    guesses::Guesses,
+    local,
+    logins::Logins,
+    renewal::Renewal,
+    settings::Settings,
+    spool::Spool,
+    ssh_agent::{self, OwnAgents},
+    state::{self, State},
+    store::Store,
+    uplink::Uplink,
+};
+
+/// How long a stopping agent goes on delivering its last reports.
+const LAST_DELIVERY: Duration = Duration::from_millis(500);
+
+/// Lets the connection's close reach the gateway, which then need not wonder about a clone.
+const FAREWELL: Duration = Duration::from_millis(50);
+
+pub(crate) struct Agent {
+    pub(crate) settings: Settings,
+    pub(crate) state: Arc<State>,
+    pub(crate) store: Store,
+    pub(crate) spool: Arc<Spool>,
+    pub(crate) uplink: Arc<Uplink>,
+    pub(crate) renewal: Renewal,
+    pub(crate) accounts: Accounts,
+    pub(crate) guesses: Guesses,
+    pub(crate) logins: Logins,
+    pub(crate) own_agents: OwnAgents,
+}
+
+/// Serves an enrolled host until `stop` completes.
+pub async fn run(dirs: Dirs, stop: impl Future<Output = ()>) -> anyhow::Result<()> {
+    let settings = Settings::load(&dirs)?;
+    state::expect_enrolled(&dirs)?;
+    let _claim = files::claim(&dirs.agent_state())?;
+    let agent = Arc::new(Agent::open(&dirs, settings)?);
+
+    let descriptors = raise_descriptor_limit()?;
+    let door = |path| files::listen(path, Access::Public).map(|it| Door::new(it, descriptors));
+    let sockets = [dirs.agent_socket(), dirs.ssh_agent_socket()];
+    let (local_door, ssh_door) = (door(&sockets[0])?, door(&sockets[1])?);
+    tracing::info!(host = %agent.state.known().identity.credentials.name, "agent started");
+
+    let serve = async {
+        tokio::select! {
+            () = stop => {}
+            () = local_door.serve(&agent, local::serve, local::turn_away) => {}
+            () = ssh_door.serve(&agent, ssh_agent::serve, ssh_agent::turn_away) => {}
+        }
+        agent.spool.flush_counts();
+        let _ = timeout(LAST_DELIVERY, agent.spool.emptied()).await;
+    };
+    tokio::select! {
+        () = serve => {}
+        () = agent.work() => {}
+    }
+
+    agent.uplink.close();
+    agent.store.close().await;
+    sleep(FAREWELL).await;
+    Ok(sockets.iter().try_for_each(|socket| files::remove(socket))?)
+}
+
+impl Agent {
+    fn open(dirs: &Dirs, settings: Settings) -> anyhow::Result<Self> {
+        let state = Arc::new(State::load(dirs)?);
+        let store = Store::open(&dirs.agent_state())?;
+        let spool = Arc::new(Spool::new(&store));
+        let uplink = Arc::new(Uplink::new(state.clone()));
+        Ok(Self {
+            renewal: Renewal::new(state.clone(), uplink.clone()),
+            accounts: Accounts::new(),
+            guesses: Guesses::new(&store, state.clone(), uplink.clone(), spool.clone()),
+            logins: Logins::new(&store, spool.clone()),
+            own_agents: OwnAgents::default(),
+            settings,
+            state,
+            store,
+            spool,
+            uplink,
+        })
+    }
+
+    /// Everything that goes on without a caller. It never ends.
+    async fn work(&self) {
+        tokio::join!(
+            self.uplink.keep_connected(),
+            self.state.keep_applied(),
+            self.state.follow(&self.uplink),
+            self.renewal.keep_renewed(),
+            self.spool.deliver(&self.uplink),
+            self.logins.keep_watch(&self.state),
+            self.keep_time(),
+        );
+    }
+
+    async fn keep_time(&self) {
+        loop {
+            sleep(Duration::from_secs(1)).await;
+            self.guesses.expire(Timestamp::now());
+            self.spool.flush_counts();
+        }
+    }
+}
+
+/// The usual soft limit of 1,024 would run out before the doors' own limits do.
+fn raise_descriptor_limit() -> nix::Result<usize> {
+    const WANTED: u64 = 65_536;
+    let (soft, hard) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    let limit = soft.max(hard.min(WANTED));
+    setrlimit(Resource::RLIMIT_NOFILE, limit, hard)?;
+    Ok(limit.min(WANTED) as usize)
+}

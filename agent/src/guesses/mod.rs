@@ -1,0 +1,242 @@
+//! Turns for password attempts (CSC-STD-002-85, section 4.3.4): the gateway's, or while no
+//! gateway answers, this host's own under the same limits.
+
+mod ledger;
+mod line;
+
+use std::{
+    collections::HashMap,
+    sync::{Arc, Mutex},
+    time::Duration,
+};
+
+use avouch_limiter::{Budget, Guess, Limiter, Spent, TURN_LENGTH, Turn, Verdict};
+use avouch_protocol::{
+    Id, Refusal, Span, Timestamp,
+    report::{Attempt, Entry, Report, Subject},
+    wire::{Reply, Request},
+};
+use serde::{Deserialize, Serialize};
+use tokio::{
+    sync::Notify,
+    time::{Instant, sleep, timeout},
+};
+
+use self::{
+    ledger::LocalLedger,
+    line::{Lines, Standing},
+};
+use crate::{
+    lock,
+    spool::Spool,
+    state::State,
+    store::{Shelf, Store},
+    uplink::{Need, Uplink, jittered},
+};
+
+/// An attempt is held this long for penalties, and past that refused unchecked.
+const LONGEST_PENALTY: Duration = Duration::from_secs(5);
+
+/// Queueing behind checks that succeed has a bound of its own.
+const LONGEST_QUEUE: Duration = Duration::from_secs(60);
+
+/// We hear at once of turns that end here. For one that is held on another host we ask this often.
+const ASK_EVERY: Duration = Duration::from_millis(120);
+
+/// The wait that is advised where the limits name none.
+const SHORT_WAIT: Span = Span::seconds(1);
+
+/// Any process may take turns for its own UID, but not enough to fill the spool or the audit.
+const UNPRIVILEGED: Budget = Budget::new(1, 60);
+
+pub(crate) struct Guesses {
+    state: Arc<State>,
+    uplink: Arc<Uplink>,
+    spool: Arc<Spool>,
+    ledger: Mutex<LocalLedger>,
+    open: Mutex<Shelf<Id, OpenTurn>>,
+    lines: Lines,
+    spent: Mutex<HashMap<u32, Spent>>,
+    local_turn_ended: Notify,
+}
+
+/// A guess that is being checked.
+#[derive(Serialize, Deserialize)]
+struct OpenTurn {
+    attempt: Attempt,
+    /// The UID that took the turn, and that alone may give its result.
+    holder: u32,
+    ends: Timestamp,
+    /// Present if the turn is this host's own.
+    local: Option<Turn>,
+}
+
+enum Answer {
+    Granted(Option<Turn>),
+    Queued,
+    Wait(Span),
+    OverBudget,
+}
+
+impl Guesses {
+    pub(crate) fn new(
+        store: &Store,
+        state: Arc<State>,
+        uplink: Arc<Uplink>,
+        spool: Arc<Spool>,
+    ) -> Self {
+        Self {
+            state,
+            uplink,
+            spool,
+            ledger: Mutex::new(LocalLedger::new(store)),
+            open: Mutex::new(store.shelf("turns")),
+            lines: Lines::default(),
+            spent: Mutex::default(),
+            local_turn_ended: Notify::new(),
+        }
+    }
+
+    /// Holds the attempt until it has a turn, or gives the time for which it should stay away.
+    /// A caller that `has_left` gets none, since a turn that no one uses counts as a failure.
+    pub(crate) async fn take_turn(
+        &self,
+        attempt: Attempt,
+        holder: u32,
+        has_left: impl Fn() -> bool,
+    ) -> Result<Id, Span> {
+        let (id, start) = (Id::random(), Instant::now());
+        let standing = self.lines.join(self.guess(&attempt).port(), attempt.subject.clone());
+        let gives_up = || has_left() || start.elapsed() >= LONGEST_QUEUE;
+        match self.hold(&attempt, id, &standing, gives_up).await {
+            Ok(local) => {
+                let ends = Timestamp::now() + TURN_LENGTH;
+                lock(&self.open).insert(id, OpenTurn { attempt, holder, ends, local });
+                Ok(id)
+            }
+            Err(wait) => {
+                self.spool.count_throttled(attempt);
+                Err(wait)
+            }
+        }
+    }
+
+    async fn hold(
+        &self,
+        attempt: &Attempt,
+        id: Id,
+        standing: &Standing,
+        gives_up: impl Fn() -> bool,
+    ) -> Result<Option<Turn>, Span> {
+        let _front = standing.reach_front().await;
+        while !gives_up() {
+            let (delivered, ended) =
+                (self.spool.delivered.notified(), self.local_turn_ended.notified());
+            match self.ask(attempt, id).await {
+                Answer::Granted(local) => return Ok(local),
+                Answer::OverBudget => break,
+                Answer::Wait(wait) if standing.penalised() + wait.duration() > LONGEST_PENALTY => {
+                    return Err(wait);
+                }
+                Answer::Wait(wait) => standing.serve_penalty(wait.duration()).await,
+                Answer::Queued => tokio::select! {
+                    () = delivered => {}
+                    () = ended => {}
+                    () = sleep(jittered(ASK_EVERY)) => {}
+                },
+            }
+        }
+        Err(SHORT_WAIT)
+    }
+
+    async fn ask(&self, attempt: &Attempt, turn: Id) -> Answer {
+        // A gateway that has just come back should hear of the guesses that it missed first.
+        if self.uplink.current().is_some() {
+            let _ = timeout(ASK_EVERY, self.spool.emptied()).await;
+        }
+        let request = Request::Turn { attempt: attempt.clone(), turn };
+        match self.uplink.ask(Need::Optional, request).await {
+            Reply::Granted => Answer::Granted(None),
+            Reply::Queued => Answer::Queued,
+            Reply::Wait { wait } => Answer::Wait(wait),
+            Reply::Refused { reason: Refusal::Throttled } => Answer::OverBudget,
+            _ => match self.limit(|limiter| limiter.take_turn(&self.guess(attempt), turn)) {
+                Verdict::Granted(turn) => Answer::Granted(Some(turn)),
+                Verdict::Queued => Answer::Queued,
+                Verdict::Wait(wait) => Answer::Wait(wait),
+            },
+        }
+    }
+
+    /// Charges one attempt to a caller that speaks only for itself.
+    pub(crate) fn charge(&self, uid: u32, attempt: &Attempt) -> Result<(), Span> {
+        let mut all = lock(&self.spent);
+        let spent = all.entry(uid).or_default();
+        let Some(after) = UNPRIVILEGED.spend(*spent, Timestamp::now()) else {
+            self.spool.count_throttled(attempt.clone());
+            return Err(SHORT_WAIT);
+        };
+        *spent = after;
+        Ok(())
+    }
+
+    /// A result that comes after its turn has ended is dropped: the guess has counted already.
+    pub(crate) fn finish(&self, id: Id, caller: u32, passed: bool) -> Result<(), Refusal> {
+        let mut open = lock(&self.open);
+        if open.get(&id).is_some_and(|turn| turn.holder != caller) {
+            return Err(Refusal::NotPermitted);
+        }
+        if let Some(turn) = open.remove(&id) {
+            self.settle(id, turn, passed);
+        }
+        Ok(())
+    }
+
+    /// Fails the turns that have had no result in time.
+    pub(crate) fn expire(&self, now: Timestamp) {
+        for (id, turn) in lock(&self.open).remove_where(|_, turn| turn.ends <= now) {
+            self.settle(id, turn, false);
+        }
+        lock(&self.spent).retain(|_, spent| spent.expires() > now);
+    }
+
+    /// The ledger follows the gateway's turns too, so that an outage gives no fresh budget.
+    fn settle(&self, id: Id, OpenTurn { attempt, local, .. }: OpenTurn, passed: bool) {
+        self.limit(|limiter| match &local {
+            Some(turn) => limiter.finish(turn, passed),
+            None => limiter.observe(&self.guess(&attempt), passed, limiter.now),
+        });
+        if local.is_some() {
+            self.local_turn_ended.notify_waiters();
+        }
+        self.spool.add(&Report::Guess { attempt, turn: local.is_none().then_some(id), passed });
+    }
+
+    /// A login by any method makes its port familiar.
+    pub(crate) fn befriend(&self, Entry { account, service, source }: Entry) {
+        let guess = self.guess(&Attempt { subject: Subject::Account(account), service, source });
+        self.limit(|limiter| limiter.befriend(&guess));
+    }
+
+    fn limit<T>(
+        &self,
+        step: impl FnOnce(&mut Limiter<'_, LocalLedger>) -> Result<T, std::convert::Infallible>,
+    ) -> T {
+        let (known, mut ledger) = (self.state.known(), lock(&self.ledger));
+        let limits = &known.fleet().limits;
+        let Ok(result) = step(&mut Limiter { ledger: &mut ledger, limits, now: Timestamp::now() });
+        result
+    }
+
+    fn guess(&self, attempt: &Attempt) -> Guess {
+        let (user, uid) = match &attempt.subject {
+            Subject::Account(account) => (format!("account {}", account.name), Some(account.uid)),
+            Subject::Unknown { digest, .. } => (format!("unknown {digest}"), None),
+        };
+        let host = self.state.known().identity.credentials.name.clone();
+        Guess { host, user, uid, source: attempt.source.clone() }
+    }
+}
+
+#[cfg(test)]
+mod tests;

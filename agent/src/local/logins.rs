@@ -1,0 +1,116 @@
+//! Logins as sshd and PAM report them, with a ticket or without.
+
+use avouch_protocol::{
+    Id, PersonId, PublicKey, Refusal, ServiceName,
+    local::{Place, Reply, User},
+    report::{Entry, LocalRefusal, Method, Report},
+    ssh,
+    wire::{self, Notice, Presentation, Presented, Request},
+};
+
+use super::{Answer, Call, notice, place};
+use crate::uplink::Need;
+
+/// Leave to begin a login.
+#[derive(Default)]
+struct Admission {
+    person: Option<PersonId>,
+    event: Option<u64>,
+    notice: Notice,
+}
+
+impl Call<'_> {
+    /// sshd gets our principal only for a ticket that would redeem, so that with any other ssh
+    /// can still go on to the person's own keys.
+    pub(super) async fn check(&self, user: User, key: PublicKey) -> Answer {
+        let (ticket, service) = (Presented::SshKey(key), ServiceName::ssh());
+        self.must_speak_for(&service).await?;
+        let host = self.agent.state.known().identity.credentials.id;
+        let principal = ssh::principal(&host, &user.name);
+        let account = Some(self.agent.accounts.describe(user));
+        self.allowed(Presentation { ticket, service, account, source: None }).await?;
+        Ok(Reply::Principal { principal })
+    }
+
+    pub(super) async fn open(
+        &self,
+        user: User,
+        place: Place,
+        method: Method,
+        ticket: Option<PublicKey>,
+    ) -> Answer {
+        self.must_speak_for(&place.service).await?;
+        let (account, source) =
+            (self.agent.accounts.describe(user), place::source(&place, self.caller));
+        let entry = Entry { account, service: place.service, source };
+        let Admission { person, event, notice } = match ticket {
+            Some(key) => self.admit_by_ticket(&entry, key).await?,
+            None => self.admit_without_ticket(&entry, method).await?,
+        };
+        let notice = if entry.service.switches_account() { vec![] } else { notice::lines(&notice) };
+        self.agent.guesses.befriend(entry.clone());
+        let session = self.agent.logins.open(self.caller, entry, person, event);
+        self.agent.store.sync().await;
+        Ok(Reply::Opened { session, notice })
+    }
+
+    async fn admit_by_ticket(&self, entry: &Entry, key: PublicKey) -> Result<Admission, Refusal> {
+        let Entry { account, service, source } = entry.clone();
+        let (ticket, account, source) = (Presented::SshKey(key), Some(account), Some(source));
+        match self.spend(Presentation { ticket, service, account, source }).await.map(|it| *it) {
+            Ok(wire::Login { person, event, notice, .. }) => {
+                Ok(Admission { person: Some(person), event: Some(event), notice })
+            }
+            Err(Refusal::Unavailable) => Err(self.refuse_entry(Refusal::Unavailable, entry)),
+            Err(audited_by_the_gateway) => Err(audited_by_the_gateway),
+        }
+    }
+
+    /// Only a lock stops such a login, and not even that stops root's: Avouch must never shut an
+    /// operator out of a host.
+    async fn admit_without_ticket(
+        &self,
+        entry: &Entry,
+        method: Method,
+    ) -> Result<Admission, Refusal> {
+        let request = Request::Admit { account: entry.account.clone() };
+        let admission = match self.agent.uplink.ask(Need::Optional, request).await {
+            wire::Reply::Admitted { person, notice } => Admission { person, event: None, notice },
+            wire::Reply::Refused { reason: reason @ (Refusal::Locked | Refusal::Retired) }
+                if entry.account.uid != 0 =>
+            {
+                return Err(reason);
+            }
+            _ if self.agent.state.known().locked_owner(&entry.account).is_some() => {
+                return Err(self.refuse_entry(Refusal::Locked, entry));
+            }
+            _ => Admission::default(),
+        };
+        self.agent.spool.add(&Report::Login { entry: entry.clone(), method });
+        Ok(admission)
+    }
+
+    pub(super) async fn close(&self, session: Id) -> Answer {
+        if let Err(reason) = self.agent.logins.close(&session, self.caller) {
+            return Err(self.refuse(reason, None).await);
+        }
+        self.agent.store.sync().await;
+        Ok(Reply::Done)
+    }
+
+    pub(super) async fn turned_away(&self, user: User, place: Place) -> Answer {
+        let (account, source) = match self.speaks_for(&place.service).await? {
+            true => (self.agent.accounts.describe(user), place::source(&place, self.caller)),
+            false => (self.must_be_own(Some(user), &place.service).await?, self.caller.source()),
+        };
+        self.refuse_entry(Refusal::Locked, &Entry { account, service: place.service, source });
+        Ok(Reply::Done)
+    }
+
+    fn refuse_entry(&self, reason: Refusal, entry: &Entry) -> Refusal {
+        let Entry { account, service, source } = entry.clone();
+        let (account, service, source) = (Some(account), Some(service), Some(source));
+        self.agent.spool.count_refusal(LocalRefusal { reason, account, service, source });
+        reason
+    }
+}

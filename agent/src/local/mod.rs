@@ -1,0 +1,129 @@
+//! The local socket: one request a connection, from PAM, sshd's principals command or a person.
+
+mod logins;
+mod notice;
+mod passwords;
+mod place;
+mod status;
+mod tickets;
+
+use std::{sync::Arc, time::Duration};
+
+use avouch_protocol::{
+    Account, Refusal, ServiceName, frame,
+    local::{Reply, Request},
+    report::LocalRefusal,
+};
+use tokio::{
+    net::UnixStream,
+    time::{sleep, timeout},
+};
+
+use crate::{caller::Caller, daemon::Agent};
+
+const REQUEST_DEADLINE: Duration = Duration::from_secs(5);
+
+/// Well within the deadline that clients allow for each word.
+const KEEP_ALIVE: Duration = Duration::from_secs(1);
+
+/// One request being answered.
+struct Call<'a> {
+    agent: &'a Agent,
+    caller: &'a Caller,
+    socket: &'a UnixStream,
+}
+
+type Answer = Result<Reply, Refusal>;
+
+pub(crate) fn turn_away(reason: Refusal) -> Vec<u8> {
+    frame::pack(&Reply::Refused { reason })
+}
+
+pub(crate) async fn serve(agent: Arc<Agent>, caller: Caller, mut socket: UnixStream) {
+    let answer = match read_request(&mut socket).await {
+        Ok(None) => return,
+        Err(refusal) => Err(refusal),
+        // It runs to its end even if the caller leaves, so that nothing is left half recorded.
+        Ok(Some(request)) => {
+            let call = Call { agent: &agent, caller: &caller, socket: &socket };
+            tokio::select! {
+                answer = call.answer(request) => answer,
+                never = keep_alive(&socket) => match never {},
+            }
+        }
+    };
+    let reply = answer.unwrap_or_else(|reason| Reply::Refused { reason });
+    let _ = frame::write(&mut socket, &frame::pack(&reply)).await;
+}
+
+/// A caller that is too slow is told `Busy`: its user may have stopped it, in the hope that it
+/// would take the agent for absent and check a password without a turn.
+async fn read_request(socket: &mut UnixStream) -> Result<Option<Request>, Refusal> {
+    let read = timeout(REQUEST_DEADLINE, frame::read(socket, frame::MAX_REQUEST)).await;
+    let body = read.map_err(|_| Refusal::Busy)?.map_err(|error| frame::refusal_for(&error))?;
+    body.map(|body| frame::decode(&body)).transpose()
+}
+
+/// A Unix socket takes so short a message whole or not at all.
+async fn keep_alive(socket: &UnixStream) -> std::convert::Infallible {
+    loop {
+        sleep(KEEP_ALIVE).await;
+        let _ = socket.try_write(&frame::pack(&Reply::Holding));
+    }
+}
+
+impl Call<'_> {
+    async fn answer(&self, request: Request) -> Answer {
+        match request {
+            Request::Status => Ok(Reply::Status(status::of(self.agent).await)),
+            Request::Ticket { host, account, service } => self.ticket(host, account, service).await,
+            Request::Redeem { ticket, service } => self.redeem(ticket, service).await,
+            Request::Whoami => self.whoami().await,
+            Request::Last { before } => self.last(before).await,
+            Request::Check { user, key } => self.check(user, key).await,
+            Request::Turn { name, user, place } => self.turn(&name, user, place).await,
+            Request::Outcome { turn, passed } => self.outcome(turn, passed).await,
+            Request::Open { user, place, method, ticket } => {
+                self.open(user, place, method, ticket).await
+            }
+            Request::Close { session } => self.close(session).await,
+            Request::TurnedAway { user, place } => self.turned_away(user, place).await,
+            Request::Unknown => Err(Refusal::Unsupported),
+        }
+    }
+
+    /// Whether the caller is believed about the service's logins: root is, and so is the account
+    /// that the settings name for it.
+    async fn speaks_for(&self, service: &ServiceName) -> Result<bool, Refusal> {
+        if self.caller.uid == 0 {
+            return Ok(true);
+        }
+        Ok(match self.agent.settings.delegate(service).map(|account| account.uid_or_name()) {
+            None => false,
+            Some(Ok(uid)) => uid == self.caller.uid,
+            Some(Err(name)) => match self.agent.accounts.by_name(name).await {
+                Err(Refusal::UnknownAccount) => false,
+                account => account?.uid == self.caller.uid,
+            },
+        })
+    }
+
+    async fn must_speak_for(&self, service: &ServiceName) -> Result<(), Refusal> {
+        match self.speaks_for(service).await? {
+            true => Ok(()),
+            false => Err(self.refuse(Refusal::NotPermitted, Some(service)).await),
+        }
+    }
+
+    async fn own_account(&self) -> Result<Account, Refusal> {
+        self.agent.accounts.by_uid(self.caller.uid).await
+    }
+
+    /// Audits a refusal under the caller's own account and port, whatever the request claimed.
+    async fn refuse(&self, reason: Refusal, service: Option<&ServiceName>) -> Refusal {
+        let (account, source) = (self.own_account().await.ok(), Some(self.caller.source()));
+        let service = service.cloned();
+        self.agent.spool.count_refusal(LocalRefusal { reason, account, service, source });
+        reason
+    }
+}

@@ -1,0 +1,192 @@
+//! The logins that are open on this host, so that each gets its logout and can be ended.
+
+mod ending;
+
+use std::{
+    fs,
+    sync::{Arc, Mutex},
+    time::Duration,
+};
+
+use avouch_protocol::{
+    Id, PersonId, Refusal,
+    report::{Entry, Report},
+};
+use serde::{Deserialize, Serialize};
+use tokio::{task::spawn_blocking, time::timeout};
+
+use crate::{
+    caller::{Caller, Process, ProcessId},
+    lock, setup,
+    spool::Spool,
+    state::{Known, State},
+    store::{Shelf, Store},
+};
+
+const LOOK_EVERY: Duration = Duration::from_secs(1);
+
+pub(crate) struct Logins {
+    live: Mutex<Shelf<Id, Live>>,
+    spool: Arc<Spool>,
+    boot: String,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+struct Live {
+    entry: Entry,
+    /// Unknown for a login that began while no gateway answered.
+    person: Option<PersonId>,
+    /// The login's event, if it came with a ticket.
+    event: Option<u64>,
+    /// The process that opened the login, and its UID.
+    leader: ProcessId,
+    opener: u32,
+    /// The kernel's audit session, if the login began one.
+    session: Option<u32>,
+    /// PIDs and sessions mean nothing after the machine has restarted.
+    boot: String,
+}
+
+impl Logins {
+    pub(crate) fn new(store: &Store, spool: Arc<Spool>) -> Self {
+        let boot = fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
+        let logins = Self { live: Mutex::new(store.shelf("logins")), spool, boot };
+        logins.log_out_where(|live| live.boot != logins.boot);
+        logins
+    }
+
+    /// Records a login, and gives the name under which to close it.
+    pub(crate) fn open(
+        &self,
+        caller: &Caller,
+        entry: Entry,
+        person: Option<PersonId>,
+        event: Option<u64>,
+    ) -> Id {
+        let id = Id::random();
+        let Ok(leader) = caller.process.id() else {
+            self.spool.add(&Report::Logout { entry, login: event });
+            return id;
+        };
+        let (session, boot) = (own_session(caller, &entry), self.boot.clone());
+        let live = Live { entry, person, event, leader, opener: caller.uid, session, boot };
+        lock(&self.live).insert(id, live);
+        id
+    }
+
+    pub(crate) fn close(&self, id: &Id, caller: &Caller) -> Result<(), Refusal> {
+        let mut all = lock(&self.live);
+        if all.get(id).is_some_and(|live| ![0, live.opener].contains(&caller.uid)) {
+            return Err(Refusal::NotPermitted);
+        }
+        all.remove(id).into_iter().for_each(|live| self.log_out(live));
+        Ok(())
+    }
+
+    /// The event of the forwarded login that `process` runs in. Its ancestry tells where there
+    /// are no audit sessions, and its session where it has left its parents, as under tmux.
+    pub(crate) fn event_around(&self, process: &Process) -> Option<u64> {
+        let all = lock(&self.live);
+        let forwarded = || all.values().filter(|live| live.event.is_some());
+        forwarded().next()?;
+        let session = process.audit_session();
+        let by_session = forwarded().find(|live| session.is_some() && live.session == session);
+        let by_ancestry =
+            || process.lineage().find_map(|id| forwarded().find(|live| live.leader == id));
+        by_session.or_else(by_ancestry)?.event
+    }
+
+    /// Ends the logins of people who are shut out, and logs out those whose process has died.
+    pub(crate) async fn keep_watch(&self, state: &State) {
+        let mut changes = state.changes();
+        loop {
+            let known = changes.borrow_and_update().clone();
+            let doomed: Vec<Live> =
+                lock(&self.live).values().filter(|live| live.must_end(&known)).cloned().collect();
+            // An agent that is only being tried out has no business with the host's processes.
+            if !doomed.is_empty()
+                && nix::unistd::geteuid().is_root()
+                && setup::is_installed(&state.dirs)
+            {
+                let _ = spawn_blocking(move || ending::end(&doomed)).await;
+            }
+            self.log_out_where(|live| matches!(Process::find(live.leader), Ok(None)));
+            let _ = timeout(LOOK_EVERY, changes.changed()).await;
+        }
+    }
+
+    fn log_out_where(&self, is_over: impl Fn(&Live) -> bool) {
+        let over = lock(&self.live).remove_where(|_, live| is_over(live));
+        over.into_iter().for_each(|(_, live)| self.log_out(live));
+    }
+
+    fn log_out(&self, Live { entry, event, .. }: Live) {
+        self.spool.add(&Report::Logout { entry, login: event });
+    }
+}
+
+impl Live {
+    /// Root's own ways in are never closed, or a lock could shut every operator out.
+    fn must_end(&self, known: &Known) -> bool {
+        let is_spared = self.entry.account.uid == 0 && self.event.is_none();
+        let person = self.person.as_ref().or_else(|| known.locked_owner(&self.entry.account));
+        !is_spared && person.is_some_and(|person| known.fleet().ended.contains(person))
+    }
+}
+
+/// The caller's audit session, if pam_loginuid began it for this login. One that was inherited
+/// belongs to whoever started the server.
+fn own_session(caller: &Caller, entry: &Entry) -> Option<u32> {
+    let session = caller.process.audit_session()?;
+    let is_inherited = caller.process.parent()?.audit_session() == Some(session);
+    let is_own = caller.login_uid == Some(entry.account.uid) && !entry.service.switches_account();
+    (is_own && !is_inherited).then_some(session)
+}
+
+#[cfg(test)]
+mod tests {
+    use avouch_protocol::{ServiceName, Source, view::FleetView};
+
+    use super::*;
+    use crate::state::tests::{account, locking, viewing};
+
+    fn live(name: &str, uid: u32, person: Option<&str>, event: Option<u64>) -> Live {
+        let (service, source) = (ServiceName::ssh(), Source::Local { uid });
+        Live {
+            entry: Entry { account: account(name, uid), service, source },
+            person: person.map(|person| person.parse().unwrap()),
+            event,
+            leader: Process::open(std::process::id() as i32).unwrap().id().unwrap(),
+            opener: 0,
+            session: None,
+            boot: String::new(),
+        }
+    }
+
+    #[test]
+    fn a_persons_logins_end_but_never_one_into_root_without_a_ticket() {
+        let fleet = FleetView { ended: vec!["alice".parse().unwrap()], ..FleetView::default() };
+        let known = viewing(&fleet, &locking("asmith", false));
+        assert!(live("deploy", 3000, Some("alice"), Some(1)).must_end(&known));
+        assert!(live("root", 0, Some("alice"), Some(1)).must_end(&known));
+        assert!(live("asmith", 2000, None, None).must_end(&known));
+        assert!(!live("root", 0, Some("alice"), None).must_end(&known));
+        assert!(!live("deploy", 3000, Some("bob"), Some(1)).must_end(&known));
+
+        let kept = viewing(&FleetView::default(), &locking("asmith", false));
+        assert!(!live("asmith", 2000, Some("alice"), None).must_end(&kept));
+    }
+
+    #[test]
+    fn logins_from_before_the_machine_restarted_are_logged_out() {
+        let folder = tempfile::tempdir().unwrap();
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap();
+        let store = Store::open(folder.path()).unwrap();
+        store.shelf("logins").insert(Id::random(), live("pat", 1000, None, Some(7)));
+        runtime.block_on(store.close());
+
+        let store = Store::open(folder.path()).unwrap();
+        let logins = Logins::new(&store, Arc::new(Spool::new(&store)));
+        assert!(matches!(logins.spool.reports()[..], [Report::Logout { login: Some(7), .. }]));
+    }
+}

@@ -1,0 +1,154 @@
+//! The files that hold what the agent knows.
+
+use std::{
+    io,
+    path::{Path, PathBuf},
+};
+
+use avouch_protocol::{
+    Bytes, Dirs, Id,
+    files::{self, Access},
+    view::FleetView,
+    wire::Credentials,
+};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+
+use super::{Identity, Known};
+use crate::{caller::uid_min, setup};
+
+/// Raised when a stored file changes in a way that an older agent would misread.
+const FORMAT: u32 = 1;
+
+#[derive(Serialize, Deserialize)]
+struct Versioned<T> {
+    format: u32,
+    #[serde(flatten)]
+    contents: T,
+}
+
+#[derive(Serialize, Deserialize)]
+struct CachedViews {
+    /// Views that were sent to an earlier identity of this machine are not used.
+    of: Id,
+    fleet: Option<Bytes>,
+    host: Option<Bytes>,
+}
+
+fn identity_file(dirs: &Dirs) -> PathBuf {
+    dirs.agent_state().join("identity.json")
+}
+
+fn views_file(dirs: &Dirs) -> PathBuf {
+    dirs.agent_state().join("views.json")
+}
+
+pub(crate) fn expect_enrolled(dirs: &Dirs) -> io::Result<Identity> {
+    let advice = "this host is not enrolled; run `avouch agent enroll TOKEN` first";
+    Identity::read(dirs)?.ok_or_else(|| io::Error::new(io::ErrorKind::NotFound, advice))
+}
+
+impl Identity {
+    pub(crate) fn read(dirs: &Dirs) -> io::Result<Option<Self>> {
+        read_versioned(&identity_file(dirs))
+    }
+}
+
+impl Known {
+    pub(super) fn read(dirs: &Dirs) -> io::Result<Self> {
+        let known = Self::new(expect_enrolled(dirs)?);
+        let cached = read_versioned::<CachedViews>(&views_file(dirs)).unwrap_or_else(|error| {
+            tracing::warn!(%error, "starting without the cached views");
+            None
+        });
+        let cached = cached.filter(|cached| cached.of == known.identity.credentials.id);
+        let viewed = cached.and_then(|cached| known.with_views(cached.fleet, cached.host).ok());
+        Ok(viewed.unwrap_or(known))
+    }
+
+    /// Brings every file up to date. One that fails does not keep the others from being tried.
+    pub(crate) fn write(&self, dirs: &Dirs) -> io::Result<()> {
+        let (trust, identity) = (self.trust(), &self.identity);
+        let credentials = Credentials { trust: trust.clone(), ..identity.credentials.clone() };
+        let fleet = FleetView { trust: trust.clone(), ..self.fleet().clone() };
+        let cached = CachedViews {
+            of: credentials.id,
+            fleet: self.fleet.bytes.clone(),
+            host: self.host.bytes.clone(),
+        };
+        write_versioned(&identity_file(dirs), identity)
+            .and(self.write_locked_accounts(dirs))
+            .and(write_versioned(&views_file(dirs), &cached))
+            .and(setup::apply(dirs, &credentials, &fleet, &self.host.view))
+    }
+
+    fn write_locked_accounts(&self, dirs: &Dirs) -> io::Result<()> {
+        let path = dirs.locked_accounts();
+        // Having heard nothing yet unlocks no one.
+        if self.host.bytes.is_none() && path.exists() {
+            return Ok(());
+        }
+        files::write(&path, self.locked_accounts(uid_min()).as_bytes(), Access::Public)
+    }
+
+    fn locked_accounts(&self, uid_min: u32) -> String {
+        let lowest = |by_pattern| if by_pattern { uid_min.max(1) } else { 1 };
+        let locked = self.host.view.locked.iter();
+        locked.map(|each| format!("{} {}\n", lowest(each.by_pattern), each.account)).collect()
+    }
+}
+
+/// Reads a private JSON file. The parser's own message is left out: it may quote a key.
+pub(crate) fn read_versioned<T: DeserializeOwned>(path: &Path) -> io::Result<Option<T>> {
+    let Some(bytes) = files::read(path, Access::Private)? else { return Ok(None) };
+    let invalid = |why: &str| files::at(path)(io::Error::new(io::ErrorKind::InvalidData, why));
+    let damaged = |_| invalid("damaged; remove it and enrol again");
+    let header: Versioned<()> = serde_json::from_slice(&bytes).map_err(damaged)?;
+    if header.format > FORMAT {
+        return Err(invalid("written by a newer avouch; upgrade this one"));
+    }
+    Ok(Some(serde_json::from_slice::<Versioned<T>>(&bytes).map_err(damaged)?.contents))
+}
+
+pub(crate) fn write_versioned(path: &Path, contents: &impl Serialize) -> io::Result<()> {
+    let bytes = serde_json::to_vec_pretty(&Versioned { format: FORMAT, contents })?;
+    files::write(path, &bytes, Access::Private)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::state::tests::{account, known, locking, viewing};
+
+    fn written(known: &Known) -> (tempfile::TempDir, Dirs) {
+        let folder = tempfile::tempdir().unwrap();
+        let dirs = Dirs::under(folder.path());
+        files::ensure_folder(&dirs.agent_state(), Access::Public).unwrap();
+        known.write(&dirs).unwrap();
+        (folder, dirs)
+    }
+
+    #[test]
+    fn locks_are_known_after_a_restart_but_not_to_a_new_identity() {
+        let (_folder, dirs) = written(&viewing(&FleetView::default(), &locking("pat", false)));
+        let is_locked = || Known::read(&dirs).unwrap().locked_owner(&account("pat", 7)).is_some();
+        assert!(is_locked());
+
+        write_versioned(&identity_file(&dirs), &known().identity).unwrap();
+        assert!(!is_locked());
+    }
+
+    #[test]
+    fn the_list_for_pam_gives_the_lowest_uid_meant() {
+        let list = |by_pattern| viewing(&FleetView::default(), &locking("a b", by_pattern));
+        assert_eq!(list(false).locked_accounts(500), "1 a b\n");
+        assert_eq!(list(true).locked_accounts(500), "500 a b\n");
+    }
+
+    #[test]
+    fn a_file_of_a_newer_format_is_refused_by_name() {
+        let (_folder, dirs) = written(&known());
+        files::write(&identity_file(&dirs), br#"{"format": 2}"#, Access::Private).unwrap();
+        let error = Known::read(&dirs).err().unwrap().to_string();
+        assert!(error.contains("identity.json: written by a newer avouch"), "{error}");
+    }
+}

@@ -1,0 +1,250 @@
+//! What the agent knows without asking: its identity, and the views that a gateway last sent.
+//!
+//! Memory is the truth while the agent runs. The disk follows it, and catches up after a fault.
+
+mod disk;
+
+use std::{io, sync::Arc, time::Duration};
+
+use avouch_protocol::{
+    Account, Bytes, Digest, Dirs, PersonId, Refusal, SigningKey, frame,
+    view::{FleetView, HostView, Trust},
+    wire::{Credentials, Held, Reply, Request},
+};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use tokio::{
+    sync::watch,
+    task::spawn_blocking,
+    time::{sleep, timeout},
+};
+
+pub(crate) use self::disk::{expect_enrolled, read_versioned, write_versioned};
+use crate::uplink::{Connection, Uplink};
+
+const RETRY: Duration = Duration::from_secs(1);
+
+/// Repairs generated files that something else has changed or removed.
+const REAPPLY: Duration = Duration::from_secs(60);
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Identity {
+    pub(crate) key: Arc<SigningKey>,
+    pub(crate) credentials: Credentials,
+    /// The invitation that it came from, and the gateways which that named.
+    pub(crate) invitation: Digest,
+    pub(crate) gateways: Vec<String>,
+}
+
+/// One consistent picture. It is replaced whole, never changed.
+#[derive(Clone)]
+pub(crate) struct Known {
+    pub(crate) identity: Arc<Identity>,
+    fleet: Arc<Part<FleetView>>,
+    host: Arc<Part<HostView>>,
+}
+
+/// A view, with the bytes that it came in and their digest. It is empty until a gateway sends one.
+#[derive(Default)]
+struct Part<T> {
+    view: T,
+    bytes: Option<Bytes>,
+    digest: Option<Digest>,
+}
+
+pub(crate) struct State {
+    pub(crate) dirs: Dirs,
+    known: watch::Sender<Known>,
+    /// The picture that was last written out, and how that went.
+    applied: watch::Sender<Option<(Known, Result<(), String>)>>,
+}
+
+impl<T: DeserializeOwned> Part<T> {
+    fn decode(bytes: Bytes) -> Result<Arc<Self>, Refusal> {
+        let (view, digest) = (frame::decode(&bytes)?, Digest::of(&[&bytes]));
+        Ok(Arc::new(Self { view, bytes: Some(bytes), digest: Some(digest) }))
+    }
+}
+
+impl Known {
+    pub(crate) fn new(identity: Identity) -> Self {
+        Self { identity: identity.into(), fleet: Arc::default(), host: Arc::default() }
+    }
+
+    pub(crate) fn fleet(&self) -> &FleetView {
+        &self.fleet.view
+    }
+
+    /// Both the credentials and the view name the authorities, and either may be the later word.
+    pub(crate) fn trust(&self) -> &Trust {
+        let (issued, viewed) = (&self.identity.credentials.trust, &self.fleet().trust);
+        let stage = |trust: &Trust| (trust.newest, trust.signing, trust.retired.len());
+        if stage(viewed) >= stage(issued) { viewed } else { issued }
+    }
+
+    /// The locked or retired person whose account this is.
+    pub(crate) fn locked_owner(&self, account: &Account) -> Option<&PersonId> {
+        let mut locked = self.host.view.locked.iter().filter(|each| each.account == account.name);
+        let found = locked.find(|each| account.uid != 0 && !(each.by_pattern && account.system));
+        found.map(|each| &each.person)
+    }
+
+    fn with_views(&self, fleet: Option<Bytes>, host: Option<Bytes>) -> Result<Self, Refusal> {
+        Ok(Self {
+            identity: self.identity.clone(),
+            fleet: fleet.map_or_else(|| Ok(self.fleet.clone()), Part::decode)?,
+            host: host.map_or_else(|| Ok(self.host.clone()), Part::decode)?,
+        })
+    }
+
+    fn held(&self) -> Held {
+        Held { fleet: self.fleet.digest, host: self.host.digest, trusts: self.trust().newest }
+    }
+
+    fn is(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.identity, &other.identity)
+            && Arc::ptr_eq(&self.fleet, &other.fleet)
+            && Arc::ptr_eq(&self.host, &other.host)
+    }
+}
+
+impl State {
+    pub(crate) fn load(dirs: &Dirs) -> io::Result<Self> {
+        Ok(Self::new(dirs.clone(), Known::read(dirs)?))
+    }
+
+    pub(crate) fn new(dirs: Dirs, known: Known) -> Self {
+        Self { dirs, known: watch::Sender::new(known), applied: watch::Sender::new(None) }
+    }
+
+    pub(crate) fn known(&self) -> Known {
+        self.known.borrow().clone()
+    }
+
+    pub(crate) fn changes(&self) -> watch::Receiver<Known> {
+        self.known.subscribe()
+    }
+
+    pub(crate) fn set_credentials(&self, credentials: Credentials) {
+        self.known.send_modify(|known| {
+            known.identity = Arc::new(Identity { credentials, ..Identity::clone(&known.identity) });
+        });
+    }
+
+    /// Waits until all that is known has been written out, and gives the views now in force.
+    pub(crate) async fn applied(&self) -> Result<Held, String> {
+        let mut applied = self.applied.subscribe();
+        loop {
+            if let Some((known, result)) = &*applied.borrow_and_update()
+                && known.is(&self.known.borrow())
+            {
+                return result.clone().map(|()| known.held());
+            }
+            applied.changed().await.map_err(|error| error.to_string())?;
+        }
+    }
+
+    /// Writes every change out, and goes on trying while that fails.
+    pub(crate) async fn keep_applied(&self) {
+        let (mut changes, mut last) = (self.changes(), Ok(()));
+        loop {
+            let known = changes.borrow_and_update().clone();
+            let (dirs, copy) = (self.dirs.clone(), known.clone());
+            let written = spawn_blocking(move || copy.write(&dirs)).await;
+            let result = written.unwrap_or_else(|panic| Err(panic.into()));
+            let result = result.map_err(|error| error.to_string());
+            match &result {
+                _ if result == last => {}
+                Ok(()) => tracing::info!("the agent's files are up to date again"),
+                Err(error) => tracing::error!(error, "cannot update the agent's files; retrying"),
+            }
+            last = result.clone();
+            self.applied.send_replace(Some((known, result)));
+            let _ = timeout(if last.is_ok() { REAPPLY } else { RETRY }, changes.changed()).await;
+        }
+    }
+
+    /// Keeps one watch open on the current connection.
+    pub(crate) async fn follow(&self, uplink: &Uplink) {
+        loop {
+            let connection = uplink.connected().await;
+            tokio::select! {
+                () = self.follow_on(&connection) => {}
+                () = uplink.replaces(&connection) => {}
+            }
+        }
+    }
+
+    async fn follow_on(&self, connection: &Connection) {
+        loop {
+            // Views that are not in force are not held, so the gateway answers at once. Memory
+            // thus stays current while the disk is full, and no rotation moves on without us.
+            let held = self.applied().await;
+            let reply = connection.call(Request::Watch(held.clone().unwrap_or_default())).await;
+            match self.learn(reply) {
+                Ok(()) if held.is_ok() => continue,
+                Ok(()) | Err(Refusal::Unavailable) => {}
+                Err(refusal) => tracing::warn!(%refusal, "got no usable view"),
+            }
+            sleep(RETRY).await;
+        }
+    }
+
+    fn learn(&self, reply: Reply) -> Result<(), Refusal> {
+        let Reply::View { fleet, host } = reply else { return Err(reply.into_refusal()) };
+        self.known.send_replace(self.known().with_views(fleet, host)?);
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+pub(crate) mod tests {
+    use avouch_pki::{HostRequest, Keyring};
+    use avouch_protocol::{Id, Span, Timestamp, view::LockedAccount};
+
+    use super::*;
+
+    /// The host `db1`, just enrolled, with credentials good for a day.
+    pub(crate) fn known() -> Known {
+        let (key, now) = (Arc::new(SigningKey::generate()), Timestamp::now());
+        let name = &"db1".parse().unwrap();
+        let host =
+            HostRequest { id: Id::random(), name, aliases: &[], key: key.public(), ssh_key: None };
+        let credentials = Keyring::generate(now).unwrap().certify_host(&host, now, Span::days(1));
+        let (credentials, invitation) = (credentials.unwrap(), Digest::random());
+        Known::new(Identity { key, credentials, invitation, gateways: Vec::new() })
+    }
+
+    pub(crate) fn viewing(fleet: &FleetView, host: &HostView) -> Known {
+        let (fleet, host) = (frame::encode(fleet).into(), frame::encode(host).into());
+        known().with_views(Some(fleet), Some(host)).unwrap()
+    }
+
+    pub(crate) fn account(name: &str, uid: u32) -> Account {
+        Account { name: name.parse().unwrap(), uid, system: uid < 1000 }
+    }
+
+    pub(crate) fn locking(account: &str, by_pattern: bool) -> HostView {
+        let (account, person) = (account.parse().unwrap(), "alice".parse().unwrap());
+        HostView { locked: vec![LockedAccount { account, person, by_pattern }], mappings: vec![] }
+    }
+
+    #[test]
+    fn the_later_of_the_views_and_the_credentials_trust_holds() {
+        let signing = |newest, signing| {
+            let trust = Trust { newest, signing, ..Trust::default() };
+            let fleet = FleetView { trust, ..FleetView::default() };
+            viewing(&fleet, &HostView::default()).trust().signing
+        };
+        assert_eq!((signing(0, 0), signing(2, 2)), (1, 2));
+    }
+
+    #[test]
+    fn a_lock_spares_uid_0_and_a_lock_by_pattern_spares_system_accounts() {
+        let is_locked = |by_pattern, uid| {
+            let known = viewing(&FleetView::default(), &locking("pat", by_pattern));
+            known.locked_owner(&account("pat", uid)).is_some()
+        };
+        assert_eq!([0, 7, 1000].map(|uid| is_locked(false, uid)), [false, true, true]);
+        assert_eq!([0, 7, 1000].map(|uid| is_locked(true, uid)), [false, false, true]);
+    }
+}

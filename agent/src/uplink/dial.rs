@@ -1,0 +1,165 @@
+//! Finding a gateway that answers.
+
+use std::{
+    io,
+    net::{SocketAddr, ToSocketAddrs},
+    sync::Arc,
+    time::Duration,
+};
+
+use avouch_protocol::{
+    Id, Refusal, Timestamp,
+    transport::{self, ClientTls, Transport, is_certificate_error},
+    wire::{Hello, VERSION},
+};
+use futures_util::{StreamExt, stream::FuturesUnordered};
+use tokio::time::{sleep, timeout};
+
+use super::{Connection, Trouble};
+use crate::lookups::Lookups;
+
+/// QUIC's head start on TCP.
+const TCP_AFTER: Duration = Duration::from_millis(300);
+
+/// Each gateway's head start on the next, and each address's on the next of its gateway.
+const STAGGER: Duration = Duration::from_millis(200);
+
+/// For a look-up, and for a handshake with its hello.
+const STEP_DEADLINE: Duration = Duration::from_secs(3);
+
+#[derive(Default)]
+pub(crate) struct Dialler {
+    names: Lookups<String, Result<Vec<SocketAddr>, String>>,
+}
+
+/// One way to one gateway. `instance` is absent when no certificate is shown and no hello sent.
+#[derive(Clone, Copy)]
+struct Route<'a> {
+    gateway: &'a str,
+    tls: &'a ClientTls,
+    instance: Option<Id>,
+}
+
+type Dialled = Result<Arc<Connection>, Trouble>;
+
+impl Dialler {
+    /// The first connection to be welcomed. Earlier gateways, and QUIC, have a head start.
+    pub(crate) async fn dial(
+        &self,
+        gateways: &[String],
+        tls: &ClientTls,
+        instance: Option<Id>,
+    ) -> Dialled {
+        let transports = &[Transport::Quic, Transport::Tcp];
+        let each = gateways.iter().map(|gateway| Route { gateway, tls, instance });
+        race(STAGGER, each.map(|route| self.dial_gateway(route, transports)).collect()).await
+    }
+
+    pub(super) async fn dial_by_quic(&self, gateway: &str, tls: &ClientTls, id: Id) -> Dialled {
+        self.dial_gateway(Route { gateway, tls, instance: Some(id) }, &[Transport::Quic]).await
+    }
+
+    async fn dial_gateway(&self, route: Route<'_>, transports: &[Transport]) -> Dialled {
+        let addresses = self.resolve(route.gateway).await.map_err(|why| route.unreachable(why))?;
+        let by_each_transport =
+            |to| race(TCP_AFTER, transports.iter().map(|by| route.connect(to, *by)).collect());
+        race(STAGGER, addresses.into_iter().map(by_each_transport).collect()).await
+    }
+
+    async fn resolve(&self, gateway: &str) -> Result<Vec<SocketAddr>, String> {
+        let look = |name: &String| {
+            name.to_socket_addrs().map(Iterator::collect).map_err(|error| error.to_string())
+        };
+        let found = self.names.run(gateway.to_owned(), STEP_DEADLINE, look).await;
+        found.unwrap_or_else(|| Err("no answer from the name server".into()))
+    }
+}
+
+impl Route<'_> {
+    async fn connect(self, to: SocketAddr, by: Transport) -> Dialled {
+        let connected = timeout(STEP_DEADLINE, self.handshake(to, by)).await;
+        connected.unwrap_or_else(|_| Err(self.unreachable("timed out")))
+    }
+
+    async fn handshake(self, to: SocketAddr, by: Transport) -> Dialled {
+        let channel = transport::connect(to, by, self.tls).await.map_err(|e| self.explain(&e))?;
+        let connection = Arc::new(Connection::new(self.gateway, channel));
+        let Some(instance) = self.instance else { return Ok(connection) };
+        let software = concat!("avouch ", env!("CARGO_PKG_VERSION")).into();
+        let hello = Hello { version: VERSION, software, instance, now: Timestamp::now() };
+        match connection.greet(hello).await {
+            Ok(()) => Ok(connection),
+            // In TLS 1.3 the client's handshake is over before the server judges its certificate.
+            Err(Refusal::Unavailable) if connection.never_answered() => Err(Trouble::Rejected),
+            Err(Refusal::UntrustedCertificate) => Err(Trouble::Rejected),
+            Err(Refusal::Unavailable) => Err(self.unreachable("it is not serving")),
+            Err(refusal) => Err(Trouble::Refused(refusal)),
+        }
+    }
+
+    fn explain(self, error: &io::Error) -> Trouble {
+        match is_certificate_error(error) {
+            true => Trouble::Refused(Refusal::UntrustedGateway),
+            false => self.unreachable(error),
+        }
+    }
+
+    fn unreachable(self, why: impl std::fmt::Display) -> Trouble {
+        Trouble::Unreachable(format!("{}: {why}", self.gateway))
+    }
+}
+
+/// Starts the attempts `gap` apart, or sooner when all before have failed (RFC 8305, section 5).
+async fn race<T>(
+    gap: Duration,
+    attempts: Vec<impl Future<Output = Result<T, Trouble>>>,
+) -> Result<T, Trouble> {
+    let (mut waiting, mut running) = (attempts.into_iter(), FuturesUnordered::new());
+    let mut worst: Option<Trouble> = None;
+    loop {
+        running.extend(waiting.next());
+        tokio::select! {
+            ended = running.next() => match ended {
+                Some(Ok(winner)) => return Ok(winner),
+                Some(Err(trouble)) if trouble.is_about_us() => return Err(trouble),
+                Some(Err(trouble)) => {
+                    worst = worst.filter(|worst| worst.weight() >= trouble.weight()).or(Some(trouble));
+                }
+                None => return Err(worst.unwrap_or(Refusal::Unavailable.into())),
+            },
+            () = sleep(gap), if waiting.len() > 0 => {}
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::time::Instant;
+
+    use super::*;
+
+    async fn after(millis: u64, result: Result<u8, Trouble>) -> Result<u8, Trouble> {
+        sleep(Duration::from_millis(millis)).await;
+        result
+    }
+
+    fn silence() -> Result<u8, Trouble> {
+        Err(Trouble::Unreachable("timed out".into()))
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn the_next_attempt_waits_for_a_silent_one_but_not_for_a_failed_one() {
+        for (first, expected) in [(3000, 310), (5, 15)] {
+            let start = Instant::now();
+            let attempts = vec![after(first, silence()), after(10, Ok(2))];
+            assert_eq!(race(TCP_AFTER, attempts).await, Ok(2));
+            assert_eq!(start.elapsed().as_millis(), expected);
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn the_most_telling_failure_is_the_one_reported() {
+        let attempts = [silence(), Err(Trouble::Rejected), silence()].map(|each| after(1, each));
+        assert_eq!(race(STAGGER, attempts.into()).await, Err(Trouble::Rejected));
+    }
+}
