@@ -28,7 +28,7 @@ use super::{
     state::State,
 };
 
-/// The first value of a setting is the one that counts, so ours sorts first.
+/// It sorts first, so that no `Match` block of a later file comes before ours.
 pub(super) const DROP_IN: &str = "/etc/ssh/sshd_config.d/00-avouch.conf";
 
 /// In a `Match` block these would override ours, or change what the site's certificates may do,
@@ -92,15 +92,18 @@ impl Sshd {
             ("AuthorizedPrincipalsCommand", principals_command(site, avouch)?),
             ("AuthorizedPrincipalsCommandUser", "root".to_owned()),
         ];
-        let lines: String = ours.iter().map(|(key, value)| format!("{key} {value}\n")).collect();
-        changes.write(Path::new(DROP_IN), format!("{HEADER}{lines}"))?;
+        let [certificate, rest @ ..] =
+            ours.each_ref().map(|(key, value)| format!("{key} {value}\n"));
+        // Coming first is not enough: OpenSSH 9.2 keeps the last AuthorizedPrincipalsCommand that it
+        // reads. A `Match` block overrides the site's lines wherever they are, and ends with its file.
+        let text = format!("{HEADER}{certificate}Match all\n{}", rest.concat());
+        changes.write(Path::new(DROP_IN), text)?;
 
         let settings = self.effective()?;
         for (keyword, value) in &ours {
             ensure!(
                 settings.all(keyword).any(|effective| effective == value),
-                "sshd reads another {keyword} before {DROP_IN}; move that one below the Include \
-                 line of {SSHD_CONFIG}, or into a drop-in that sorts later"
+                "`sshd -T` does not show the {keyword} of {DROP_IN}; find what overrides it"
             );
         }
         Ok(())
@@ -161,6 +164,11 @@ fn check_site(site: &Site) -> Result<()> {
             setting.keyword
         );
     }
+    ensure!(
+        site.all("AuthorizedPrincipalsCommand").count() <= 1,
+        "AuthorizedPrincipalsCommand is set more than once, and versions of sshd differ on which \
+         counts; keep one"
+    );
     ensure!(
         site.host_key().is_some(),
         "sshd has no Ed25519 host key; make one with `ssh-keygen -A`, and name it if HostKey is set"
