@@ -1,1 +1,179 @@
-fn main() {}
+//! The one binary. Exit 0 is yes, 1 is refused or failed, and 2 is wrong usage.
+
+mod agent;
+mod audit;
+mod daemon;
+mod demo;
+mod gateway;
+mod output;
+mod person;
+mod pki;
+
+use std::{io, path::PathBuf, process::ExitCode};
+
+use anyhow::Result;
+use avouch_gateway::admin::{
+    AlertCommand, Client, Command as Admin, Explain, HostCommand, LimitCommand, Outcome,
+    RuleCommand, UserCommand,
+};
+use avouch_protocol::{Dirs, ServiceName, Target};
+use clap::{Parser, Subcommand};
+use tokio::runtime::Runtime;
+
+use crate::output::Output;
+
+/// Forwards who you are from host to host, so that `ssh db1` just works
+#[derive(Parser)]
+#[command(name = "avouch", version, after_help = "To see it work, run `avouch demo`.")]
+struct Arguments {
+    /// Keep state, settings and sockets under this folder, and not in the system's
+    #[arg(long, global = true, env = "AVOUCH_DIR", value_name = "DIR", display_order = 100)]
+    dir: Option<PathBuf>,
+    /// Print one JSON object a line
+    #[arg(long, global = true, display_order = 100)]
+    json: bool,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run a small fleet in a temporary folder, and forward your identity across it
+    Demo {
+        /// Exit after the tour
+        #[arg(long)]
+        once: bool,
+    },
+    /// List where you may go from here, and as whom
+    Whoami,
+    /// List your logins and the unsuccessful attempts on your accounts, newest first
+    Last,
+    /// Print a ticket, good for one login within 60 s
+    Ticket {
+        #[arg(value_name = "[ACCOUNT@]HOST")]
+        target: Target,
+        /// The service that is to redeem it
+        #[arg(long, value_name = "NAME")]
+        service: ServiceName,
+    },
+    /// Spend the ticket on standard input, and print the account that it opens
+    Redeem {
+        /// The service that it was asked for
+        #[arg(long, value_name = "NAME")]
+        service: ServiceName,
+    },
+    /// Set up and run this host's agent
+    #[command(subcommand)]
+    Agent(agent::Command),
+    /// Set up and run a gateway
+    #[command(subcommand)]
+    Gateway(gateway::Command),
+    /// Invite, list and revoke hosts
+    #[command(subcommand)]
+    Host(HostCommand),
+    /// Add people, link their accounts, and lock them out
+    #[command(subcommand)]
+    User(UserCommand),
+    /// Say who may go where
+    #[command(subcommand)]
+    Rule(RuleCommand),
+    /// Say whether a login would be forwarded, and which link and rule decide
+    Explain(Explain),
+    /// Read and verify the audit
+    #[command(subcommand)]
+    Audit(audit::Command),
+    /// See and clear the waits that follow wrong passwords
+    #[command(subcommand)]
+    Limit(LimitCommand),
+    /// Try the sinks that alerts go to
+    #[command(subcommand)]
+    Alert(AlertCommand),
+    /// See and replace the fleet's authorities
+    #[command(subcommand)]
+    Pki(pki::Command),
+}
+
+/// What every command is given.
+struct Context {
+    dirs: Dirs,
+    output: Output,
+}
+
+/// A connection to the gateway on this machine.
+struct Officer {
+    client: Client,
+    runtime: Runtime,
+}
+
+impl Context {
+    fn officer(&self) -> Result<Officer> {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        Ok(Officer { client: runtime.block_on(Client::connect(&self.dirs))?, runtime })
+    }
+
+    fn admin(&mut self, command: Admin) -> Result<ExitCode> {
+        let outcome = self.officer()?.run(command)?;
+        self.output.show(&outcome)
+    }
+}
+
+impl Officer {
+    fn run(&mut self, command: Admin) -> Result<Outcome> {
+        self.runtime.block_on(self.client.run(command))
+    }
+}
+
+fn main() -> ExitCode {
+    match run(Arguments::parse()) {
+        Ok(code) => code,
+        // As under `head`: the reader has all that it wants.
+        Err(error) if error.is::<output::ReaderGone>() => ExitCode::SUCCESS,
+        Err(error) => {
+            output::remark(&format!("avouch: {error:#}"));
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run(Arguments { dir, json, command }: Arguments) -> Result<ExitCode> {
+    let dirs = dir.map(std::path::absolute).transpose()?.map_or_else(Dirs::system, Dirs::under);
+    let context = &mut Context { dirs, output: Output::new(json) };
+    match command {
+        Command::Demo { once } => demo::run(context, once),
+        Command::Whoami => person::whoami(context),
+        Command::Last => person::last(context),
+        Command::Ticket { target, service } => person::ticket(context, target, service),
+        Command::Redeem { service } => person::redeem(context, service),
+        Command::Agent(command) => agent::run(context, command),
+        Command::Gateway(command) => gateway::run(context, command),
+        Command::Host(command) => context.admin(Admin::Host(command)),
+        Command::User(command) => context.admin(Admin::User(command)),
+        Command::Rule(command) => context.admin(Admin::Rule(command)),
+        Command::Explain(question) => context.admin(Admin::Explain(question)),
+        Command::Audit(command) => audit::run(context, command),
+        Command::Limit(command) => context.admin(Admin::Limit(command)),
+        Command::Alert(command) => context.admin(Admin::Alert(command)),
+        Command::Pki(command) => pki::run(context, command),
+    }
+}
+
+/// Standard input, of which a token or a ticket needs far less than this.
+fn read_input() -> io::Result<String> {
+    use io::{BufRead, IsTerminal, Read};
+    let (mut input, mut bytes) = (io::stdin().lock().take(64 << 10), Vec::new());
+    match io::stdin().is_terminal() {
+        true => input.read_until(b'\n', &mut bytes)?,
+        false => input.read_to_end(&mut bytes)?,
+    };
+    Ok(String::from_utf8_lossy(&bytes).trim_start_matches('\u{feff}').into())
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    #[test]
+    fn the_command_line_is_consistent() {
+        super::Arguments::command().debug_assert();
+    }
+}

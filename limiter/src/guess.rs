@@ -62,6 +62,27 @@ pub struct Limiter<'a, L> {
     pub now: Timestamp,
 }
 
+/// The parts of the key under which a [`Tally`] is kept.
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct TallyKey<'a> {
+    pub port: Option<&'a str>,
+    pub user: Option<&'a str>,
+    pub lane: Option<&'a str>,
+    /// The host whose console the lane is.
+    pub console: Option<&'a str>,
+}
+
+impl<'a> TallyKey<'a> {
+    pub fn parse(key: &'a str) -> Self {
+        let mut lines = key.split('\n');
+        let mut next = || lines.next().filter(|line| !line.is_empty());
+        match next() {
+            Some("port") => Self { port: next(), user: next(), ..Self::default() },
+            _ => Self { port: None, user: next(), lane: next(), console: next() },
+        }
+    }
+}
+
 impl Lane {
     pub fn name(self) -> &'static str {
         match self {

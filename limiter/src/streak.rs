@@ -17,16 +17,17 @@ pub struct Streak {
 }
 
 impl Streak {
-    /// Counts a failure. Returns the length of the streak if it calls for an alert.
-    pub fn fail(&mut self, host: &HostName, user: &str) -> Option<u64> {
+    /// Counts failures. Returns the length of the streak if it calls for an alert.
+    pub fn fail(&mut self, host: &HostName, user: &str, count: u32) -> Option<u64> {
+        let count = u64::from(count);
         let has_room = self.runs.len() < MAX_OWNERS;
         match self.runs.iter_mut().find(|run| run.0 == *host && run.1 == user) {
-            Some(run) => run.2 += 1,
-            None if has_room => self.runs.push((host.clone(), user.into(), 1)),
-            None => self.unowned += 1,
+            Some(run) => run.2 += count,
+            None if has_room => self.runs.push((host.clone(), user.into(), count)),
+            None => self.unowned += count,
         }
         let length = self.unowned + self.runs.iter().map(|run| run.2).sum::<u64>();
-        length.is_multiple_of(ALERT_EVERY).then_some(length)
+        (length / ALERT_EVERY > (length - count) / ALERT_EVERY).then_some(length)
     }
 
     /// Returns whether that changed anything.
@@ -45,18 +46,25 @@ mod tests {
     fn every_fifth_failure_alerts_however_they_are_spread() {
         let mut streak = Streak::default();
         let host = |n: u64| format!("h{}", n % 40).parse().unwrap();
-        let alerts: Vec<_> = (0..100).filter_map(|n| streak.fail(&host(n), "alice")).collect();
+        let alerts: Vec<_> = (0..100).filter_map(|n| streak.fail(&host(n), "alice", 1)).collect();
         assert_eq!(alerts, (5..=100).step_by(5).collect::<Vec<_>>());
+    }
+
+    #[test]
+    fn failures_counted_together_alert_once_if_they_pass_a_fifth() {
+        let (mut streak, db1) = (Streak::default(), "db1".parse().unwrap());
+        let alerts = [3, 9, 2, 1, 0].map(|count| streak.fail(&db1, "alice", count));
+        assert_eq!(alerts, [None, Some(12), None, Some(15), None]);
     }
 
     #[test]
     fn only_the_same_user_on_the_same_host_ends_a_run() {
         let (db1, liar) = ("db1".parse().unwrap(), "liar".parse().unwrap());
         let mut streak = Streak::default();
-        (0..4).for_each(|_| assert_eq!(streak.fail(&db1, "alice"), None));
+        (0..4).for_each(|_| assert_eq!(streak.fail(&db1, "alice", 1), None));
         assert!(!streak.succeed(&liar, "alice") && !streak.succeed(&db1, "mallory"));
-        assert_eq!(streak.clone().fail(&db1, "alice"), Some(5));
+        assert_eq!(streak.clone().fail(&db1, "alice", 1), Some(5));
         assert!(streak.succeed(&db1, "alice"));
-        assert_eq!(streak.fail(&db1, "alice"), None);
+        assert_eq!(streak.fail(&db1, "alice", 1), None);
     }
 }

@@ -52,6 +52,11 @@ impl Tally {
         marks.map(|mark| mark.time + limits.forget_after).max().unwrap_or_default()
     }
 
+    /// Forgets every failure, and returns how many there were.
+    pub fn pardon(&mut self) -> usize {
+        std::mem::take(&mut self.failures).len()
+    }
+
     pub(crate) fn is_taken(&self) -> bool {
         self.turn.is_some()
     }

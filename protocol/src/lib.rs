@@ -26,7 +26,7 @@ pub mod wire;
 pub use bytes::{Bytes, Digest, Fixed, Id};
 pub use dirs::Dirs;
 pub use key::{PublicKey, Purpose, Secret, Signature, SigningKey};
-pub use names::{Account, AccountName, Address, HostName, Invalid, PersonId, ServiceName};
+pub use names::{Account, AccountName, Address, HostName, Invalid, PersonId, ServiceName, Target};
 pub use port::{Port, Source, Terminal};
 pub use refusal::Refusal;
 pub use ticket::{PrintedTicket, TicketId};

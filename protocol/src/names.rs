@@ -153,6 +153,24 @@ impl From<Address> for String {
     }
 }
 
+/// `[ACCOUNT@]HOST`.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Target {
+    pub account: Option<AccountName>,
+    pub host: HostName,
+}
+
+impl FromStr for Target {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        if !text.contains('@') {
+            return Ok(Self { account: None, host: text.parse()? });
+        }
+        text.parse().map(|Address { account, host }| Self { account: Some(account), host })
+    }
+}
+
 impl fmt::Display for Address {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}@{}", self.account, self.host)

@@ -19,6 +19,13 @@ macro_rules! refusals {
                     $(Self::$variant => $code,)*
                 }
             }
+
+            /// What it means, and what to do next.
+            pub fn advice(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $advice,)*
+                }
+            }
         }
     };
 }

@@ -8,7 +8,7 @@ use crate::{
     Account, AccountName, Address, Bytes, Digest, HostName, Id, PersonId, Port, PrintedTicket,
     PublicKey, Refusal, Secret, ServiceName, Signature, Source, Span, TicketId, Timestamp,
     assertion::SignedAssertion,
-    report::{Attempt, Batch},
+    report::{Attempt, Batch, Entry},
     view::Trust,
 };
 
@@ -53,9 +53,7 @@ pub enum Request {
         attempt: Id,
     },
     /// May this account be entered without a ticket, and what should its owner be told?
-    Admit {
-        account: Account,
-    },
+    Admit(Entry),
     /// `turn` is random, and the same when the request is sent again.
     Turn {
         attempt: Attempt,

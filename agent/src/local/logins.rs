@@ -73,7 +73,7 @@ impl Call<'_> {
         entry: &Entry,
         method: Method,
     ) -> Result<Admission, Refusal> {
-        let request = Request::Admit { account: entry.account.clone() };
+        let request = Request::Admit(entry.clone());
         let admission = match self.agent.uplink.ask(Need::Optional, request).await {
             wire::Reply::Admitted { person, notice } => Admission { person, event: None, notice },
             wire::Reply::Refused { reason: reason @ (Refusal::Locked | Refusal::Retired) }

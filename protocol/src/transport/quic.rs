@@ -62,9 +62,8 @@ pub(super) async fn connect(to: SocketAddr, tls: &ClientTls) -> io::Result<Chann
 
 pub(super) async fn accept(incoming: quinn::Incoming) -> io::Result<Channel> {
     let connection = incoming.await.map_err(handshake_error)?;
-    let identity = connection.peer_identity();
-    let chain = identity.as_ref().and_then(|any| any.downcast_ref::<Vec<CertificateDer<'_>>>());
-    let client_key = chain.and_then(|chain| tls::leaf_key(chain));
+    let client_key = (connection.peer_identity())
+        .and_then(|any| tls::leaf_key(any.downcast_ref::<Vec<CertificateDer<'_>>>()?));
     Ok(Channel { client_key, ..channel(&connection, connection.accept_bi().await?)? })
 }
 

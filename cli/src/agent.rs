@@ -1,0 +1,89 @@
+//! `avouch agent`.
+
+use std::{ffi::OsString, process::ExitCode};
+
+use anyhow::Result;
+use avouch_gateway::admin::Outcome;
+use avouch_pki::Token;
+use avouch_protocol::{
+    HostName,
+    local::{Reply, Request},
+};
+use serde_json::json;
+use tokio::runtime::Builder;
+use tracing::level_filters::LevelFilter;
+
+use crate::{Context, daemon, person};
+
+#[derive(clap::Subcommand)]
+pub(crate) enum Command {
+    /// Make this host's key and have it certified
+    Enroll {
+        /// What `avouch host invite` printed, or - to read it from standard input
+        token: String,
+        /// This host's name, if the invitation is for a pattern
+        #[arg(long)]
+        name: Option<HostName>,
+    },
+    /// Wire ssh, sshd and PAM to the agent
+    Install,
+    /// Put ssh, sshd and PAM back as they were
+    Uninstall,
+    /// Run the agent, until SIGTERM or Ctrl-C
+    Run,
+    /// Say whether the agent is connected and well
+    Status,
+    /// Run by ssh: whether the agent answers
+    #[command(hide = true)]
+    Alive,
+    /// Run by sshd: the principals that may enter an account
+    #[command(hide = true, disable_help_flag = true)]
+    Principals {
+        #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+        arguments: Vec<OsString>,
+    },
+}
+
+pub(crate) fn run(context: &mut Context, command: Command) -> Result<ExitCode> {
+    let dirs = &context.dirs;
+    let runtime = || Builder::new_current_thread().enable_all().build();
+    let outcome = match command {
+        Command::Enroll { token, name } => {
+            // Parsed here, since the command line's own errors would quote it.
+            let token: Token = if token == "-" { crate::read_input()? } else { token }.parse()?;
+            let name = daemon::block_on(runtime()?, avouch_agent::enroll(dirs, &token, name))?;
+            let next = "Next, run `avouch agent install` and `avouch agent run`.";
+            Outcome::lines([format!("Enrolled as {name}.")], json!({ "host": name })).noting(next)
+        }
+        Command::Install => report(avouch_agent::install(dirs)?),
+        Command::Uninstall => report(avouch_agent::uninstall(dirs)?),
+        Command::Run => {
+            daemon::start_logging(LevelFilter::INFO);
+            let run = async { avouch_agent::run(dirs.clone(), daemon::stop_signal()?).await };
+            daemon::block_on(runtime()?, run)?;
+            Outcome::default()
+        }
+        Command::Status => status(context)?,
+        Command::Alive => return Ok(u8::from(!avouch_agent::alive(dirs)).into()),
+        Command::Principals { arguments } => {
+            avouch_agent::principals(dirs, &arguments)?;
+            Outcome::default()
+        }
+    };
+    context.output.show(&outcome)
+}
+
+fn report(lines: Vec<String>) -> Outcome {
+    Outcome::lines(lines.clone(), json!({ "report": lines }))
+}
+
+fn status(context: &Context) -> Result<Outcome> {
+    let status = match person::ask(&context.dirs, &Request::Status)? {
+        Reply::Status(status) => status,
+        other => return Err(other.into_refusal().into()),
+    };
+    let fields = "host ready gateway transport clock_offset expires spooled problem";
+    let mut outcome = Outcome::fields(fields, json!(status));
+    outcome.is_no = !status.ready || status.problem.is_some();
+    Ok(outcome)
+}

@@ -1,0 +1,231 @@
+//! `avouch demo`: a gateway and two agents on loopback, driven by the real commands.
+
+use std::{
+    io::Write,
+    net::{Ipv4Addr, TcpListener, UdpSocket},
+    path::{Path, PathBuf},
+    process::{Command, ExitCode, Output, Stdio},
+    thread::sleep,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context as _, Result, bail, ensure};
+use avouch_protocol::{
+    Dirs,
+    files::{self, Access},
+};
+use nix::unistd::{Uid, User};
+use tokio::{runtime::Runtime, sync::watch, task::JoinHandle};
+use tracing::level_filters::LevelFilter;
+
+use crate::{Context, daemon};
+
+const PATIENCE: Duration = Duration::from_secs(30);
+
+/// A socket's whole path must fit in 108 bytes.
+const LONGEST_TEMPORARY_FOLDER: usize = 60;
+
+struct Demo<'a> {
+    context: &'a mut Context,
+    program: PathBuf,
+    folder: &'a Path,
+    runtime: &'a Runtime,
+    stopping: watch::Sender<bool>,
+    daemons: Vec<JoinHandle<Result<()>>>,
+}
+
+pub(crate) fn run(context: &mut Context, once: bool) -> Result<ExitCode> {
+    daemon::start_logging(LevelFilter::ERROR);
+    let parent =
+        Some(std::env::temp_dir()).filter(|it| it.as_os_str().len() <= LONGEST_TEMPORARY_FOLDER);
+    let folder =
+        tempfile::Builder::new().prefix("avouch-").tempdir_in(parent.unwrap_or("/tmp".into()))?;
+    let runtime = &Runtime::new()?;
+    let interrupted = runtime.block_on(async { daemon::stop_signal() })?;
+    let (program, stopping) = (std::env::current_exe()?, watch::Sender::new(false));
+    let mut demo =
+        Demo { context, program, folder: folder.path(), runtime, stopping, daemons: Vec::new() };
+
+    let mut result = demo.tour();
+    if result.is_ok() && !once {
+        result = demo.suggest().map(|()| runtime.block_on(interrupted));
+    }
+    demo.stopping.send_replace(true);
+    for daemon in demo.daemons {
+        runtime.block_on(daemon)??;
+    }
+    result.map(|()| ExitCode::SUCCESS)
+}
+
+impl Demo<'_> {
+    fn tour(&mut self) -> Result<()> {
+        self.say("Start a gateway, and enrol two hosts. All three are folders on this machine.")?;
+        self.start_gateway()?;
+        self.start_agent("ws1")?;
+        self.start_agent("db1")?;
+
+        let (mine, other) = accounts()?;
+        self.say(&format!("You are the person \"you\": {mine} on ws1, and {other} on db1."))?;
+        self.show("gw", &["user", "add", "you"])?;
+        self.show("gw", &["user", "link", "you", "--", &format!("{mine}@ws1")])?;
+        self.show("gw", &["user", "link", "you", "--", &format!("{other}@db1")])?;
+        // The demo may be run under sudo.
+        self.show(
+            "gw",
+            &[
+                "rule",
+                "add",
+                "--from",
+                "ws1",
+                "--to",
+                "db1",
+                "--service",
+                "demo",
+                "--allow-switched",
+            ],
+        )?;
+
+        self.say(
+            "ws1 learns from the kernel who you are, and vouches for you. ssh does this unasked.",
+        )?;
+        self.show("ws1", &["whoami"])?;
+        let ticket = self.show("ws1", &["ticket", "db1", "--service", "demo"])?;
+        self.say("db1 redeems the ticket, and learns which of its accounts is yours.")?;
+        let redeem = ["redeem", "--service", "demo"];
+        let redeemed = self.show_with("db1", &redeem, &ticket)?;
+        ensure!(redeemed.status.success(), "the ticket did not redeem");
+        self.say("A replay of the same ticket is refused, and raises an alert.")?;
+        ensure!(
+            !self.show_with("db1", &redeem, &ticket)?.status.success(),
+            "the replay was let in"
+        );
+
+        self.say("The audit has all of it, and can be proved.")?;
+        self.show("gw", &["audit", "list", "--limit", "1000"])?;
+        self.show("gw", &["audit", "verify"]).map(drop)
+    }
+
+    fn suggest(&mut self) -> Result<()> {
+        self.say("The fleet stays up until Ctrl-C. In another terminal, try:")?;
+        let on = |host: &str| {
+            let quoted =
+                |path: &Path| format!("'{}'", path.display().to_string().replace('\'', r"'\''"));
+            format!("{} --dir {}", quoted(&self.program), quoted(&self.folder.join(host)))
+        };
+        let lines = [
+            format!("gw() {{ {} \"$@\"; }}", on("gw")),
+            format!("ws1() {{ {} \"$@\"; }}", on("ws1")),
+            format!("db1() {{ {} \"$@\"; }}", on("db1")),
+            "ws1 ticket db1 --service demo | db1 redeem --service demo".into(),
+            "gw user lock you; ws1 ticket db1 --service demo; gw user unlock you".into(),
+            "ws1 last".into(),
+            "gw audit follow".into(),
+        ];
+        lines.iter().try_for_each(|line| self.context.output.heading(&format!("    {line}")))
+    }
+
+    fn start_gateway(&mut self) -> Result<()> {
+        let (dirs, port) = (self.dirs("gw")?, free_port()?.to_string());
+        let settings = format!("listen = \"127.0.0.1:{port}\"\n");
+        files::write(&dirs.gateway_settings(), settings.as_bytes(), Access::Public)?;
+        self.show("gw", &["gateway", "init", "--name", "127.0.0.1", "--port", &port])?;
+        self.context.output.heading("gw$ avouch gateway run &")?;
+        let socket = dirs.admin_socket();
+        self.daemons.push(self.runtime.spawn(avouch_gateway::run(dirs, self.stopped())));
+        self.wait_until("the gateway listens", |_| Ok(socket.exists()))
+    }
+
+    fn start_agent(&mut self, host: &str) -> Result<()> {
+        let dirs = self.dirs(host)?;
+        let settings = format!("services.demo.account = {}\n", Uid::effective());
+        files::write(&dirs.agent_settings(), settings.as_bytes(), Access::Public)?;
+        let token = self.show("gw", &["host", "invite", host])?;
+        let enrolled = self.show_with(host, &["agent", "enroll", "-"], &token)?;
+        ensure!(enrolled.status.success(), "{host} could not enrol");
+        self.context.output.heading(&format!("{host}$ avouch agent run &"))?;
+        let (runtime, stopped) = (self.runtime.handle().clone(), self.stopped());
+        let agent = move || runtime.block_on(avouch_agent::run(dirs, stopped));
+        self.daemons.push(self.runtime.spawn_blocking(agent));
+        let is_ready =
+            |demo: &Self| Ok(demo.execute(host, &["agent", "status"], "")?.status.success());
+        self.wait_until("the agent connects", is_ready)
+    }
+
+    fn dirs(&self, host: &str) -> Result<Dirs> {
+        files::ensure_folder(&self.folder.join(host), Access::Private)?;
+        Ok(Dirs::under(self.folder.join(host)))
+    }
+
+    fn stopped(&self) -> impl Future<Output = ()> + use<> {
+        let mut stopping = self.stopping.subscribe();
+        async move { drop(stopping.wait_for(|is| *is).await) }
+    }
+
+    fn wait_until(&self, what: &str, is_so: impl Fn(&Self) -> Result<bool>) -> Result<()> {
+        let start = Instant::now();
+        while !is_so(self)? {
+            if start.elapsed() > PATIENCE || self.daemons.iter().any(JoinHandle::is_finished) {
+                bail!("waited in vain until {what}");
+            }
+            sleep(Duration::from_millis(20));
+        }
+        Ok(())
+    }
+
+    fn say(&mut self, text: &str) -> Result<()> {
+        self.context.output.heading(&format!("\n# {text}"))
+    }
+
+    /// Runs a command that must succeed, and returns what it printed.
+    fn show(&mut self, host: &str, arguments: &[&str]) -> Result<String> {
+        let output = self.show_with(host, arguments, "")?;
+        ensure!(output.status.success(), "that command failed");
+        Ok(String::from_utf8(output.stdout)?)
+    }
+
+    fn show_with(&mut self, host: &str, arguments: &[&str], input: &str) -> Result<Output> {
+        let shown: Vec<_> = arguments.iter().copied().filter(|word| *word != "--").collect();
+        self.context.output.heading(&format!("{host}$ avouch {}", shown.join(" ")))?;
+        let output = self.execute(host, arguments, input)?;
+        let errors = if output.status.success() { &[][..] } else { &output.stderr };
+        for line in String::from_utf8_lossy(&[&output.stdout, errors].concat()).lines() {
+            let is_secret = line.starts_with("avi1.") || line.starts_with("avt1.");
+            let line = if is_secret { format!("{line:.12}...") } else { line.into() };
+            self.context.output.heading(&line)?;
+        }
+        Ok(output)
+    }
+
+    fn execute(&self, host: &str, arguments: &[&str], input: &str) -> Result<Output> {
+        let mut command = Command::new(&self.program);
+        // The demo must never start its fleet in a real database.
+        command
+            .env_remove("AVOUCH_DATABASE")
+            .arg("--dir")
+            .arg(self.folder.join(host))
+            .args(arguments);
+        let mut child =
+            command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn()?;
+        child.stdin.take().context("no pipe")?.write_all(input.as_bytes())?;
+        Ok(child.wait_with_output()?)
+    }
+}
+
+/// The caller's account, and another that this machine has.
+fn accounts() -> Result<(String, String)> {
+    let uid = Uid::effective();
+    let mine = User::from_uid(uid)?.map_or(uid.to_string(), |user| user.name);
+    let exists =
+        |name: &&str| *name != mine && User::from_name(name).is_ok_and(|user| user.is_some());
+    let other =
+        ["nobody", "daemon", "root"].into_iter().find(exists).map_or(mine.clone(), Into::into);
+    Ok((mine, other))
+}
+
+fn free_port() -> Result<u16> {
+    let try_one = |_| {
+        let address = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).ok()?.local_addr().ok()?;
+        UdpSocket::bind(address).ok().map(|_| address.port())
+    };
+    (0..20).find_map(try_one).context("no port is free on 127.0.0.1")
+}

@@ -1,0 +1,112 @@
+//! `avouch gateway`.
+
+use std::{path::PathBuf, process::ExitCode};
+
+use anyhow::Result;
+use avouch_gateway::{
+    admin::{self, GatewayCommand, Outcome},
+    setup::{self, Reach},
+};
+use tracing::level_filters::LevelFilter;
+
+use crate::{Context, daemon};
+
+/// Other users of the machine can read a command line, but not its environment.
+const DATABASE: &str = "AVOUCH_DATABASE";
+
+#[derive(clap::Subcommand)]
+pub(crate) enum Command {
+    /// Start a new fleet
+    Init {
+        #[command(flatten)]
+        reach: Reach,
+        /// An empty PostgreSQL database, for a cluster; without it, SQLite
+        #[arg(long, value_name = "URL", env = DATABASE, hide_env_values = true)]
+        database: Option<String>,
+    },
+    /// Add this machine to a cluster
+    Join {
+        #[command(flatten)]
+        reach: Reach,
+        /// The cluster's PostgreSQL database
+        #[arg(long, value_name = "URL", env = DATABASE, hide_env_values = true)]
+        database: String,
+        /// A copy of the first gateway's master.key
+        #[arg(long, value_name = "FILE")]
+        key_file: PathBuf,
+    },
+    /// Run the gateway, until SIGTERM or Ctrl-C
+    Run,
+    /// Move a stopped gateway from SQLite to PostgreSQL
+    Migrate {
+        /// An empty PostgreSQL database
+        #[arg(long, value_name = "URL", env = DATABASE, hide_env_values = true)]
+        database: String,
+    },
+    /// Save the whole store to a new file, while the gateway runs
+    Backup { file: PathBuf },
+    /// Make this machine the gateway of the fleet in a backup
+    Restore {
+        file: PathBuf,
+        /// That fleet's master.key
+        #[arg(long, value_name = "FILE")]
+        key_file: PathBuf,
+        #[command(flatten)]
+        reach: Reach,
+        /// An empty PostgreSQL database, for a cluster; without it, SQLite
+        #[arg(long, value_name = "URL", env = DATABASE, hide_env_values = true)]
+        database: Option<String>,
+    },
+    #[command(flatten)]
+    Admin(GatewayCommand),
+}
+
+pub(crate) fn run(context: &mut Context, command: Command) -> Result<ExitCode> {
+    const NEXT: &str = "Next, run `avouch gateway run`.";
+    let dirs = &context.dirs;
+    let outcome = match command {
+        Command::Init { reach, database } => {
+            let key = setup::init(dirs, reach, database)?;
+            let keep = format!(
+                "Keep a copy of {} somewhere safe: no backup opens without it.",
+                key.display()
+            );
+            Outcome::done("Started a new fleet.").noting(keep).noting(NEXT)
+        }
+        Command::Join { reach, database, key_file } => {
+            setup::join(dirs, reach, database, &key_file)?;
+            Outcome::done(
+                "Joined the cluster. Give this gateway the same gateway.toml as the others.",
+            )
+            .noting(NEXT)
+        }
+        Command::Run => {
+            daemon::start_logging(LevelFilter::INFO);
+            let run = async { avouch_gateway::run(dirs.clone(), daemon::stop_signal()?).await };
+            daemon::block_on(tokio::runtime::Runtime::new()?, run)?;
+            Outcome::default()
+        }
+        Command::Migrate { database } => {
+            let (events, old) = setup::migrate(dirs, database)?;
+            let old = format!("The old store is {}; remove it once all is well.", old.display());
+            Outcome::done(format!("Moved the fleet, with {events} events."))
+                .noting(old)
+                .noting(NEXT)
+        }
+        Command::Backup { file } => {
+            let events = setup::backup(dirs, &file)?;
+            Outcome::done(format!(
+                "Saved the fleet, with {events} events. The file does not hold master.key."
+            ))
+        }
+        Command::Restore { file, key_file, reach, database } => {
+            let events = setup::restore(dirs, (&file, &key_file), reach, database)?;
+            let redo = "Locks and revocations made since the backup are gone; make them again.";
+            Outcome::done(format!("Restored the fleet, with {events} events."))
+                .noting(redo)
+                .noting(NEXT)
+        }
+        Command::Admin(command) => return context.admin(admin::Command::Gateway(command)),
+    };
+    context.output.show(&outcome)
+}

@@ -1,0 +1,43 @@
+//! An event as one line for people.
+
+use serde_json::Value;
+
+use super::cell;
+
+pub(super) fn line(event: &Value) -> String {
+    let field = |name: &str| Some(cell(&event[name])).filter(|text| !text.is_empty());
+    let time = field("time").unwrap_or_default().replace('T', " ");
+    let time = time.split('.').next().unwrap_or_default();
+    let id = field("id").map(|id| format!("{id:>6}  ")).unwrap_or_default();
+    let kind = field("kind").unwrap_or_default();
+    let words = match kind.as_str() {
+        "alert" => vec![field("reason").map(|reason| reason + ":"), field("message")],
+        "admin" => vec![
+            field("action"),
+            field("actor").map(|actor| format!("by {actor}")),
+            field("before").map(|before| format!("before {before}")),
+            field("after").map(|after| format!("after {after}")),
+        ],
+        _ => passage(field),
+    };
+    let words: Vec<_> = words.into_iter().flatten().collect();
+    format!("{id}{time}Z  {kind:<9}  {}", words.join(" ")).trim_end().into()
+}
+
+/// `alice: alice@ws1 -> asmith@db1 by ssh from 192.0.2.2 (ticket)`.
+fn passage(field: impl Fn(&str) -> Option<String>) -> Vec<Option<String>> {
+    let unknown = || field("name_digest").map(|digest| format!("(unknown name {digest:.8})"));
+    let target = match (field("account").or_else(unknown), field("host")) {
+        (Some(account), Some(host)) => Some(format!("{account}@{host}")),
+        (account, host) => account.or(host),
+    };
+    vec![
+        field("person").map(|person| person + ":"),
+        field("origin").map(|origin| origin + " ->"),
+        target,
+        field("service").map(|service| format!("by {service}")),
+        field("port").map(|port| format!("from {port}")),
+        field("reason").or(field("method")).map(|why| format!("({why})")),
+        field("count").filter(|count| count != "1").map(|count| format!("{count} times")),
+    ]
+}

@@ -1,0 +1,135 @@
+//! `avouch explain`: the decision that a real login would get, and what it rests on.
+
+use avouch_protocol::{Account, AccountName, Address, Refusal, ServiceName, Target};
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+
+use super::Outcome;
+use crate::{
+    decision::{self, Door, Passage},
+    directory::{Directory, Host, Link},
+};
+
+#[derive(clap::Args, Serialize, Deserialize)]
+pub struct Explain {
+    /// The account that the login starts from
+    #[arg(value_name = "ACCOUNT@HOST")]
+    origin: Address,
+    /// Where it goes
+    #[arg(value_name = "[ACCOUNT@]HOST")]
+    target: Target,
+    /// The service to be logged in to
+    #[arg(long, value_name = "NAME", default_value = "ssh")]
+    service: ServiceName,
+    /// As if after su or sudo from another account
+    #[arg(long)]
+    switched: bool,
+}
+
+impl Explain {
+    pub(super) fn answer(&self, directory: &Directory) -> Outcome {
+        let origin = directory.host(&self.origin.host);
+        let link = origin.and_then(|host| directory.deciding_link(&self.origin.account, host));
+        let mut lines: Vec<_> =
+            link.map(|link| owns(&self.origin.to_string(), link)).into_iter().collect();
+        let mut row =
+            json!({ "person": link.map(|it| &it.person), "link": link.map(|it| &it.accounts) });
+        let decided = self.decide(directory);
+        row["allowed"] = decided.is_ok().into();
+        match decided {
+            Ok(Door { account, rule, link }) => {
+                let target = format!("{account}@{}", self.target.host);
+                lines.push(format!(
+                    "Rule {} lets {} go from {} to {}.",
+                    rule.id, rule.service, rule.from, rule.to
+                ));
+                lines.push(
+                    link.map_or(format!("That rule shares {target}."), |it| owns(&target, it)),
+                );
+                lines.push(format!("Allowed, into {target}."));
+                row["account"] = json!(account);
+                row["rule"] = rule.id.into();
+                row["target_link"] = json!(link.map(|link| &link.accounts));
+            }
+            Err(reason) => {
+                lines.extend(self.detail(directory, reason));
+                lines.push(format!("Refused ({}): {}.", reason.code(), self.advice(reason)));
+                row["reason"] = reason.code().into();
+            }
+        }
+        Outcome { is_no: decided.is_err(), ..Outcome::lines(lines, row) }
+    }
+
+    fn decide<'a>(&self, directory: &'a Directory) -> Result<Door<'a>, Refusal> {
+        let find = |name| directory.host(name).ok_or(Refusal::UnknownHost);
+        let (origin, target) = (find(&self.origin.host)?, find(&self.target.host)?);
+        let caller = &presumed(directory, &self.origin.account, origin);
+        let passage =
+            Passage { origin, caller, switched: self.switched, target, service: &self.service };
+        let grant = decision::decide(directory, passage)?;
+        let door = match &self.target.account {
+            Some(account) => grant.door(account),
+            None => grant.doors.first().copied(),
+        };
+        let door = door.ok_or(Refusal::NoRule)?;
+        door.admits(directory, &presumed(directory, door.account, target), target)?;
+        Ok(door)
+    }
+
+    fn detail(&self, directory: &Directory, reason: Refusal) -> Option<String> {
+        let mut hosts = [&self.origin.host, &self.target.host].into_iter();
+        match reason {
+            Refusal::UnknownHost => hosts
+                .find(|it| directory.host(it).is_none())
+                .map(|it| format!("{it} is not enrolled.")),
+            Refusal::HostRevoked => {
+                let is_revoked =
+                    |name: &&_| directory.host(name).is_some_and(|it| it.revoked.is_some());
+                hosts.find(is_revoked).map(|name| format!("{name} is revoked."))
+            }
+            Refusal::SharedAccount => {
+                let rule = directory
+                    .rule_sharing(&self.origin.account, directory.host(&self.origin.host)?)?;
+                Some(format!("Rule {rule} shares {}.", self.origin))
+            }
+            Refusal::NoLink => {
+                let rivals = directory
+                    .links_covering(&self.origin.account, directory.host(&self.origin.host)?);
+                let rivals: Vec<_> =
+                    rivals.iter().map(|it| format!("{} ({})", it.accounts, it.person)).collect();
+                (!rivals.is_empty())
+                    .then(|| format!("These links disagree: {}.", rivals.join(", ")))
+            }
+            _ => None,
+        }
+    }
+
+    fn advice(&self, reason: Refusal) -> String {
+        let (from, to, service) = (&self.origin.host, &self.target.host, &self.service);
+        match reason {
+            Refusal::NoRule => {
+                let into =
+                    self.target.account.as_ref().map(|it| format!(" as {it}")).unwrap_or_default();
+                format!(
+                    "no rule lets {service} go from {from} to {to}{into}; see `avouch rule list`"
+                )
+            }
+            Refusal::UnknownHost => "see `avouch host list`".into(),
+            _ => reason.advice().into(),
+        }
+    }
+}
+
+fn owns(address: &str, link: &Link) -> String {
+    format!("{address} belongs to {}, by the link {}.", link.person, link.accounts)
+}
+
+/// Only its host knows an account's UID, so this takes the one that was last seen.
+fn presumed(directory: &Directory, name: &AccountName, host: &Host) -> Account {
+    let usual = if name.as_str() == "root" { 0 } else { 1000 };
+    Account {
+        name: name.clone(),
+        uid: directory.pinned_uid(name, host).unwrap_or(usual),
+        system: false,
+    }
+}

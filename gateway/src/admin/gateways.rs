@@ -1,0 +1,63 @@
+//! `avouch gateway`: the members of a cluster.
+
+use anyhow::{Context, Result, ensure};
+use avouch_protocol::{HostName, Span};
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+
+use super::{Change, NOTHING, Office, Outcome};
+use crate::{
+    audit::Event,
+    upkeep::{BEAT_EVERY, Beat},
+};
+
+#[derive(clap::Subcommand, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum GatewayCommand {
+    /// List the fleet's gateways
+    List,
+    /// Stop telling agents of a gateway that is gone
+    Remove { name: HostName },
+}
+
+impl Office {
+    pub(super) async fn gateways(&self, command: GatewayCommand) -> Result<Outcome> {
+        match command {
+            GatewayCommand::List => self.list_gateways().await,
+            GatewayCommand::Remove { name } => {
+                self.change(move |it| it.remove_gateway(&name)).await
+            }
+        }
+    }
+
+    async fn list_gateways(&self) -> Result<Outcome> {
+        let (directory, store, mut rows) =
+            (self.directory().await?, &self.gateway.store, Vec::new());
+        let recently = store.now().await? - BEAT_EVERY - Span::seconds(5);
+        for member in directory.gateways.values() {
+            let beat: Option<Beat> = store.get(member.name.to_string()).await?;
+            rows.push(json!({
+                "name": member.name, "aliases": member.aliases, "port": member.port,
+                "alive": beat.as_ref().is_some_and(|beat| beat.time > recently),
+                "seen": beat.as_ref().map(|beat| beat.time),
+                "software": beat.map(|beat| beat.software),
+            }));
+        }
+        Ok(Outcome::table("name aliases port alive seen software", rows, ""))
+    }
+}
+
+impl Change<'_, '_> {
+    fn remove_gateway(&mut self, name: &HostName) -> Result<Outcome> {
+        let member = self.directory.gateways.get(name);
+        let member = member
+            .with_context(|| format!("there is no gateway {name}; see `avouch gateway list`"))?;
+        ensure!(self.directory.gateways.size() > 1, "{name} is the only gateway");
+        self.record("gateway remove", Event::default(), Some(member), NOTHING);
+        self.transaction.unset(member.clone())?;
+        Ok(Outcome::done(format!(
+            "Removed {name}. Wipe its master.key, and its way in to the database."
+        )))
+    }
+}

@@ -1,0 +1,177 @@
+//! `avouch host`: enrolled hosts.
+
+use std::collections::HashMap;
+
+use anyhow::{Context, Result, bail};
+use avouch_protocol::{HostName, Timestamp};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use super::{Change, Office, Outcome, invitations::Invite};
+use crate::{
+    audit::Event,
+    directory::{Directory, Host, Hosts, Label},
+    requests::{enrolment::revoke_ssh_keys, hello::Presence},
+};
+
+const MAX_LABELS: usize = 32;
+
+#[derive(clap::Subcommand, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum HostCommand {
+    /// Print a token with which a host can enrol
+    Invite(Invite),
+    /// List the invitations that can still be used
+    Invitations,
+    /// Take an invitation back
+    Withdraw {
+        /// As `avouch host invitations` lists it
+        id: String,
+    },
+    /// List every host
+    List,
+    /// Show one host
+    Show { name: HostName },
+    /// Set or remove a host's labels
+    Label {
+        name: HostName,
+        #[arg(value_name = "KEY=VALUE", required_unless_present = "remove")]
+        labels: Vec<Label>,
+        /// Remove the label with this key
+        #[arg(long, value_name = "KEY")]
+        remove: Vec<String>,
+    },
+    /// Cut a host off, and have the others stop trusting it
+    Revoke { name: HostName },
+}
+
+impl Office {
+    pub(super) async fn host(&self, command: HostCommand) -> Result<Outcome> {
+        match command {
+            HostCommand::Invite(invite) => self.change(move |it| it.invite(invite)).await,
+            HostCommand::Invitations => self.invitations().await,
+            HostCommand::Withdraw { id } => self.change(move |it| it.withdraw(&id)).await,
+            HostCommand::List => self.list_hosts().await,
+            HostCommand::Show { name } => self.show_host(&name).await,
+            HostCommand::Label { name, labels, remove } => {
+                self.change(move |it| it.label(&name, labels, &remove)).await
+            }
+            HostCommand::Revoke { name } => self.change(move |it| it.revoke(&name)).await,
+        }
+    }
+
+    async fn list_hosts(&self) -> Result<Outcome> {
+        let (directory, mut presences) = (self.directory().await?, HashMap::new());
+        self.gateway.store.scan(|id, presence| drop(presences.insert(id, presence))).await?;
+        let rows =
+            directory.hosts.values().map(|it| self.host_row(it, presences.get(&it.id.to_string())));
+        let if_empty = "No host is enrolled yet; run `avouch host invite NAME`.";
+        Ok(Outcome::table("name standing labels connected expires", rows, if_empty))
+    }
+
+    async fn show_host(&self, name: &HostName) -> Result<Outcome> {
+        let directory = self.directory().await?;
+        let host = find(&directory, name)?;
+        let presence = self.gateway.store.get(host.id.to_string()).await?;
+        let mut row = self.host_row(host, presence.as_ref());
+        let links = directory.links_on(host).into_iter();
+        row["accounts"] = links.map(|it| format!("{} ({})", it.accounts.name, it.person)).collect();
+        let fields = "name aliases standing labels accounts enrolled revoked expires generation key \
+                      connected gateway address software clock_offset_ms";
+        Ok(Outcome::fields(fields, row))
+    }
+
+    fn host_row(&self, host: &Host, presence: Option<&Presence>) -> Value {
+        let greeting = presence.and_then(|presence| presence.greeting.as_ref());
+        let standing = match Timestamp::now() {
+            _ if host.revoked.is_some() => "revoked",
+            now if host.expires + self.gateway.settings.renewal_grace < now => "past-grace",
+            now if host.expires < now => "expired",
+            _ => "active",
+        };
+        json!({
+            "name": host.name, "aliases": host.aliases, "standing": standing, "labels": host.labels,
+            "enrolled": host.enrolled, "revoked": host.revoked, "expires": host.expires,
+            "generation": host.generation, "key": host.key,
+            "connected": greeting.map(|it| it.time),
+            "gateway": greeting.map(|it| &it.gateway),
+            "address": greeting.map(|it| &it.from),
+            "software": greeting.map(|it| &it.software),
+            "clock_offset_ms": greeting.map(|it| it.clock_offset),
+        })
+    }
+}
+
+fn find<'a>(directory: &'a Directory, name: &HostName) -> Result<&'a Host> {
+    directory.host(name).with_context(|| format!("there is no host {name}; see `avouch host list`"))
+}
+
+/// Spells an alias as its host's name, and remarks on hosts that are not there yet.
+pub(super) fn resolve(directory: &Directory, hosts: Hosts) -> (Hosts, Option<String>) {
+    let hosts = match &hosts {
+        Hosts::Named(name) => {
+            directory.host(name).map_or(hosts, |it| Hosts::Named(it.name.clone()))
+        }
+        _ => hosts,
+    };
+    let is_none = hosts != Hosts::All && directory.hosts_among(&hosts).next().is_none();
+    let remark = is_none.then(|| format!("No host in good standing is {hosts} at present."));
+    (hosts, remark)
+}
+
+/// `old`, with `new` in place of any that have the same keys.
+pub(super) fn merge_labels(mut old: Vec<Label>, new: Vec<Label>) -> Result<Vec<Label>> {
+    old.retain(|old| new.iter().all(|new| new.key != old.key));
+    old.extend(new);
+    old.sort();
+    old.dedup();
+    if old.len() > MAX_LABELS {
+        bail!("a host can have at most {MAX_LABELS} labels");
+    }
+    Ok(old)
+}
+
+fn about(host: &Host) -> Event {
+    Event { host: Some(host.name.clone()), ..Event::default() }
+}
+
+impl Change<'_, '_> {
+    fn label(&mut self, name: &HostName, new: Vec<Label>, remove: &[String]) -> Result<Outcome> {
+        let host = find(self.directory, name)?;
+        if let Some(key) = remove.iter().find(|key| host.labels.iter().all(|it| it.key != **key)) {
+            bail!("{name} has no label with the key {key:?}; see `avouch host show`");
+        }
+        let kept = host.labels.iter().filter(|label| !remove.contains(&label.key));
+        let labels = merge_labels(kept.cloned().collect(), new)?;
+        if labels != host.labels {
+            let [before, after] = [&host.labels, &labels].map(|it| json!({ "labels": it }));
+            self.record("host label", about(host), Some(before), Some(after));
+            self.transaction.set(Host { labels, ..host.clone() })?;
+        }
+        Ok(Outcome::done(format!("Labelled {}.", host.name)))
+    }
+
+    fn revoke(&mut self, name: &HostName) -> Result<Outcome> {
+        let host = find(self.directory, name)?;
+        if host.revoked.is_none() {
+            let revoked = Some(self.transaction.now);
+            let [before, after] =
+                [None, revoked].map(|it| json!({ "key": host.key, "revoked": it }));
+            self.record("host revoke", about(host), Some(before), Some(after));
+            revoke_ssh_keys(self.transaction, host)?;
+            self.transaction.set(Host { revoked, ..host.clone() })?;
+        }
+        let outcome = Outcome::done(format!("{} is revoked.", host.name));
+        let sharing = self.directory.hosts_among(&Hosts::All).find(|other| {
+            let shares = |key| host.ssh_keys.iter().any(|own| own.key == key);
+            other.id != host.id && other.ssh_keys.iter().any(|ssh| shares(ssh.key))
+        });
+        Ok(match sharing {
+            Some(Host { name, .. }) => outcome.noting(format!(
+                "{name} has the same ssh host key, so ssh still trusts that key; give {name} a new one."
+            )),
+            None => outcome,
+        })
+    }
+}

@@ -1,0 +1,54 @@
+//! The hash chain and its checkpoints. `docs/audit.md` gives the format.
+
+use avouch_protocol::{Digest, PublicKey, Purpose, Signature, SigningKey, Timestamp};
+use serde::{Deserialize, Serialize};
+
+/// The most events that may follow a checkpoint before the next. The verifier holds a chain to
+/// this, so that checkpoints cannot be stripped from it.
+pub(crate) const MAX_UNSIGNED: u64 = 1000;
+
+/// The gateway's signature over everything before it.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Checkpoint {
+    /// The oldest event that was being kept.
+    pub(crate) first: u64,
+    /// The hash of the event just before.
+    pub(crate) previous: Digest,
+    pub(crate) key: PublicKey,
+    pub(crate) signature: Signature,
+}
+
+impl Checkpoint {
+    /// `id` and `time` are those of the checkpoint's own event.
+    pub(crate) fn sign(
+        key: &SigningKey,
+        id: u64,
+        time: Timestamp,
+        first: u64,
+        previous: Digest,
+    ) -> Self {
+        let signature = key.sign(Purpose::Checkpoint, &statement(id, time, first, &previous));
+        Self { first, previous, key: key.public(), signature }
+    }
+
+    pub(crate) fn is_signed(&self, id: u64, time: Timestamp) -> bool {
+        let statement = statement(id, time, self.first, &self.previous);
+        self.key.verifies(Purpose::Checkpoint, &statement, &self.signature)
+    }
+}
+
+fn statement(id: u64, time: Timestamp, first: u64, previous: &Digest) -> Vec<u8> {
+    format!("{id} {time} {first} {previous}").into_bytes()
+}
+
+/// JSON without spaces and with sorted keys, so that a reformatted export still verifies.
+pub(crate) fn canonical(event: &impl Serialize) -> String {
+    let mut value = serde_json::to_value(event).expect("events have only text as keys");
+    value.sort_all_objects();
+    value.to_string()
+}
+
+/// The hash of an event, given the hash of the one before.
+pub(crate) fn link(previous: &Digest, canonical: &str) -> Digest {
+    Digest::of(&[&previous.0, canonical.as_bytes()])
+}

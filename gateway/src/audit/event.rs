@@ -1,0 +1,221 @@
+//! One audit record.
+
+use std::{fmt, str::FromStr};
+
+use avouch_protocol::{
+    AccountName, Address, Bytes, HostName, Id, Invalid, PersonId, Port, PublicKey, Refusal,
+    ServiceName, Signature, Timestamp, report::Method, wire::Sighting,
+};
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use super::chain::Checkpoint;
+
+macro_rules! kinds {
+    ($($variant:ident $name:literal,)*) => {
+        #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+        pub(crate) enum Kind {
+            $(#[serde(rename = $name)] $variant,)*
+            /// A kind that a later version wrote.
+            #[default]
+            #[serde(rename = "other", other)]
+            Other,
+        }
+
+        impl Kind {
+            pub(crate) fn name(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $name,)*
+                    Self::Other => "other",
+                }
+            }
+        }
+
+        impl FromStr for Kind {
+            type Err = Invalid;
+
+            fn from_str(text: &str) -> Result<Self, Invalid> {
+                match text {
+                    $($name => Ok(Self::$variant),)*
+                    _ => Err(Invalid(concat!("expected one of:", $(" ", $name),*))),
+                }
+            }
+        }
+    };
+}
+
+kinds! {
+    Vouch "vouch",
+    Login "login",
+    Logout "logout",
+    Refused "refused",
+    Declined "declined",
+    Failure "failure",
+    Throttled "throttled",
+    Alert "alert",
+    Enroll "enroll",
+    Renew "renew",
+    Admin "admin",
+    Lost "lost",
+    Checkpoint "checkpoint",
+}
+
+/// Declares the fields that an event has only where they apply.
+macro_rules! event {
+    ($($(#[$doc:meta])* $field:ident: $type:ty,)*) => {
+        #[derive(Debug, Clone, Default, Serialize, Deserialize)]
+        pub(crate) struct Event {
+            /// Its place in the chain, from 1.
+            pub(crate) id: u64,
+            /// When it happened. A spooled event is older than its neighbours.
+            pub(crate) time: Timestamp,
+            pub(crate) kind: Kind,
+            $(
+                $(#[$doc])*
+                #[serde(default, skip_serializing_if = "Option::is_none")]
+                pub(crate) $field: Option<$type>,
+            )*
+        }
+    };
+}
+
+event! {
+    person: PersonId,
+    /// The account entered or tried.
+    account: AccountName,
+    /// The host entered or tried.
+    host: HostName,
+    /// The other name by which that host was asked for.
+    alias: HostName,
+    service: ServiceName,
+    origin: Address,
+    port: Port,
+    reason: String,
+    count: u64,
+    method: Method,
+    /// The UID of the caller in a vouch, and of the account in a login.
+    uid: u32,
+    login_uid: u32,
+    /// Stands for a typed name that no account has.
+    name_digest: Id,
+    /// The event that led to this one: a login's vouch, or the login that a vouch came from.
+    cause: u64,
+    rule: u64,
+    /// Who made an admin change.
+    actor: String,
+    action: String,
+    before: Value,
+    after: Value,
+    /// An alert in words.
+    message: String,
+    /// A host's key.
+    key: PublicKey,
+    assertion: Proof,
+    checkpoint: Checkpoint,
+}
+
+/// What a host signed, so that anyone can check that it did.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct Proof {
+    pub(crate) bytes: Bytes,
+    pub(crate) signature: Signature,
+    pub(crate) key: PublicKey,
+}
+
+impl Event {
+    pub(crate) fn of(kind: Kind) -> Self {
+        Self { kind, ..Self::default() }
+    }
+
+    pub(crate) fn alert(reason: &str, message: String) -> Self {
+        Self { reason: Some(reason.into()), message: Some(message), ..Self::of(Kind::Alert) }
+    }
+
+    pub(crate) fn because(self, reason: Refusal) -> Self {
+        Self { reason: Some(reason.code().into()), ..self }
+    }
+
+    pub(crate) fn is_because(&self, reason: Refusal) -> bool {
+        self.reason.as_deref() == Some(reason.code())
+    }
+
+    /// This event, about the same people and places as `other`.
+    pub(crate) fn about(self, other: &Self) -> Self {
+        let Self { person, account, name_digest, host, service, origin, port, .. } = other.clone();
+        Self { person, account, name_digest, host, service, origin, port, ..self }
+    }
+
+    pub(crate) fn sighting(&self) -> Sighting {
+        let Self { time, kind, account, host, service, origin, port, count, .. } = self.clone();
+        let (kind, count) = (kind.name().into(), count.unwrap_or(1));
+        Sighting { time, kind, account, host, service, origin, port, count }
+    }
+
+    /// Who and where, in words: `alice as root@db1 from 192.0.2.7`.
+    pub(crate) fn parties(&self) -> impl fmt::Display {
+        let account = self.account.as_ref().map(ToString::to_string);
+        let account = account.or(self.name_digest.map(|_| "an unknown name".into()));
+        let origin = self.origin.as_ref().map(ToString::to_string);
+        let parts = [
+            ("for", self.person.as_ref().map(ToString::to_string)),
+            ("as", account),
+            ("on", self.host.as_ref().map(ToString::to_string)),
+            ("from", origin.or(self.port.as_ref().map(ToString::to_string))),
+        ];
+        let parts = parts.into_iter().filter_map(|(word, name)| Some(format!("{word} {}", name?)));
+        parts.collect::<Vec<_>>().join(" ")
+    }
+}
+
+/// Which events are wanted. Each field that is set must match.
+#[derive(Debug, Clone, Default, Serialize, Deserialize, clap::Args)]
+#[serde(default)]
+pub struct Filter {
+    /// Only this person's events
+    #[arg(long, alias = "user")]
+    pub(crate) person: Option<PersonId>,
+    /// Only events on this host
+    #[arg(long)]
+    pub(crate) host: Option<HostName>,
+    /// Only events from this port: an address, or HOST:tty1, HOST:uid:1000, HOST:loopback
+    #[arg(long)]
+    pub(crate) port: Option<Port>,
+    /// Only events of this kind, such as login, refused, failure or alert
+    #[arg(long)]
+    pub(crate) kind: Option<Kind>,
+    /// From this time on: 2026-01-31, 2026-01-31T09:30:00Z, or 2h for two hours ago
+    #[arg(long, value_name = "TIME", value_parser = time_or_age)]
+    pub(crate) since: Option<Timestamp>,
+    /// Up to this time
+    #[arg(long, value_name = "TIME", value_parser = time_or_age)]
+    pub(crate) until: Option<Timestamp>,
+}
+
+fn time_or_age(text: &str) -> Result<Timestamp, Invalid> {
+    let age = text.parse().map(|age: avouch_protocol::Span| Timestamp::now() - age);
+    age.or_else(|_| text.parse())
+}
+
+impl Filter {
+    pub fn names_a_kind(&self) -> bool {
+        self.kind.is_some()
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        let Self { person, host, port, kind, since, until } = self;
+        person.is_none()
+            && host.is_none()
+            && port.is_none()
+            && kind.is_none()
+            && since.or(*until).is_none()
+    }
+
+    pub(crate) fn matches(&self, event: &Event) -> bool {
+        (self.person.is_none() || self.person == event.person)
+            && (self.host.is_none() || self.host == event.host)
+            && (self.port.is_none() || self.port == event.port)
+            && self.kind.is_none_or(|kind| kind == event.kind)
+            && self.since.is_none_or(|since| event.time >= since)
+            && self.until.is_none_or(|until| event.time < until)
+    }
+}

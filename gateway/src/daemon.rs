@@ -1,0 +1,69 @@
+//! Puts a gateway's parts together and runs them.
+
+use std::{os::unix::fs::MetadataExt, sync::Arc};
+
+use anyhow::Result;
+use avouch_protocol::{
+    Dirs,
+    files::{self, Access},
+};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use tokio::{task::JoinSet, time::timeout};
+use tokio_util::sync::CancellationToken;
+
+use crate::{Gateway, admin, alerts::Outbox, node::Folder, server::Server, upkeep};
+
+/// Serves until `stop` completes, and then until the requests under way are answered.
+pub async fn run(dirs: Dirs, stop: impl Future<Output = ()>) -> Result<()> {
+    let folder = Folder::of(&dirs);
+    folder.node()?;
+    let _claim = folder.claim()?;
+    let gateway = open(&dirs).await?;
+    warn_of_readable_secrets(&gateway, &dirs);
+    // Each agent on TCP takes a descriptor.
+    let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    setrlimit(Resource::RLIMIT_NOFILE, most.min(1 << 20), most)?;
+
+    let draining = CancellationToken::new();
+    let server = Server::bind(gateway.clone(), draining.clone())?;
+    let mut chores = JoinSet::new();
+    for sink in gateway.settings.alerts.sinks() {
+        chores.spawn(Outbox::open(gateway.clone(), sink).await?.run());
+    }
+    chores.spawn(upkeep::run(gateway.clone()));
+    let socket = files::listen(&dirs.admin_socket(), Access::Private)?;
+    chores.spawn(admin::serve(gateway.clone(), socket));
+    tracing::info!(name = %gateway.member.name, address = %server.address()?, "gateway started");
+
+    let server = tokio::spawn(server.run());
+    stop.await;
+    tracing::info!("sending agents elsewhere, and stopping");
+    draining.cancel();
+    server.await?;
+    chores.shutdown().await;
+    let _ = timeout(gateway.store.patience(), close_the_audit(&gateway)).await;
+    Ok(files::remove(&dirs.admin_socket())?)
+}
+
+pub(crate) async fn open(dirs: &Dirs) -> Result<Arc<Gateway>> {
+    let dirs = dirs.clone();
+    Ok(tokio::task::spawn_blocking(move || Gateway::open(&dirs)).await??.into())
+}
+
+/// Leaves no count unwritten and no event unsigned.
+async fn close_the_audit(gateway: &Gateway) -> Result<()> {
+    upkeep::record_floods(gateway).await?;
+    gateway.store.seal().await?;
+    Ok(())
+}
+
+fn warn_of_readable_secrets(gateway: &Gateway, dirs: &Dirs) {
+    let path = dirs.gateway_settings();
+    let is_public = path.metadata().is_ok_and(|metadata| metadata.mode() & 0o004 != 0);
+    if is_public && gateway.settings.alerts.holds_secrets() {
+        tracing::warn!(
+            "{} holds secrets that anyone can read; run `chmod o=` on it",
+            path.display()
+        );
+    }
+}

@@ -1,0 +1,163 @@
+//! Who may go where. These functions read a directory and change nothing.
+
+use avouch_protocol::{Account, AccountName, PersonId, Refusal, ServiceName};
+
+use crate::directory::{Directory, Host, Link, Rule, Standing};
+
+/// A request to pass from one host to another.
+#[derive(Clone, Copy)]
+pub(crate) struct Passage<'a> {
+    pub(crate) origin: &'a Host,
+    pub(crate) caller: &'a Account,
+    /// The caller logged in under another UID.
+    pub(crate) switched: bool,
+    pub(crate) target: &'a Host,
+    pub(crate) service: &'a ServiceName,
+}
+
+/// An allowed passage.
+pub(crate) struct Grant<'a> {
+    /// The link of the caller's account.
+    pub(crate) link: &'a Link,
+    /// Never empty. The first is where the person lands unless they ask for another.
+    pub(crate) doors: Vec<Door<'a>>,
+}
+
+/// An account that may be entered, and why.
+#[derive(Clone, Copy)]
+pub(crate) struct Door<'a> {
+    pub(crate) account: &'a AccountName,
+    pub(crate) rule: &'a Rule,
+    /// Absent for a shared account.
+    pub(crate) link: Option<&'a Link>,
+}
+
+/// Decides a vouch, and decides it again when its ticket is redeemed.
+pub(crate) fn decide<'a>(
+    directory: &'a Directory,
+    passage: Passage<'_>,
+) -> Result<Grant<'a>, Refusal> {
+    in_good_standing(passage.origin)?;
+    let link = vouching_link(directory, passage.caller, passage.origin)?;
+    standing(directory, &link.person)?;
+    in_good_standing(passage.target)?;
+    let doors = doors(directory, &link.person, passage)?;
+    Ok(Grant { link, doors })
+}
+
+impl<'a> Grant<'a> {
+    pub(crate) fn person(&self) -> &'a PersonId {
+        &self.link.person
+    }
+
+    pub(crate) fn door(&self, account: &AccountName) -> Option<Door<'a>> {
+        self.doors.iter().find(|door| door.account == account).copied()
+    }
+}
+
+impl Door<'_> {
+    /// What can be checked only once the target has looked the account up.
+    pub(crate) fn admits(
+        &self,
+        directory: &Directory,
+        account: &Account,
+        host: &Host,
+    ) -> Result<(), Refusal> {
+        self.link.map_or(Ok(()), |link| link_fits(directory, link, account, host))
+    }
+}
+
+pub(crate) fn in_good_standing(host: &Host) -> Result<(), Refusal> {
+    host.revoked.map_or(Ok(()), |_| Err(Refusal::HostRevoked))
+}
+
+pub(crate) fn standing(directory: &Directory, person: &PersonId) -> Result<(), Refusal> {
+    match directory.people.get(person).map(|person| person.standing) {
+        Some(Standing::Active) => Ok(()),
+        Some(Standing::Locked) => Err(Refusal::Locked),
+        Some(Standing::Retired) | None => Err(Refusal::Retired),
+    }
+}
+
+/// Whom an account's attempts and locks are charged to. A changed UID does not matter here.
+pub(crate) fn owner<'a>(
+    directory: &'a Directory,
+    account: &Account,
+    host: &Host,
+) -> Option<&'a PersonId> {
+    let link = directory.deciding_link(&account.name, host)?;
+    (!is_system_by_pattern(link, account)).then_some(&link.person)
+}
+
+/// The link by which an account is known to be a person's.
+pub(crate) fn proven_link<'a>(
+    directory: &'a Directory,
+    account: &Account,
+    host: &Host,
+) -> Result<&'a Link, Refusal> {
+    if directory.rule_sharing(&account.name, host).is_some() {
+        return Err(Refusal::SharedAccount);
+    }
+    let link = directory.deciding_link(&account.name, host).ok_or(Refusal::NoLink)?;
+    link_fits(directory, link, account, host)?;
+    Ok(link)
+}
+
+pub(crate) fn vouching_link<'a>(
+    directory: &'a Directory,
+    account: &Account,
+    host: &Host,
+) -> Result<&'a Link, Refusal> {
+    let link = proven_link(directory, account, host)?;
+    if link.vouch { Ok(link) } else { Err(Refusal::ReceiveOnly) }
+}
+
+fn link_fits(
+    directory: &Directory,
+    link: &Link,
+    account: &Account,
+    host: &Host,
+) -> Result<(), Refusal> {
+    if is_system_by_pattern(link, account) {
+        return Err(Refusal::SystemAccount);
+    }
+    match directory.pinned_uid(&account.name, host) {
+        Some(uid) if uid != account.uid => Err(Refusal::UidChanged),
+        _ => Ok(()),
+    }
+}
+
+fn is_system_by_pattern(link: &Link, account: &Account) -> bool {
+    link.accounts.hosts.is_pattern() && (account.system || account.uid == 0)
+}
+
+/// The accounts that rules open to the person: their own first, one of the caller's name ahead.
+pub(crate) fn doors<'a>(
+    directory: &'a Directory,
+    person: &PersonId,
+    passage: Passage<'_>,
+) -> Result<Vec<Door<'a>>, Refusal> {
+    let mut rules = directory.rules_into(person, passage.target);
+    rules.retain(|rule| rule.service == *passage.service && passage.origin.is_among(&rule.from));
+    if rules.is_empty() {
+        return Err(Refusal::NoRule);
+    }
+    rules.retain(|rule| rule.allow_switched || !passage.switched);
+    if rules.is_empty() {
+        return Err(Refusal::SwitchedUser);
+    }
+    let mut doors = Vec::new();
+    if let Some(&rule) = rules.iter().find(|rule| rule.shared.is_none()) {
+        let own = directory.accounts_of(person, passage.target).into_iter();
+        doors.extend(own.map(|link| Door { account: &link.accounts.name, rule, link: Some(link) }));
+        doors.sort_by_key(|door| *door.account != passage.caller.name);
+    }
+    for rule in rules {
+        if let Some(account) = &rule.shared
+            && doors.iter().all(|door| door.account != account)
+        {
+            doors.push(Door { account, rule, link: None });
+        }
+    }
+    if doors.is_empty() { Err(Refusal::NoTargetLink) } else { Ok(doors) }
+}

@@ -1,0 +1,33 @@
+//! A persistent map from a key to an ordered set.
+
+use std::hash::Hash;
+
+use rpds::{HashTrieMapSync, RedBlackTreeSetSync};
+
+#[derive(Clone)]
+pub(super) struct Index<K: Eq + Hash, V: Ord>(HashTrieMapSync<K, RedBlackTreeSetSync<V>>);
+
+impl<K: Eq + Hash, V: Ord> Default for Index<K, V> {
+    fn default() -> Self {
+        Self(HashTrieMapSync::default())
+    }
+}
+
+impl<K: Eq + Hash + Clone, V: Ord> Index<K, V> {
+    pub(super) fn get(&self, key: &K) -> impl Iterator<Item = &V> + use<'_, K, V> {
+        self.0.get(key).into_iter().flatten()
+    }
+
+    /// Adds or removes one value.
+    pub(super) fn set(&mut self, key: K, value: V, present: bool) {
+        let mut values = self.0.get(&key).cloned().unwrap_or_default();
+        match present {
+            true => values.insert_mut(value),
+            false => drop(values.remove_mut(&value)),
+        }
+        match values.is_empty() {
+            true => drop(self.0.remove_mut(&key)),
+            false => self.0.insert_mut(key, values),
+        }
+    }
+}

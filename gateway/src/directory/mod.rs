@@ -1,0 +1,254 @@
+//! Hosts, people, links and rules, in memory. A copy costs a few pointers, so every decision has
+//! a snapshot of its own.
+
+mod index;
+mod records;
+mod selector;
+
+use std::sync::Arc;
+
+use avouch_pki::Keyring;
+use avouch_protocol::{AccountName, HostName, Id, PersonId, PublicKey, Secret};
+use rpds::{HashTrieMapSync as Hashed, RedBlackTreeMapSync as Sorted};
+
+use self::index::Index;
+pub(crate) use self::records::{Host, Link, Member, Person, Pin, Record, Rule, SshKey, Standing};
+pub use self::selector::{Accounts, Label};
+pub(crate) use self::selector::{Hosts, NamePattern};
+
+#[derive(Clone)]
+pub(crate) struct Directory {
+    /// The store's revision that this reflects.
+    pub(crate) revision: u64,
+    /// Rises with each change that agents may need to hear of.
+    pub(crate) view_revision: u64,
+    pub(crate) keyring: Arc<Keyring>,
+    /// The highest ID that a rule has ever had.
+    pub(crate) last_rule: u64,
+    pub(crate) gateways: Sorted<HostName, Member>,
+    pub(crate) hosts: Sorted<HostName, Host>,
+    pub(crate) people: Sorted<PersonId, Person>,
+    pub(crate) rules: Sorted<u64, Rule>,
+    pub(crate) revoked_keys: Sorted<PublicKey, SshKey>,
+    links: Hashed<Accounts, Link>,
+    pins: Hashed<(Id, AccountName), u32>,
+    indexes: Indexes,
+}
+
+/// With these, the cost of a decision does not grow with the directory.
+#[derive(Clone, Default)]
+struct Indexes {
+    host_by_alias: Index<HostName, HostName>,
+    host_by_key: Index<PublicKey, HostName>,
+    hosts_by_selector: Index<Hosts, HostName>,
+    links_by_person: Index<PersonId, Accounts>,
+    links_by_hosts: Index<Hosts, AccountName>,
+    links_by_person_and_hosts: Index<(PersonId, Hosts), AccountName>,
+    rules_by_person_and_target: Index<(Option<PersonId>, Hosts), u64>,
+    rules_by_shared_account: Index<Accounts, u64>,
+}
+
+impl Directory {
+    pub(crate) fn new(keyring: Keyring) -> Self {
+        Self {
+            revision: 0,
+            view_revision: 0,
+            keyring: keyring.into(),
+            last_rule: 0,
+            gateways: Sorted::default(),
+            hosts: Sorted::default(),
+            people: Sorted::default(),
+            rules: Sorted::default(),
+            revoked_keys: Sorted::default(),
+            links: Hashed::default(),
+            pins: Hashed::default(),
+            indexes: Indexes::default(),
+        }
+    }
+
+    /// The host with this name or alias.
+    pub(crate) fn host(&self, name: &HostName) -> Option<&Host> {
+        let by_alias = || self.hosts.get(self.indexes.host_by_alias.get(name).next()?);
+        self.hosts.get(name).or_else(by_alias)
+    }
+
+    pub(crate) fn host_with_key(&self, key: &PublicKey) -> Option<&Host> {
+        self.hosts.get(self.indexes.host_by_key.get(key).next()?)
+    }
+
+    /// The hosts in good standing among `hosts`.
+    pub(crate) fn hosts_among(&self, hosts: &Hosts) -> impl Iterator<Item = &Host> + use<'_> {
+        let names = self.indexes.hosts_by_selector.get(hosts);
+        names.filter_map(|name| self.hosts.get(name)).filter(|host| host.revoked.is_none())
+    }
+
+    pub(crate) fn link(&self, accounts: &Accounts) -> Option<&Link> {
+        self.links.get(accounts)
+    }
+
+    pub(crate) fn links_of(&self, person: &PersonId) -> impl Iterator<Item = &Link> + use<'_> {
+        self.indexes.links_by_person.get(person).filter_map(|accounts| self.links.get(accounts))
+    }
+
+    /// Every link that covers the account, an exact one first.
+    pub(crate) fn links_covering(&self, name: &AccountName, host: &Host) -> Vec<&Link> {
+        let covering = |hosts| self.links.get(&Accounts { name: name.clone(), hosts });
+        host.selectors().filter_map(covering).collect()
+    }
+
+    /// The link that says whose the account is. An exact link outranks patterns. Where patterns
+    /// name different people, the account is no one's.
+    pub(crate) fn deciding_link(&self, name: &AccountName, host: &Host) -> Option<&Link> {
+        let links = self.links_covering(name, host);
+        let first = *links.first()?;
+        if !first.accounts.hosts.is_pattern() {
+            return Some(first);
+        }
+        let agreed = links.iter().all(|link| link.person == first.person);
+        agreed.then(|| links.into_iter().find(|link| link.vouch).unwrap_or(first))
+    }
+
+    /// The deciding link of every linked account on the host.
+    pub(crate) fn links_on(&self, host: &Host) -> Vec<&Link> {
+        let names = host.selectors().flat_map(|hosts| self.indexes.links_by_hosts.get(&hosts));
+        self.deciding_links(names, host)
+    }
+
+    /// The deciding link of each of the person's accounts on the host, exact ones first.
+    pub(crate) fn accounts_of(&self, person: &PersonId, host: &Host) -> Vec<&Link> {
+        let index = &self.indexes.links_by_person_and_hosts;
+        let names = host.selectors().flat_map(|hosts| index.get(&(person.clone(), hosts)));
+        let mut links = self.deciding_links(names, host);
+        links.retain(|link| link.person == *person);
+        links
+    }
+
+    fn deciding_links<'a>(
+        &self,
+        names: impl Iterator<Item = &'a AccountName>,
+        host: &Host,
+    ) -> Vec<&Link> {
+        let mut seen = std::collections::HashSet::new();
+        let distinct = names.filter(|name| seen.insert(*name));
+        distinct.filter_map(|name| self.deciding_link(name, host)).collect()
+    }
+
+    /// The rules that let the person into `target` from somewhere, oldest first.
+    pub(crate) fn rules_into(&self, person: &PersonId, target: &Host) -> Vec<&Rule> {
+        let index = &self.indexes.rules_by_person_and_target;
+        let keys =
+            target.selectors().flat_map(|to| [(Some(person.clone()), to.clone()), (None, to)]);
+        let ids = keys.flat_map(|key| index.get(&key));
+        let mut rules: Vec<_> = ids.filter_map(|id| self.rules.get(id)).collect();
+        rules.sort_by_key(|rule| rule.id);
+        rules
+    }
+
+    /// A rule that makes the account a shared one.
+    pub(crate) fn rule_sharing(&self, name: &AccountName, host: &Host) -> Option<u64> {
+        let index = &self.indexes.rules_by_shared_account;
+        let sharing = |hosts| index.get(&Accounts { name: name.clone(), hosts }).next().copied();
+        host.selectors().find_map(sharing)
+    }
+
+    pub(crate) fn pinned_uid(&self, name: &AccountName, host: &Host) -> Option<u32> {
+        self.pins.get(&(host.id, name.clone())).copied()
+    }
+
+    /// Every gateway, as `NAME:PORT`.
+    pub(crate) fn gateway_addresses(&self) -> Vec<String> {
+        let addresses = |member: &Member| {
+            member.names().map(|name| format!("{name}:{}", member.port)).collect::<Vec<_>>()
+        };
+        let mut addresses: Vec<_> = self.gateways.values().flat_map(addresses).collect();
+        // Gateways behind a balancer share its name.
+        let mut seen = std::collections::HashSet::new();
+        addresses.retain(|address| seen.insert(address.clone()));
+        addresses
+    }
+
+    /// Puts a record in, or takes out the one with its key.
+    pub(crate) fn apply(
+        &mut self,
+        record: Record,
+        present: bool,
+        master: &Secret,
+    ) -> Result<(), avouch_pki::Error> {
+        self.view_revision += u64::from(self.changes_views(&record));
+        match record {
+            Record::Keyring { sealed } => self.keyring = Keyring::unseal(&sealed, master)?.into(),
+            Record::Gateway(member) => {
+                set(&mut self.gateways, member.name.clone(), member, present)
+            }
+            Record::Person(person) => set(&mut self.people, person.person.clone(), person, present),
+            Record::RevokedKey(ssh) => set(&mut self.revoked_keys, ssh.key, ssh, present),
+            Record::Pin(pin) if present => self.pins.insert_mut((pin.host, pin.account), pin.uid),
+            Record::Pin(pin) => drop(self.pins.remove_mut(&(pin.host, pin.account))),
+            Record::Host(host) => {
+                self.hosts.get(&host.name).inspect(|old| self.indexes.host(old, false));
+                self.indexes.host(&host, present);
+                set(&mut self.hosts, host.name.clone(), host, present);
+            }
+            Record::Link(link) => {
+                self.links.get(&link.accounts).inspect(|old| self.indexes.link(old, false));
+                self.indexes.link(&link, present);
+                match present {
+                    true => self.links.insert_mut(link.accounts.clone(), link),
+                    false => drop(self.links.remove_mut(&link.accounts)),
+                }
+            }
+            Record::Rule(rule) => {
+                self.rules.get(&rule.id).inspect(|old| self.indexes.rule(old, false));
+                self.indexes.rule(&rule, present);
+                self.last_rule = self.last_rule.max(rule.id);
+                set(&mut self.rules, rule.id, rule, present);
+            }
+        }
+        Ok(())
+    }
+
+    fn changes_views(&self, record: &Record) -> bool {
+        match record {
+            Record::Pin(_) => false,
+            Record::Host(host) => {
+                self.hosts.get(&host.name).is_none_or(|old| !old.looks_like(host))
+            }
+            _ => true,
+        }
+    }
+}
+
+fn set<K: Ord, V>(map: &mut Sorted<K, V>, key: K, value: V, present: bool) {
+    match present {
+        true => map.insert_mut(key, value),
+        false => drop(map.remove_mut(&key)),
+    }
+}
+
+impl Indexes {
+    fn host(&mut self, host: &Host, present: bool) {
+        for alias in &host.aliases {
+            self.host_by_alias.set(alias.clone(), host.name.clone(), present);
+        }
+        for hosts in host.selectors() {
+            self.hosts_by_selector.set(hosts, host.name.clone(), present);
+        }
+        self.host_by_key.set(host.key, host.name.clone(), present);
+    }
+
+    fn link(&mut self, Link { person, accounts, .. }: &Link, present: bool) {
+        let Accounts { name, hosts } = accounts.clone();
+        self.links_by_person.set(person.clone(), accounts.clone(), present);
+        self.links_by_hosts.set(hosts.clone(), name.clone(), present);
+        self.links_by_person_and_hosts.set((person.clone(), hosts), name, present);
+    }
+
+    fn rule(&mut self, rule: &Rule, present: bool) {
+        let key = (rule.person.clone(), rule.to.clone());
+        self.rules_by_person_and_target.set(key, rule.id, present);
+        if let Some(name) = rule.shared.clone() {
+            let accounts = Accounts { name, hosts: rule.to.clone() };
+            self.rules_by_shared_account.set(accounts, rule.id, present);
+        }
+    }
+}

@@ -1,0 +1,172 @@
+//! The directory's entries, as they are stored. A field added later needs a default.
+
+use avouch_protocol::{
+    AccountName, Bytes, HostName, Id, PersonId, PublicKey, ServiceName, Span, Timestamp,
+};
+use serde::{Deserialize, Serialize};
+
+use super::{Accounts, Hosts, Label};
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(tag = "record", rename_all = "snake_case")]
+pub(crate) enum Record {
+    Keyring { sealed: Bytes },
+    Gateway(Member),
+    Host(Host),
+    Person(Person),
+    Link(Link),
+    Rule(Rule),
+    Pin(Pin),
+    RevokedKey(SshKey),
+}
+
+/// A gateway, as agents reach it.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Member {
+    pub(crate) name: HostName,
+    pub(crate) aliases: Vec<HostName>,
+    pub(crate) port: u16,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct Host {
+    /// New with each enrolment, so that nothing made out to a replaced host fits its successor.
+    pub(crate) id: Id,
+    pub(crate) name: HostName,
+    pub(crate) aliases: Vec<HostName>,
+    pub(crate) labels: Vec<Label>,
+    pub(crate) key: PublicKey,
+    pub(crate) enrolled: Timestamp,
+    pub(crate) revoked: Option<Timestamp>,
+    /// The generation of the authorities that signed its newest certificates, and their dates.
+    pub(crate) generation: u32,
+    pub(crate) issued: Timestamp,
+    pub(crate) expires: Timestamp,
+    /// Every sshd key for which it holds a certificate.
+    pub(crate) ssh_keys: Vec<SshKey>,
+    /// The newest generation that it trusts.
+    pub(crate) trusts: u32,
+    /// The run of the agent that may speak for it.
+    pub(crate) instance: Option<Id>,
+}
+
+/// An sshd key, and when its last certificate expires.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct SshKey {
+    pub(crate) key: PublicKey,
+    pub(crate) expires: Timestamp,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Person {
+    pub(crate) person: PersonId,
+    pub(crate) standing: Standing,
+    pub(crate) since: Timestamp,
+    /// Hosts are to end the person's live logins.
+    pub(crate) end_logins: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Standing {
+    Active,
+    Locked,
+    Retired,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Link {
+    pub(crate) person: PersonId,
+    pub(crate) accounts: Accounts,
+    /// Logins may start from it. True of every exact link.
+    pub(crate) vouch: bool,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Rule {
+    pub(crate) id: u64,
+    pub(crate) from: Hosts,
+    pub(crate) to: Hosts,
+    /// Everyone, if absent.
+    pub(crate) person: Option<PersonId>,
+    /// The shared account to enter. The person's own, if absent.
+    #[serde(rename = "as")]
+    pub(crate) shared: Option<AccountName>,
+    pub(crate) service: ServiceName,
+    pub(crate) allow_switched: bool,
+}
+
+/// The UID that a linked account had when it was first used.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct Pin {
+    pub(crate) account: AccountName,
+    pub(crate) host: Id,
+    pub(crate) uid: u32,
+}
+
+impl Record {
+    /// A record replaces any other with the same key.
+    pub(crate) fn key(&self) -> String {
+        match self {
+            Self::Keyring { .. } => "keyring".into(),
+            Self::Gateway(member) => format!("gateway {}", member.name),
+            Self::Host(host) => format!("host {}", host.name),
+            Self::Person(person) => format!("person {}", person.person),
+            Self::Link(link) => format!("link {}", link.accounts),
+            Self::Rule(rule) => format!("rule {}", rule.id),
+            Self::Pin(pin) => format!("pin {} {}", pin.host, pin.account),
+            Self::RevokedKey(revoked) => format!("revoked {}", revoked.key),
+        }
+    }
+}
+
+macro_rules! into_record {
+    ($($variant:ident($type:ident)),*) => {$(
+        impl From<$type> for Record {
+            fn from(entry: $type) -> Self {
+                Self::$variant(entry)
+            }
+        }
+    )*};
+}
+into_record!(Gateway(Member), Host(Host), Person(Person), Link(Link), Rule(Rule), Pin(Pin));
+
+impl Member {
+    pub(crate) fn names(&self) -> impl Iterator<Item = &HostName> {
+        std::iter::once(&self.name).chain(&self.aliases)
+    }
+}
+
+impl SshKey {
+    /// Whether some host, perhaps with a slow clock, may still accept its certificate.
+    pub(crate) fn is_live(&self, now: Timestamp) -> bool {
+        self.expires + Span::minutes(60) > now
+    }
+}
+
+impl Host {
+    pub(crate) fn names(&self) -> impl Iterator<Item = &HostName> {
+        std::iter::once(&self.name).chain(&self.aliases)
+    }
+
+    /// Every way in which a link or rule can name this host, the exact one first.
+    pub(crate) fn selectors(&self) -> impl Iterator<Item = Hosts> {
+        let labels = self.labels.iter().cloned().map(Hosts::Labelled);
+        [Hosts::Named(self.name.clone())].into_iter().chain(labels).chain([Hosts::All])
+    }
+
+    pub(crate) fn is_among(&self, hosts: &Hosts) -> bool {
+        match hosts {
+            Hosts::Named(name) => *name == self.name,
+            Hosts::Labelled(label) => self.labels.contains(label),
+            Hosts::All => true,
+        }
+    }
+
+    /// Whether agents would be told the same of both.
+    pub(super) fn looks_like(&self, other: &Self) -> bool {
+        let keys = |host: &Self| host.ssh_keys.iter().map(|ssh| ssh.key).collect::<Vec<_>>();
+        (self.id, self.revoked, &self.aliases, &self.labels, keys(self))
+            == (other.id, other.revoked, &other.aliases, &other.labels, keys(other))
+    }
+}

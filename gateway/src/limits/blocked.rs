@@ -1,0 +1,53 @@
+//! Waits that the store has just given, so that a repeated guess need not reach it.
+
+use std::time::{Duration, Instant};
+
+use avouch_protocol::{Id, Span, report::Attempt};
+use dashmap::DashMap;
+
+/// A wait can be lifted on another gateway, so none is believed for longer than this.
+const FRESH_FOR: Duration = Duration::from_secs(1);
+
+const CAPACITY: usize = 16_384;
+
+/// By host and attempt: when the wait was given, and its length.
+#[derive(Default)]
+pub(crate) struct Blocked(DashMap<(Id, Attempt), (Instant, Duration)>);
+
+impl Blocked {
+    pub(crate) fn wait(&self, key: &(Id, Attempt)) -> Option<Span> {
+        let (given, wait) = *self.0.get(key)?;
+        let age = given.elapsed();
+        (age < wait.min(FRESH_FOR)).then(|| (wait - age).into())
+    }
+
+    pub(crate) fn remember(&self, key: (Id, Attempt), wait: Span) {
+        if self.0.len() < CAPACITY {
+            self.0.insert(key, (Instant::now(), wait.duration()));
+        }
+    }
+
+    pub(crate) fn clear(&self) {
+        self.0.clear();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use avouch_protocol::{ServiceName, Source, report::Subject};
+
+    use super::*;
+
+    #[test]
+    fn a_million_sources_take_bounded_room() {
+        let (blocked, host) = (Blocked::default(), Id::random());
+        let (subject, service) =
+            (Subject::Unknown { digest: host, name: None }, ServiceName::ssh());
+        for number in 0..1_000_000 {
+            let source = Source::Network { address: std::net::Ipv4Addr::from_bits(number).into() };
+            let attempt = Attempt { subject: subject.clone(), service: service.clone(), source };
+            blocked.remember((host, attempt), Span::seconds(60));
+        }
+        assert_eq!(blocked.0.len(), CAPACITY);
+    }
+}

@@ -1,0 +1,89 @@
+//! The limiter's state in the store, and what shields the store from a flood.
+
+mod blocked;
+mod floods;
+pub(crate) mod notice;
+pub(crate) mod streaks;
+
+use avouch_limiter::{Budget, Ledger, Spent, Tally};
+use avouch_protocol::{AccountName, Id, PersonId, Timestamp, report::name_digest};
+use serde::{Deserialize, Serialize};
+
+pub(crate) use self::{blocked::Blocked, floods::Floods};
+use crate::{
+    directory::Directory,
+    store::{Error, Transaction, state},
+};
+
+state!(Tally = "tally");
+state!(Spent = "budget");
+
+#[derive(Serialize, Deserialize)]
+struct Familiar;
+state!(Familiar = "familiar");
+
+/// The account behind a user key, so that `limit list` can name it. Kept only for real accounts.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct KnownName(pub(crate) AccountName);
+state!(KnownName = "known name");
+
+/// Whose attempts are counted together across the fleet.
+pub(crate) mod user_key {
+    use super::{AccountName, Directory, Id, PersonId, name_digest};
+
+    pub(crate) const PERSON: &str = "person:";
+    pub(crate) const NAME: &str = "name:";
+
+    pub(crate) fn of_person(person: &PersonId) -> String {
+        format!("{PERSON}{person}")
+    }
+
+    /// A name shares its key with the same name on hosts that have no such account.
+    pub(crate) fn of_name(directory: &Directory, name: &AccountName) -> String {
+        of_digest(&name_digest(directory.keyring.name_key(), name.as_str().as_bytes()))
+    }
+
+    pub(crate) fn of_digest(digest: &Id) -> String {
+        format!("{NAME}{digest}")
+    }
+}
+
+/// Spends one use of the budget under `key`. Returns whether there was one left.
+pub(crate) fn spend(
+    transaction: &mut Transaction<'_>,
+    key: &str,
+    budget: Budget,
+) -> Result<bool, Error> {
+    let after = budget.spend(transaction.get(key)?.unwrap_or_default(), transaction.now);
+    Ok(after.inspect(|after| transaction.put(key, after, after.expires())).is_some())
+}
+
+pub(crate) fn can_spend(
+    transaction: &mut Transaction<'_>,
+    key: &str,
+    budget: Budget,
+) -> Result<bool, Error> {
+    Ok(budget.spend(transaction.get(key)?.unwrap_or_default(), transaction.now).is_some())
+}
+
+impl Ledger for Transaction<'_> {
+    type Error = Error;
+
+    fn tally(&mut self, key: &str) -> Result<Option<Tally>, Error> {
+        self.get(key)
+    }
+
+    fn keep_tally(&mut self, key: &str, tally: &Tally, until: Timestamp) -> Result<(), Error> {
+        self.put(key, tally, until);
+        Ok(())
+    }
+
+    fn is_familiar(&mut self, key: &str) -> Result<bool, Error> {
+        Ok(self.get::<Familiar>(key)?.is_some())
+    }
+
+    fn keep_familiar(&mut self, key: &str, until: Timestamp) -> Result<(), Error> {
+        self.put(key, &Familiar, until);
+        Ok(())
+    }
+}

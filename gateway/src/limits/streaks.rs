@@ -1,0 +1,71 @@
+//! Alerts for unsuccessful attempts in a row (CSC-STD-002-85, section 4.3.5).
+
+use avouch_limiter::Streak;
+use avouch_protocol::{HostName, Port, Span};
+
+use crate::{
+    audit::Event,
+    store::{Error, Transaction, state},
+};
+
+/// A streak that nothing has added to for this long is over.
+const KEPT_FOR: Span = Span::days(1);
+
+state!(Streak = "streak");
+
+/// Whose run of attempts, on which host's word.
+pub(crate) struct Run<'a> {
+    pub(crate) host: &'a HostName,
+    pub(crate) user: Option<&'a str>,
+    pub(crate) port: Option<&'a Port>,
+    /// A ticket that works says nothing of who is guessing the password, and ends no such run.
+    pub(crate) by_password: bool,
+}
+
+impl Run<'_> {
+    /// Counts the attempts of the recorded `event`. Its port and its user share one alert.
+    pub(crate) fn fail(
+        &self,
+        transaction: &mut Transaction<'_>,
+        event: &Event,
+    ) -> Result<(), Error> {
+        let count = event.count.map_or(1, |count| count.try_into().unwrap_or(u32::MAX));
+        let mut reached = Vec::new();
+        for (what, key) in self.keys() {
+            let mut streak: Streak = transaction.get(&key)?.unwrap_or_default();
+            reached.extend(streak.fail(self.host, &self.owner(), count).map(|n| (what, n)));
+            transaction.put(&key, &streak, transaction.now + KEPT_FOR);
+        }
+        if let Some(longest) = reached.iter().map(|(_, length)| *length).max() {
+            let on: Vec<_> = reached.iter().map(|(what, _)| *what).collect();
+            let (on, latest) = (on.join(" and "), event.parties());
+            let message = format!(
+                "{longest} unsuccessful attempts in a row on one {on}, the latest {latest}"
+            );
+            let alert = Event::alert("repeated-failures", message).about(event);
+            transaction.record(Event { count: Some(longest), cause: Some(event.id), ..alert });
+        }
+        Ok(())
+    }
+
+    pub(crate) fn succeed(&self, transaction: &mut Transaction<'_>) -> Result<(), Error> {
+        for (_, key) in self.keys() {
+            if let Some(mut streak) = transaction.get::<Streak>(&key)?
+                && streak.succeed(self.host, &self.owner())
+            {
+                transaction.put(&key, &streak, transaction.now + KEPT_FOR);
+            }
+        }
+        Ok(())
+    }
+
+    fn keys(&self) -> impl Iterator<Item = (&'static str, String)> {
+        let port = self.port.map(|port| ("port", format!("port\n{port}")));
+        port.into_iter().chain(self.user.map(|user| ("user", format!("user\n{user}"))))
+    }
+
+    fn owner(&self) -> String {
+        let method = if self.by_password { "password" } else { "ticket" };
+        format!("{method} {}", self.user.unwrap_or_default())
+    }
+}

@@ -1,0 +1,138 @@
+//! The files in one gateway's state folder.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use avouch_protocol::{
+    Dirs, Fixed, Secret,
+    files::{self, Access},
+    settings,
+};
+use serde::{Deserialize, Serialize};
+use zeroize::Zeroizing;
+
+use crate::{
+    Gateway,
+    directory::Member,
+    store::{Location, Store},
+};
+
+const FORMAT: u32 = 1;
+
+pub(crate) struct Folder(PathBuf);
+
+/// `gateway.json`: which gateway this is, and where its store is. Written last by every set-up.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Node {
+    format: u32,
+    #[serde(flatten)]
+    pub(crate) member: Member,
+    /// PostgreSQL's URL. Without one, the store is the SQLite file in the folder.
+    pub(crate) database: Option<String>,
+}
+
+impl Node {
+    pub(crate) fn new(member: Member, database: Option<String>) -> Self {
+        Self { format: FORMAT, member, database }
+    }
+}
+
+impl Folder {
+    pub(crate) fn of(dirs: &Dirs) -> Self {
+        Self(dirs.gateway_state())
+    }
+
+    /// Makes the folder if need be, and keeps other set-ups and daemons out of it.
+    pub(crate) fn claim(&self) -> Result<std::fs::File> {
+        files::ensure_folder(&self.0, Access::Private)?;
+        Ok(files::claim(&self.0)?)
+    }
+
+    pub(crate) fn master_key(&self) -> PathBuf {
+        self.0.join("master.key")
+    }
+
+    pub(crate) fn sqlite(&self) -> PathBuf {
+        self.0.join("store.sqlite")
+    }
+
+    fn node_file(&self) -> PathBuf {
+        self.0.join("gateway.json")
+    }
+
+    pub(crate) fn location(&self, database: Option<&str>) -> Location {
+        database
+            .map_or_else(|| Location::Sqlite(self.sqlite()), |url| Location::Postgres(url.into()))
+    }
+
+    pub(crate) fn expect_no_node(&self) -> Result<()> {
+        let folder = self.0.display();
+        ensure!(
+            !self.node_file().exists(),
+            "{folder} already holds a gateway; run `avouch gateway run`"
+        );
+        Ok(())
+    }
+
+    pub(crate) fn node(&self) -> Result<Node> {
+        let path = self.node_file();
+        let bytes = files::read(&path, Access::Private).map_err(|error| match error.kind() {
+            std::io::ErrorKind::PermissionDenied if !path.exists() => {
+                anyhow::anyhow!("only root or the gateway's own account may do this ({error})")
+            }
+            _ => error.into(),
+        })?;
+        let bytes = Zeroizing::new(bytes.with_context(|| {
+            let folder = self.0.display();
+            format!("there is no gateway in {folder}; run this on one, or `avouch gateway init`")
+        })?);
+        // The parser's own error may quote the database's password.
+        let damaged = || format!("{} is damaged", path.display());
+        let fields: serde_json::Value =
+            serde_json::from_slice(&bytes).ok().with_context(damaged)?;
+        let format = fields["format"].as_u64().with_context(damaged)?;
+        ensure!(
+            format <= FORMAT.into(),
+            "{} has format {format}, and this avouch knows only {FORMAT}; upgrade it",
+            path.display()
+        );
+        serde_json::from_value(fields).ok().with_context(damaged)
+    }
+
+    pub(crate) fn write_node(&self, node: &Node) -> Result<()> {
+        let text = Zeroizing::new(serde_json::to_string_pretty(node)? + "\n");
+        Ok(files::write(&self.node_file(), text.as_bytes(), Access::Private)?)
+    }
+
+    /// Whatever is in the file may be the only key to some backup, so it is never replaced.
+    pub(crate) fn keep_master_key(&self, master: &Secret) -> Result<()> {
+        let path = self.master_key();
+        if path.exists() {
+            let is_same = read_master_key(&path)?.expose() == master.expose();
+            ensure!(is_same, "{} is another fleet's key; move it away first", path.display());
+        }
+        let text = Zeroizing::new(format!("{}\n", Fixed(*master.expose())));
+        Ok(files::write(&path, text.as_bytes(), Access::Private)?)
+    }
+}
+
+pub(crate) fn read_master_key(path: &Path) -> Result<Secret> {
+    let bytes = files::read(path, Access::Private)?;
+    let bytes = Zeroizing::new(bytes.with_context(|| format!("{}: no such file", path.display()))?);
+    let key = str::from_utf8(&bytes).ok().and_then(|text| text.trim().parse::<Fixed<32>>().ok());
+    let key = key.and_then(|key| Secret::from_slice(&key.0));
+    key.with_context(|| format!("{}: not a gateway's master.key", path.display()))
+}
+
+impl Gateway {
+    /// Blocks until the store is open.
+    pub(crate) fn open(dirs: &Dirs) -> Result<Self> {
+        let folder = Folder::of(dirs);
+        let Node { member, database, .. } = folder.node()?;
+        files::ensure_folder(&folder.0, Access::Private)?;
+        let settings = settings::load(&dirs.gateway_settings())?;
+        let master = read_master_key(&folder.master_key())?;
+        let store = Store::open(folder.location(database.as_deref()), master)?;
+        Ok(Self::new(member, settings, store))
+    }
+}

@@ -1,0 +1,136 @@
+//! An agent's greeting: which run of it may speak for its host, and whether its clock is right.
+//!
+//! A new run always takes over, so that a restart costs nothing. If the run that it displaced then
+//! comes back, both are alive and the key is cloned: the elder takes over again, and the younger
+//! is barred.
+
+use avouch_limiter::Budget;
+use avouch_protocol::{
+    HostName, Id, Port, Refusal, Span, Timestamp,
+    wire::{Held, Hello, Reply},
+};
+use serde::{Deserialize, Serialize};
+
+use super::{Answer, Desk};
+use crate::{
+    audit::Event,
+    directory::Host,
+    limits,
+    store::{self, state},
+};
+
+const MAX_CLOCK_OFFSET: Span = Span::minutes(5);
+const ALERT_AGAIN_AFTER: Span = Span::days(1);
+const KEPT_FOR: Span = Span::days(400);
+const REMEMBERED_RUNS: usize = 16;
+
+/// A bar ends, so that a clone can stand in for an original that has gone.
+const BARRED_FOR: Span = Span::minutes(10);
+
+/// Each change of run is a change of the directory, which every gateway must read.
+const TAKEOVERS: Budget = Budget::new(1, 60);
+
+/// What is known of a host's agent. Kept under the host's ID.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Presence {
+    pub(crate) greeting: Option<Greeting>,
+    /// Oldest first.
+    runs: Vec<Id>,
+    barred: Vec<(Id, Timestamp)>,
+    clone_alerted: Timestamp,
+    clock_alerted: Timestamp,
+}
+state!(Presence = "presence");
+
+/// The latest time that the agent connected.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Greeting {
+    pub(crate) time: Timestamp,
+    pub(crate) gateway: HostName,
+    pub(crate) from: Port,
+    pub(crate) software: String,
+    /// In milliseconds, positive if the host's clock is ahead.
+    pub(crate) clock_offset: i64,
+}
+
+impl Desk<'_, '_> {
+    pub(crate) fn hello(&mut self, hello: &Hello, from: Port) -> Answer {
+        let (key, now) = (self.host.id.to_string(), self.transaction.now);
+        let mut presence: Presence = self.transaction.get(&key)?.unwrap_or_default();
+        presence.barred.retain(|(_, until)| *until > now);
+        if presence.barred.iter().any(|(run, _)| *run == hello.instance) {
+            return Ok(Refusal::ClonedHost.into());
+        }
+        if self.host.instance != Some(hello.instance) {
+            if !limits::spend(self.transaction, &format!("takeovers\n{key}"), TAKEOVERS)? {
+                return Ok(Refusal::Throttled.into());
+            }
+            self.take_over(&mut presence, hello.instance, &from)?;
+        }
+        let offset = hello.now - now;
+        self.check_clock(&mut presence, offset);
+        presence.greeting = Some(Greeting {
+            time: now,
+            gateway: self.gateway.member.name.clone(),
+            from,
+            software: hello.software.chars().filter(char::is_ascii_graphic).take(64).collect(),
+            clock_offset: offset.millis(),
+        });
+        self.transaction.put(&key, &presence, now + KEPT_FOR);
+        Ok(Reply::Done)
+    }
+
+    fn take_over(
+        &mut self,
+        presence: &mut Presence,
+        run: Id,
+        from: &Port,
+    ) -> Result<(), store::Error> {
+        let Presence { runs, barred, greeting, clone_alerted, .. } = presence;
+        match runs.iter().position(|known| *known == run) {
+            None => runs.push(run),
+            Some(elder) => {
+                let until = self.transaction.now + BARRED_FOR;
+                barred.extend(runs.drain(elder + 1..).map(|younger| (younger, until)));
+                let other = greeting.as_ref().map_or(from, |greeting| &greeting.from);
+                let message = format!(
+                    "two agents have the key of {}: the one at {from} is served, and the one at \
+                     {other} is not; enrol that machine under its own name",
+                    self.host.name
+                );
+                self.alert_seldom(clone_alerted, Refusal::ClonedHost.code(), message);
+            }
+        }
+        runs.drain(..runs.len().saturating_sub(REMEMBERED_RUNS));
+        barred.drain(..barred.len().saturating_sub(REMEMBERED_RUNS));
+        self.transaction.set(Host { instance: Some(run), ..self.host.clone() })
+    }
+
+    fn check_clock(&mut self, presence: &mut Presence, offset: Span) {
+        if offset.abs() > MAX_CLOCK_OFFSET {
+            let side = if offset > Span::ZERO { "ahead of" } else { "behind" };
+            let (host, seconds) = (&self.host.name, (offset.abs().millis() + 500) / 1000);
+            let message =
+                format!("the clock of {host} is {seconds} s {side} the gateway's; set it");
+            self.alert_seldom(&mut presence.clock_alerted, "clock-offset", message);
+        }
+    }
+
+    fn alert_seldom(&mut self, last: &mut Timestamp, reason: &str, message: String) {
+        if self.transaction.now - *last >= ALERT_AGAIN_AFTER {
+            *last = self.transaction.now;
+            let host = Some(self.host.name.clone());
+            self.transaction.record(Event { host, ..Event::alert(reason, message) });
+        }
+    }
+
+    /// A rotation waits until every host says that it trusts the new authorities.
+    pub(crate) fn note_trust(&mut self, held: Held) -> Answer {
+        let trusts = held.trusts.min(self.directory.keyring.trust().newest);
+        if trusts > self.host.trusts {
+            self.transaction.set(Host { trusts, ..self.host.clone() })?;
+        }
+        Ok(Reply::Done)
+    }
+}

@@ -1,0 +1,72 @@
+//! Logins by any method.
+
+use avouch_protocol::{
+    report::{Attempt, Entry, Subject},
+    wire::{Notice, Reply},
+};
+
+use super::{Answer, Desk, recorded};
+use crate::{
+    audit::{Event, Kind},
+    decision,
+    limits::notice,
+    settings::WatchedLogin,
+    store,
+};
+
+impl Desk<'_, '_> {
+    /// A login without a ticket is the host's own affair, unless the account's owner is shut out.
+    /// The host reports the login itself.
+    pub(crate) fn admit(&mut self, entry: &Entry) -> Answer {
+        let event = self.describe_entry(entry, Kind::Login);
+        if let Some(person) = event.person.as_ref().filter(|_| entry.account.uid != 0)
+            && let Err(reason) = decision::standing(self.directory, person)
+        {
+            return self.refuse(event, reason);
+        }
+        let notice = notice::read(self.transaction, &event)?;
+        Ok(Reply::Admitted { person: event.person, notice })
+    }
+
+    /// Returns the login's ID, and what its person had yet to be told.
+    pub(super) fn record_login(
+        &mut self,
+        event: Event,
+        entry: &Entry,
+    ) -> Result<(u64, Notice), store::Error> {
+        let event = recorded(self.transaction, event);
+        let notice = notice::read(self.transaction, &event)?;
+        if !entry.service.switches_account() {
+            notice::add_login(self.transaction, &event)?;
+        }
+        let Entry { account, service, source } = entry.clone();
+        let guess = self.guess(&Attempt { subject: Subject::Account(account), service, source });
+        self.limit(|limiter| limiter.befriend(&guess))?;
+
+        if self.gateway.settings.alerts.login.iter().any(|it| self.is_watched(it, &event)) {
+            let alert = Event::alert("watched-login", format!("a login {}", event.parties()));
+            self.transaction.record(Event { cause: Some(event.id), ..alert.about(&event) });
+        }
+        Ok((event.id, notice))
+    }
+
+    fn is_watched(&self, watched: &WatchedLogin, login: &Event) -> bool {
+        let WatchedLogin { account, person, host, service } = watched;
+        (account.is_none() || *account == login.account)
+            && (person.is_none() || *person == login.person)
+            && (service.is_none() || *service == login.service)
+            && host.as_ref().is_none_or(|hosts| self.host.is_among(hosts))
+    }
+
+    pub(super) fn describe_entry(&self, entry: &Entry, kind: Kind) -> Event {
+        Event {
+            person: decision::owner(self.directory, &entry.account, self.host).cloned(),
+            account: Some(entry.account.name.clone()),
+            uid: Some(entry.account.uid),
+            host: Some(self.host.name.clone()),
+            service: Some(entry.service.clone()),
+            port: Some(entry.source.port(&self.host.name)),
+            ..Event::of(kind)
+        }
+    }
+}

@@ -1,0 +1,211 @@
+//! What the gateway does for each request of an agent.
+
+pub(crate) mod enrolment;
+pub(crate) mod hello;
+mod logins;
+mod own;
+mod redeem;
+mod reports;
+mod ticket;
+mod turns;
+mod vouch;
+
+use std::sync::Arc;
+
+use avouch_protocol::{Id, Refusal, wire::Reply};
+use tokio::time::timeout;
+
+pub(crate) use self::own::{last, whoami};
+use crate::{
+    Gateway,
+    audit::{Event, Kind},
+    decision,
+    directory::{Directory, Host},
+    limits::{notice, streaks::Run, user_key},
+    store::{self, Transaction},
+};
+
+/// Why a request goes no further.
+#[derive(Debug)]
+pub(crate) enum Stop {
+    Refused(Refusal),
+    Store(store::Error),
+}
+
+impl From<Refusal> for Stop {
+    fn from(refusal: Refusal) -> Self {
+        Self::Refused(refusal)
+    }
+}
+
+impl From<store::Error> for Stop {
+    fn from(error: store::Error) -> Self {
+        Self::Store(error)
+    }
+}
+
+impl From<avouch_pki::Error> for Stop {
+    fn from(error: avouch_pki::Error) -> Self {
+        Self::Store(error.into())
+    }
+}
+
+/// Separates a refusal, which is recorded, from a failure of the store, which undoes the job.
+fn verdict<T>(result: Result<T, Stop>) -> Result<Result<T, Refusal>, store::Error> {
+    match result {
+        Ok(value) => Ok(Ok(value)),
+        Err(Stop::Refused(refusal)) => Ok(Err(refusal)),
+        Err(Stop::Store(error)) => Err(error),
+    }
+}
+
+type Answer = Result<Reply, store::Error>;
+
+/// One request of one host in good standing, inside its transaction.
+pub(crate) struct Desk<'a, 't> {
+    gateway: &'a Gateway,
+    transaction: &'a mut Transaction<'t>,
+    directory: &'a Directory,
+    host: &'a Host,
+}
+
+impl Gateway {
+    /// The reply to `host`, once all that it implies is durable.
+    pub(crate) async fn serve(
+        self: &Arc<Self>,
+        host: &Host,
+        request: impl FnOnce(&mut Desk<'_, '_>) -> Answer + Send + 'static,
+    ) -> Reply {
+        let (name, id) = (host.name.clone(), host.id);
+        self.answer(move |gateway, transaction| {
+            let directory = &*transaction.directory();
+            match current(directory, &name, id) {
+                Ok(host) => request(&mut Desk { gateway, transaction, directory, host }),
+                Err(refusal) => Ok(refusal.into()),
+            }
+        })
+        .await
+    }
+
+    /// When the store fails or is slow, the agent is told to ask elsewhere.
+    pub(crate) async fn answer(
+        self: &Arc<Self>,
+        job: impl FnOnce(&Self, &mut Transaction<'_>) -> Answer + Send + 'static,
+    ) -> Reply {
+        let gateway = self.clone();
+        let written = self.store.write(move |transaction| job(&gateway, transaction));
+        self.in_time(written).await.unwrap_or_else(Reply::from)
+    }
+
+    pub(crate) async fn in_time<T>(
+        &self,
+        step: impl Future<Output = Result<T, store::Error>>,
+    ) -> Result<T, Refusal> {
+        match timeout(self.store.patience(), step).await {
+            Ok(Ok(result)) => Ok(result),
+            Ok(Err(error)) => {
+                tracing::debug!(%error, "a request failed");
+                Err(Refusal::Unavailable)
+            }
+            Err(_) => Err(Refusal::Unavailable),
+        }
+    }
+
+    /// Records a refusal of someone who has not shown that they are a host in good standing.
+    pub(crate) fn refuse_stranger(&self, transaction: &mut Transaction<'_>, event: Event) {
+        if let Some(event) = self.floods.sift(None, event, transaction.now) {
+            record_refusal(transaction, event);
+        }
+    }
+}
+
+/// Drops every ticket and open turn.
+pub(crate) fn forget_unfinished(transaction: &mut Transaction<'_>) -> Result<(), store::Error> {
+    transaction.delete_all::<ticket::Ticket>()?;
+    transaction.delete_all::<turns::OpenTurn>()
+}
+
+/// The host of this name, if it is still the enrolment `id` and in good standing.
+pub(crate) fn current<'a>(
+    directory: &'a Directory,
+    name: &avouch_protocol::HostName,
+    id: Id,
+) -> Result<&'a Host, Refusal> {
+    let host = directory.hosts.get(name).filter(|host| host.id == id);
+    let host = host.ok_or(Refusal::HostRevoked)?;
+    decision::in_good_standing(host).map(|()| host)
+}
+
+/// Records the event, and an alert if no honest mistake explains it. Returns it as recorded.
+pub(crate) fn record_refusal(transaction: &mut Transaction<'_>, event: Event) -> Event {
+    let event = recorded(transaction, event);
+    let alarms = [
+        (Refusal::Replay, "an assertion was replayed"),
+        (Refusal::TicketUsed, "a used ticket was presented again"),
+        (Refusal::BadSignature, "a signature did not verify"),
+        (Refusal::WrongOrigin, "a host vouched for an account of another host"),
+    ];
+    if let Some((reason, words)) = alarms.iter().find(|(reason, _)| event.is_because(*reason)) {
+        let alert = Event::alert(reason.code(), format!("{words} {}", event.parties()));
+        let (count, cause) = (event.count, Some(event.id));
+        transaction.record(Event { count, cause, ..alert.about(&event) });
+    }
+    event
+}
+
+fn recorded(transaction: &mut Transaction<'_>, mut event: Event) -> Event {
+    if event.time == Default::default() {
+        event.time = transaction.now;
+    }
+    Event { id: transaction.record(event.clone()), ..event }
+}
+
+impl Desk<'_, '_> {
+    /// Records an unsuccessful attempt, and gives the reply for it.
+    fn refuse(&mut self, event: Event, reason: Refusal) -> Answer {
+        if let Some(event) = self.sift(Event { kind: Kind::Refused, ..event }.because(reason)) {
+            let event = record_refusal(self.transaction, event);
+            self.count_unsuccessful(&event)?;
+        }
+        Ok(reason.into())
+    }
+
+    /// Records that we had nothing for an ssh connection. The person may have a key of their own.
+    fn decline(&mut self, event: Event, reason: Refusal) -> Reply {
+        if let Some(event) = self.sift(Event { kind: Kind::Declined, ..event }.because(reason)) {
+            self.transaction.record(event);
+        }
+        reason.into()
+    }
+
+    fn sift(&self, event: Event) -> Option<Event> {
+        self.gateway.floods.sift(Some(&self.host.name), event, self.transaction.now)
+    }
+
+    fn count_unsuccessful(&mut self, event: &Event) -> Result<(), store::Error> {
+        let (host, user, port) = (&self.host.name, self.user_of(event), event.port.as_ref());
+        let by_password = matches!(event.kind, Kind::Failure | Kind::Throttled);
+        Run { host, user: user.as_deref(), port, by_password }.fail(self.transaction, event)?;
+        notice::add_attempt(self.transaction, event)
+    }
+
+    fn count_success(&mut self, event: &Event, by_password: bool) -> Result<(), store::Error> {
+        let (host, user, port) = (&self.host.name, self.user_of(event), event.port.as_ref());
+        Run { host, user: user.as_deref(), port, by_password }.succeed(self.transaction)
+    }
+
+    /// The user key that an event is charged to. An account that is only asked for is not one.
+    fn user_of(&self, event: &Event) -> Option<String> {
+        let name = event.origin.as_ref().map(|origin| &origin.account).or(event.account.as_ref());
+        (event.person.as_ref().map(user_key::of_person))
+            .or_else(|| event.name_digest.as_ref().map(user_key::of_digest))
+            .or_else(|| name.map(|name| user_key::of_name(self.directory, name)))
+    }
+
+    /// The event `id`, if it is a login on this host: a host is believed only about itself.
+    fn own_login(&mut self, id: Option<u64>) -> Result<Option<Event>, store::Error> {
+        let event = id.map(|id| self.transaction.event(id)).transpose()?.flatten();
+        let is_here = |event: &Event| event.host.as_ref() == Some(&self.host.name);
+        Ok(event.filter(|event| event.kind == Kind::Login && is_here(event)))
+    }
+}

@@ -1,0 +1,78 @@
+//! What people may ask about themselves.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use avouch_protocol::{
+    Account, Address, Refusal,
+    wire::{History, Reply, Route, Routes},
+};
+
+use super::current;
+use crate::{
+    Gateway,
+    audit::{Event, Filter, Kind},
+    decision::{self, Passage},
+    directory::{Directory, Host},
+    store::StoredEvent,
+};
+
+/// Events looked through for one page of history.
+const PAGE: u64 = 500;
+
+pub(crate) async fn whoami(
+    gateway: &Gateway,
+    host: &Host,
+    account: Account,
+) -> Result<Reply, Refusal> {
+    let directory = gateway.in_time(gateway.store.current_directory()).await?;
+    let origin = current(&directory, &host.name, host.id)?.clone();
+    // The answer grows with the fleet.
+    let routes = tokio::task::spawn_blocking(move || routes(&directory, &origin, &account));
+    routes.await.map_err(|_| Refusal::Unavailable)?.map(Reply::Routes)
+}
+
+fn routes(directory: &Directory, origin: &Host, caller: &Account) -> Result<Routes, Refusal> {
+    let person = &decision::vouching_link(directory, caller, origin)?.person;
+    decision::standing(directory, person)?;
+    let rules = directory.rules.values().filter(|rule| {
+        rule.person.as_ref().is_none_or(|only| only == person) && origin.is_among(&rule.from)
+    });
+    let mut places = BTreeMap::new();
+    for rule in rules {
+        places.extend(directory.hosts_among(&rule.to).map(|to| ((&to.name, &rule.service), to)));
+    }
+    let mut routes = BTreeSet::new();
+    for ((host, service), target) in places {
+        let passage = Passage { origin, caller, switched: false, target, service };
+        let doors = decision::doors(directory, person, passage).unwrap_or_default();
+        routes.extend(doors.iter().map(|door| Route {
+            host: host.clone(),
+            service: service.clone(),
+            shared: door.link.is_none(),
+            account: door.account.clone(),
+        }));
+    }
+    let origin = Address { account: caller.name.clone(), host: origin.name.clone() };
+    Ok(Routes { person: person.clone(), origin, routes: routes.into_iter().collect() })
+}
+
+pub(crate) async fn last(
+    gateway: &Gateway,
+    host: &Host,
+    account: Account,
+    before: Option<u64>,
+) -> Result<Reply, Refusal> {
+    let directory = gateway.in_time(gateway.store.current_directory()).await?;
+    let host = current(&directory, &host.name, host.id)?;
+    let person = Some(decision::proven_link(&directory, &account, host)?.person.clone());
+    let page = gateway.store.read(move |reader| {
+        let found = reader.search(&Filter { person, ..Filter::default() }, before, PAGE)?;
+        found.iter().map(StoredEvent::event).collect::<Result<Vec<_>, _>>()
+    });
+    // A slow query is no reason for the agent to leave this gateway.
+    let events = gateway.in_time(page).await.map_err(|_| Refusal::Busy)?;
+    let next = events.last().filter(|_| events.len() as u64 == PAGE).map(|event| event.id);
+    let shown = [Kind::Login, Kind::Failure, Kind::Refused, Kind::Throttled];
+    let entries = events.iter().filter(|event| shown.contains(&event.kind)).map(Event::sighting);
+    Ok(Reply::History(History { entries: entries.collect(), next }))
+}

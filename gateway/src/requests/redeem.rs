@@ -1,0 +1,146 @@
+//! From a ticket to a login.
+
+use std::net::Ipv4Addr;
+
+use avouch_protocol::{
+    Id, Refusal, Source, TicketId,
+    report::{Entry, Method},
+    wire::{Login, Presentation, Presented, Reply},
+};
+
+use super::{
+    Answer, Desk, current,
+    ticket::{Ticket, Use, VALID_FOR},
+};
+use crate::{
+    audit::{Event, Kind},
+    decision::{self, Door, Passage},
+    store,
+};
+
+/// The source of a ticket that a program on the host presents for no one in particular.
+const ON_THE_HOST: Source = Source::Network { address: std::net::IpAddr::V4(Ipv4Addr::LOCALHOST) };
+
+impl<'a> Desk<'a, '_> {
+    /// Says whether the ticket would redeem, without spending it.
+    pub(crate) fn check(&mut self, presented: &Presentation) -> Answer {
+        let Some(ticket) = self.ticket(presented.ticket.id())? else {
+            return self.refuse(self.describe_use(presented), Refusal::UnknownTicket);
+        };
+        match self.door_for(&ticket, presented) {
+            Ok(door) => Ok(Reply::Allowed { account: door.account.clone() }),
+            Err(reason) => self.turn_away(ticket, presented, reason),
+        }
+    }
+
+    pub(crate) fn redeem(&mut self, presented: &Presentation, attempt: Id) -> Answer {
+        let Some(account) = presented.account.clone() else { return Ok(Refusal::Malformed.into()) };
+        let Some(mut ticket) = self.ticket(presented.ticket.id())? else {
+            return self.refuse(self.describe_use(presented), Refusal::UnknownTicket);
+        };
+        if let Some(login) = self.lost_answer(&ticket, attempt) {
+            return Ok(Reply::Redeemed(login.into()));
+        }
+        let door = match self.door_for(&ticket, presented) {
+            Ok(door) => door,
+            Err(reason) => return self.turn_away(ticket, presented, reason),
+        };
+
+        if door.link.is_some() {
+            self.pin(&account)?;
+        }
+        let event = ticket.describe(self.describe_use(presented));
+        let event = Event { method: Some(Method::Ticket), rule: Some(door.rule.id), ..event };
+        self.count_success(&event, false)?;
+        let source = presented.source.clone().unwrap_or(ON_THE_HOST);
+        let entry = Entry { account, service: ticket.service.clone(), source };
+        let (event, notice) = self.record_login(event, &entry)?;
+
+        let (person, account, origin) =
+            (ticket.person.clone(), entry.account.name, ticket.origin());
+        let login = Login { person, account, origin, event, notice };
+        ticket.used = Some(Use { attempt, login: login.clone() });
+        ticket.keep(self.transaction, presented.ticket.id());
+        Ok(Reply::Redeemed(login.into()))
+    }
+
+    /// The whole decision is taken again: a minute is long enough for a lock or a revocation.
+    fn door_for(&self, ticket: &Ticket, presented: &Presentation) -> Result<Door<'a>, Refusal> {
+        require(ticket.target == self.host.id, Refusal::WrongHost)?;
+        require(ticket.service == presented.service, Refusal::WrongService)?;
+        require(ticket.used.is_none(), Refusal::TicketUsed)?;
+        require(self.transaction.now - ticket.issued <= VALID_FOR, Refusal::TicketExpired)?;
+        let asked = presented.account.as_ref();
+        let name = ticket.accounts.iter().find(|name| asked.is_none_or(|it| it.name == **name));
+        let name = name.ok_or(Refusal::WrongAccount)?;
+
+        let Ticket { origin, caller, switched, service, .. } = ticket;
+        let origin = current(self.directory, &origin.0, origin.1)?;
+        let passage = Passage { origin, caller, switched: *switched, target: self.host, service };
+        let grant = decision::decide(self.directory, passage)?;
+        require(*grant.person() == ticket.person, Refusal::NoLink)?;
+        let door = grant.door(name).ok_or(Refusal::NoRule)?;
+        asked.map_or(Ok(()), |account| door.admits(self.directory, account, self.host))?;
+        Ok(door)
+    }
+
+    /// The login that this very request has already begun.
+    fn lost_answer(&self, ticket: &Ticket, attempt: Id) -> Option<Login> {
+        let used = ticket.used.as_ref().filter(|used| used.attempt == attempt)?;
+        let still_good = decision::standing(self.directory, &ticket.person).is_ok();
+        (ticket.target == self.host.id && still_good).then(|| used.login.clone())
+    }
+
+    fn turn_away(&mut self, mut ticket: Ticket, presented: &Presentation, why: Refusal) -> Answer {
+        let event = ticket.describe(self.describe_use(presented));
+        let was_explained = std::mem::replace(&mut ticket.explained, true);
+        if !was_explained {
+            ticket.keep(self.transaction, presented.ticket.id());
+        }
+        // ssh offers its certificate whatever account it wants, and sshd may ask more than once.
+        let is_offer = matches!(presented.ticket, Presented::SshKey(_));
+        match why {
+            Refusal::WrongAccount | Refusal::SystemAccount if is_offer && was_explained => {
+                Ok(why.into())
+            }
+            Refusal::WrongAccount | Refusal::SystemAccount if is_offer => {
+                Ok(self.decline(event, why))
+            }
+            _ => self.refuse(event, why),
+        }
+    }
+
+    /// The origin says that ssh never used this ticket.
+    pub(super) fn note_unused(&mut self, id: TicketId) -> Result<(), store::Error> {
+        let is_open = |ticket: &Ticket| ticket.used.is_none() && !ticket.explained;
+        let Some(mut ticket) = self.ticket(id)?.filter(is_open) else { return Ok(()) };
+        if ticket.origin.1 == self.host.id
+            && let Some(vouch) = self.transaction.event(ticket.vouch)?
+        {
+            ticket.explained = true;
+            ticket.keep(self.transaction, id);
+            self.decline(ticket.describe(Event::default().about(&vouch)), Refusal::NotUsed);
+        }
+        Ok(())
+    }
+
+    fn ticket(&mut self, id: TicketId) -> Result<Option<Ticket>, store::Error> {
+        self.transaction.get(&id.to_string())
+    }
+
+    fn describe_use(&self, presented: &Presentation) -> Event {
+        let Presentation { service, account, source, .. } = presented.clone();
+        Event {
+            uid: account.as_ref().map(|account| account.uid),
+            account: account.map(|account| account.name),
+            host: Some(self.host.name.clone()),
+            service: Some(service),
+            port: Some(source.unwrap_or(ON_THE_HOST).port(&self.host.name)),
+            ..Event::of(Kind::Login)
+        }
+    }
+}
+
+fn require(condition: bool, otherwise: Refusal) -> Result<(), Refusal> {
+    condition.then_some(()).ok_or(otherwise)
+}

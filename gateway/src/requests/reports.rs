@@ -1,0 +1,102 @@
+//! What hosts say that they saw. Each report is counted exactly once.
+
+use avouch_protocol::{
+    Refusal, Span, Timestamp, frame,
+    report::{Batch, LocalRefusal, Report},
+    wire::Reply,
+};
+use serde::{Deserialize, Serialize};
+
+use super::{Answer, Desk, recorded};
+use crate::{
+    audit::{Event, Kind},
+    decision,
+    store::{self, state},
+};
+
+/// How long a spool's place is remembered, and so how old a report may claim to be.
+const REMEMBERED_FOR: Span = Span::days(400);
+
+/// The highest number that has been taken from one spool.
+#[derive(Serialize, Deserialize)]
+struct Delivered(u64);
+state!(Delivered = "spool");
+
+impl Desk<'_, '_> {
+    pub(crate) fn report(&mut self, batch: Batch) -> Answer {
+        let (key, now) = (format!("{}\n{}", self.host.name, batch.spool), self.transaction.now);
+        let mut delivered = self.transaction.get(&key)?.map(|Delivered(number)| number);
+        for spooled in batch.reports {
+            if delivered.is_some_and(|number| spooled.number <= number) {
+                continue;
+            }
+            delivered = Some(spooled.number);
+            // Only its age is taken from the host's clock.
+            let time = now - (batch.now - spooled.time).clamp(Span::ZERO, REMEMBERED_FOR);
+            self.note(frame::decode(&spooled.report).unwrap_or(Report::Unknown), time)?;
+        }
+        if let Some(number) = delivered {
+            self.transaction.put(&key, &Delivered(number), now + REMEMBERED_FOR);
+        }
+        Ok(Reply::Done)
+    }
+
+    fn note(&mut self, report: Report, time: Timestamp) -> Result<(), store::Error> {
+        let host = Some(self.host.name.clone());
+        let counted = |kind, count| Event { time, host, count: Some(count), ..Event::of(kind) };
+        match report {
+            Report::Guess { attempt, turn, passed } => {
+                self.note_guess(attempt, turn, passed, time)?
+            }
+            Report::Login { entry, method } => {
+                let event = self.describe_entry(&entry, Kind::Login);
+                self.record_login(Event { time, method: Some(method), ..event }, &entry)?;
+            }
+            Report::Logout { entry, login } => {
+                let mut event = Event { time, ..self.describe_entry(&entry, Kind::Logout) };
+                if let Some(Event { id, person, origin, .. }) = self.own_login(login)? {
+                    event = Event { person, origin, cause: Some(id), ..event };
+                }
+                self.transaction.record(event);
+            }
+            Report::Throttled { attempt: Some(attempt), count } => {
+                let event = self.describe_attempt(&attempt, Kind::Throttled);
+                let event =
+                    recorded(self.transaction, counted(Kind::Throttled, count).about(&event));
+                self.count_unsuccessful(&event)?;
+            }
+            Report::Throttled { attempt: None, count } => {
+                self.transaction.record(counted(Kind::Throttled, count));
+            }
+            Report::Refused { refusal, count } => {
+                self.note_refusal(refusal, counted(Kind::Refused, count))?;
+            }
+            Report::Unused { ticket } => self.note_unused(ticket)?,
+            Report::Lost { count } => self.note_loss(counted(Kind::Lost, count), "spool-full"),
+            Report::Unknown => self.note_loss(counted(Kind::Lost, 1), "unreadable"),
+        }
+        Ok(())
+    }
+
+    fn note_refusal(&mut self, refusal: LocalRefusal, event: Event) -> Result<(), store::Error> {
+        let LocalRefusal { reason, account, service, source } = refusal;
+        let owner = |account| decision::owner(self.directory, account, self.host).cloned();
+        let event = Event {
+            person: account.as_ref().and_then(owner),
+            account: account.map(|account| account.name),
+            port: source.map(|source| source.port(&self.host.name)),
+            service,
+            ..event.because(reason)
+        };
+        let event = recorded(self.transaction, event);
+        match reason {
+            // These are faults of ours or of the host, and not of whoever tried.
+            Refusal::Unavailable | Refusal::LookupFailed | Refusal::Busy => Ok(()),
+            _ => self.count_unsuccessful(&event),
+        }
+    }
+
+    fn note_loss(&mut self, event: Event, reason: &str) {
+        self.transaction.record(Event { reason: Some(reason.into()), ..event });
+    }
+}

@@ -1,0 +1,144 @@
+//! From an assertion to a ticket.
+
+use avouch_limiter::Budget;
+use avouch_protocol::{
+    Account, AccountName, Address, Port, PrintedTicket, Refusal, Source, TicketId,
+    assertion::{Ask, VerifiedAssertion},
+    wire::Reply,
+};
+
+use super::{Answer, Desk, Stop, ticket::Ticket, verdict};
+use crate::{
+    audit::{Event, Kind, Proof},
+    decision::{self, Grant, Passage},
+    directory::{Host, Pin},
+    limits, store,
+};
+
+/// OpenSSH reads no more principals from one certificate.
+const MAX_ACCOUNTS: usize = 256;
+
+impl<'a> Desk<'a, '_> {
+    pub(crate) fn vouch(&mut self, assertion: &VerifiedAssertion) -> Answer {
+        let (ask, event) = (assertion.ask(), self.describe_vouch(assertion)?);
+        match verdict(self.issue(ask, event.clone()))? {
+            Ok(ticket) => Ok(ticket),
+            Err(reason) if ask.ssh.is_some() && is_nothing_to_offer(reason) => {
+                Ok(self.decline(event, reason))
+            }
+            Err(reason) => self.refuse(event, reason),
+        }
+    }
+
+    /// Nothing in an assertion that did not verify is believed, so the host alone is named.
+    pub(crate) fn reject_assertion(&mut self, reason: Refusal, port: Port) -> Answer {
+        let host = Some(self.host.name.clone());
+        self.refuse(Event { host, port: Some(port), ..Event::default() }, reason)
+    }
+
+    fn issue(&mut self, ask: &Ask, event: Event) -> Result<Reply, Stop> {
+        let limits = &self.gateway.settings.limits;
+        self.spend(&format!("tickets\nport\n{}", self.port_of(ask)), limits.tickets_per_port)?;
+        let (target, caller, service) = (self.target_of(ask)?, &ask.caller, &ask.service);
+        let switched = ask.is_switched();
+        let passage = Passage { origin: self.host, caller, switched, target, service };
+        let grant = decision::decide(self.directory, passage)?;
+        let (accounts, rule) = accounts_asked(ask, &grant)?;
+        self.spend(&format!("tickets\nperson\n{}", grant.person()), limits.tickets_per_person)?;
+
+        let printed = PrintedTicket::random();
+        let id = self.ticket_id(ask, &printed)?;
+        self.pin(caller)?;
+        self.count_success(&event, false)?;
+        let event = Event { account: accounts.first().cloned(), rule: Some(rule), ..event };
+        let ticket = Ticket {
+            vouch: self.transaction.record(event),
+            issued: self.transaction.now,
+            person: grant.person().clone(),
+            origin: (self.host.name.clone(), self.host.id),
+            caller: caller.clone(),
+            switched,
+            target: target.id,
+            service: service.clone(),
+            accounts,
+            explained: false,
+            used: None,
+        };
+        ticket.keep(self.transaction, id);
+
+        let Some(ssh) = &ask.ssh else { return Ok(Reply::Printed { ticket: printed }) };
+        let (keyring, into) = (&self.directory.keyring, (&target.id, &ticket.accounts[..]));
+        let certificate = keyring.certify_ticket(&ssh.key, ticket.vouch, into, ticket.issued)?;
+        Ok(Reply::Certificate { certificate })
+    }
+
+    fn target_of(&self, ask: &Ask) -> Result<&'a Host, Refusal> {
+        let target = self.directory.host(&ask.target).ok_or(Refusal::UnknownHost)?;
+        match &ask.ssh {
+            Some(_) if !ask.service.is_ssh() => Err(Refusal::WrongService),
+            // ssh has reached a machine that once had this name.
+            Some(ssh) if ssh.host != target.id => Err(Refusal::HostRevoked),
+            _ => Ok(target),
+        }
+    }
+
+    /// A second ticket for one ssh key would make a spent certificate good again.
+    fn ticket_id(&mut self, ask: &Ask, printed: &PrintedTicket) -> Result<TicketId, Stop> {
+        let Some(ssh) = &ask.ssh else { return Ok(printed.id()) };
+        let id = TicketId::of_ssh_key(&ssh.key);
+        match self.transaction.get::<Ticket>(&id.to_string())? {
+            Some(_) => Err(Refusal::Replay.into()),
+            None => Ok(id),
+        }
+    }
+
+    fn spend(&mut self, key: &str, budget: Budget) -> Result<(), Stop> {
+        Ok(limits::spend(self.transaction, key, budget)?.then_some(()).ok_or(Refusal::Throttled)?)
+    }
+
+    /// A link remembers its UID from first use.
+    pub(super) fn pin(&mut self, account: &Account) -> Result<(), store::Error> {
+        if self.directory.pinned_uid(&account.name, self.host).is_some() {
+            return Ok(());
+        }
+        let Account { name, uid, .. } = account.clone();
+        self.transaction.set(Pin { account: name, host: self.host.id, uid })
+    }
+
+    fn port_of(&self, ask: &Ask) -> Port {
+        Source::Local { uid: ask.login_uid.unwrap_or(ask.caller.uid) }.port(&self.host.name)
+    }
+
+    fn describe_vouch(&mut self, assertion: &VerifiedAssertion) -> Result<Event, store::Error> {
+        let (ask, signed) = (assertion.ask(), assertion.signed().clone());
+        let target = self.directory.host(&ask.target).map_or(&ask.target, |host| &host.name);
+        let Host { name, key, .. } = self.host;
+        Ok(Event {
+            person: decision::owner(self.directory, &ask.caller, self.host).cloned(),
+            account: ask.account.clone(),
+            host: Some(target.clone()),
+            alias: (*target != ask.target).then(|| ask.target.clone()),
+            service: Some(ask.service.clone()),
+            origin: Some(Address { account: ask.caller.name.clone(), host: name.clone() }),
+            port: Some(self.port_of(ask)),
+            uid: Some(ask.caller.uid),
+            login_uid: ask.login_uid.filter(|_| ask.is_switched()),
+            cause: self.own_login(ask.via)?.map(|login| login.id),
+            assertion: Some(Proof { bytes: signed.bytes, signature: signed.signature, key: *key }),
+            ..Event::of(Kind::Vouch)
+        })
+    }
+}
+
+/// The accounts that the ticket covers, and the rule that opens the first.
+fn accounts_asked(ask: &Ask, grant: &Grant<'_>) -> Result<(Vec<AccountName>, u64), Refusal> {
+    let is_asked = |account| ask.account.as_ref().is_none_or(|asked| asked == account);
+    let doors = grant.doors.iter().filter(|door| is_asked(door.account)).take(MAX_ACCOUNTS);
+    let rule = doors.clone().next().ok_or(Refusal::NoRule)?.rule.id;
+    Ok((doors.map(|door| door.account.clone()).collect(), rule))
+}
+
+fn is_nothing_to_offer(reason: Refusal) -> bool {
+    use Refusal::{NoLink, NoRule, NoTargetLink, ReceiveOnly, SharedAccount, SystemAccount};
+    matches!(reason, NoLink | NoTargetLink | ReceiveOnly | SharedAccount | SystemAccount | NoRule)
+}

@@ -1,0 +1,134 @@
+//! One connection's frames: requests in, replies out in any order, and an orderly end.
+
+use std::{io, pin::pin, sync::Arc, time::Duration};
+
+use avouch_protocol::{
+    Port, Refusal, frame,
+    transport::Channel,
+    wire::{Envelope, Reply, Request},
+};
+use futures_util::{
+    FutureExt, Stream, StreamExt,
+    future::{BoxFuture, ready},
+    stream::{self, FuturesUnordered},
+};
+use serde::de::IgnoredAny;
+use tokio::{
+    io::{AsyncRead, AsyncWrite, BufReader},
+    time::timeout,
+};
+
+use super::{Shared, crowd::Place, session::Session};
+
+/// Past this many unanswered requests, no more are read.
+const IN_FLIGHT: usize = 256;
+
+/// Longer than the longest heartbeat.
+const SILENCE: Duration = Duration::from_secs(90);
+
+/// How long a peer that is sent away has to collect its last replies.
+pub(super) const FAREWELL: Duration = Duration::from_secs(3);
+
+/// Replies that are ready together are sent together, up to this size.
+const BUNDLE: usize = 64 << 10;
+
+type Pending = FuturesUnordered<BoxFuture<'static, Envelope<Reply>>>;
+
+pub(super) async fn serve(shared: Arc<Shared>, channel: Channel, from: Port, place: Place) {
+    let Channel { reader, mut writer, binding, client_key, .. } = channel;
+    let mut session = Session::new(shared, binding, client_key, from, place);
+    let (mut frames, mut pending) = (pin!(frames(reader)), Pending::new());
+    let Ok(Some(reason)) = converse(&mut session, &mut frames, &mut writer, &mut pending).await
+    else {
+        return;
+    };
+    session.end();
+    pending.push(ready(Envelope { id: 0, body: reason.into() }).boxed());
+    let farewell = async {
+        loop {
+            tokio::select! {
+                biased;
+                Some(reply) = pending.next() => send(&mut writer, reply, &mut pending).await?,
+                frame = frames.next(), if pending.len() < IN_FLIGHT => match frame {
+                    Some(Ok(body)) => {
+                        let id = id_of(&body);
+                        pending.push(ready(Envelope { id, body: reason.into() }).boxed());
+                    }
+                    // What follows cannot be read, but closing now could discard our answer.
+                    Some(Err(_)) => std::future::pending().await,
+                    None => return io::Result::Ok(()),
+                },
+            }
+        }
+    };
+    let _ = timeout(FAREWELL, farewell).await;
+}
+
+/// Serves until the peer leaves, or until there is a reason to send it away.
+async fn converse(
+    session: &mut Session,
+    frames: &mut (impl Stream<Item = io::Result<Vec<u8>>> + Unpin),
+    writer: &mut (impl AsyncWrite + Unpin),
+    pending: &mut Pending,
+) -> io::Result<Option<Refusal>> {
+    let mut dismissal = session.dismissal();
+    loop {
+        let body = tokio::select! {
+            biased;
+            reason = &mut dismissal => return Ok(Some(reason)),
+            Some(reply) = pending.next() => {
+                send(writer, reply, pending).await?;
+                continue;
+            }
+            frame = frames.next(), if pending.len() < IN_FLIGHT => match frame {
+                Some(Ok(body)) => body,
+                Some(Err(error)) => return Ok(Some(frame::refusal_for(&error))),
+                None => return Ok(None),
+            },
+        };
+        let (id, reply) = match frame::decode(&body) {
+            Ok(Envelope { id, body: Request::Hello(hello) }) => {
+                let reply = session.greet(hello).await;
+                dismissal = session.dismissal();
+                (id, ready(reply).boxed())
+            }
+            Ok(Envelope { id, body }) => (id, session.answer(body)),
+            Err(reason) => (id_of(&body), ready(reason.into()).boxed()),
+        };
+        pending.push(reply.map(move |body| Envelope { id, body }).boxed());
+    }
+}
+
+fn id_of(body: &[u8]) -> u64 {
+    frame::decode::<Envelope<IgnoredAny>>(body).map_or(0, |envelope| envelope.id)
+}
+
+async fn send(
+    writer: &mut (impl AsyncWrite + Unpin),
+    first: Envelope<Reply>,
+    pending: &mut Pending,
+) -> io::Result<()> {
+    let mut bundle = frame::pack(&first);
+    while bundle.len() < BUNDLE
+        && let Some(Some(reply)) = pending.next().now_or_never()
+    {
+        bundle.extend(frame::pack(&reply));
+    }
+    frame::write(writer, &bundle).await
+}
+
+/// Unlike reading one frame, waiting on this stream can be given up without losing bytes. It ends
+/// when the peer is gone, and gives an error only for a frame that is too large or cut short.
+fn frames(reader: impl AsyncRead + Unpin) -> impl Stream<Item = io::Result<Vec<u8>>> {
+    stream::unfold(BufReader::with_capacity(1024, reader), async |mut reader| {
+        use io::ErrorKind::{FileTooLarge, UnexpectedEof};
+        match timeout(SILENCE, frame::read(&mut reader, frame::MAX_REQUEST)).await.ok()? {
+            Ok(body) => Some((Ok(body?), reader)),
+            Err(error) if matches!(error.kind(), FileTooLarge | UnexpectedEof) => {
+                Some((Err(error), reader))
+            }
+            Err(_) => None,
+        }
+    })
+    .fuse()
+}

@@ -1,0 +1,117 @@
+//! The port on which agents connect.
+
+mod certificate;
+mod connection;
+mod crowd;
+mod session;
+mod watch;
+
+use std::{
+    io,
+    net::{Ipv4Addr, Ipv6Addr, SocketAddr},
+    sync::Arc,
+    time::Duration,
+};
+
+use anyhow::Context;
+use avouch_protocol::{
+    Port, Refusal,
+    transport::{self, Incoming, Listener},
+};
+use tokio::time::{interval, sleep, timeout};
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
+
+use self::{certificate::Certificate, crowd::Crowd};
+use crate::{
+    Gateway,
+    audit::{Event, Kind},
+};
+
+const HANDSHAKE: Duration = Duration::from_secs(5);
+
+pub(crate) struct Server {
+    shared: Arc<Shared>,
+    listener: Listener,
+    certificate: Certificate,
+}
+
+/// What every connection can see.
+struct Shared {
+    gateway: Arc<Gateway>,
+    crowd: Arc<Crowd>,
+    draining: CancellationToken,
+}
+
+impl Server {
+    /// Once `draining` is cancelled, agents are sent elsewhere and the server ends.
+    pub(crate) fn bind(gateway: Arc<Gateway>, draining: CancellationToken) -> anyhow::Result<Self> {
+        let certificate = Certificate::issue(&gateway)?;
+        let bind = |address: SocketAddr| Listener::bind(address, certificate.tls());
+        let port = gateway.member.port;
+        let listener = match gateway.settings.listen {
+            Some(address) => bind(address).with_context(|| format!("cannot listen on {address}")),
+            // The second is for a machine without IPv6.
+            None => (bind((Ipv6Addr::UNSPECIFIED, port).into()))
+                .or_else(|_| bind((Ipv4Addr::UNSPECIFIED, port).into()))
+                .with_context(|| format!("cannot listen on port {port}")),
+        }?;
+        let shared = Arc::new(Shared { gateway, crowd: Arc::default(), draining });
+        Ok(Self { shared, listener, certificate })
+    }
+
+    pub(crate) fn address(&self) -> io::Result<SocketAddr> {
+        self.listener.address()
+    }
+
+    pub(crate) async fn run(mut self) {
+        let connections = TaskTracker::new();
+        let mut changes = self.shared.gateway.store.watch_directory();
+        let mut ticks = interval(Duration::from_millis(500));
+        loop {
+            tokio::select! {
+                biased;
+                () = self.shared.draining.cancelled() => break,
+                _ = changes.changed() => self.renew_certificate(),
+                _ = ticks.tick() => self.renew_certificate(),
+                incoming = self.listener.accept() => match incoming {
+                    Ok(incoming) => drop(connections.spawn(serve(self.shared.clone(), incoming))),
+                    Err(error) => {
+                        tracing::warn!(%error, "cannot accept a connection");
+                        sleep(Duration::from_secs(1)).await;
+                    }
+                },
+            }
+        }
+        let closed = self.listener.stop();
+        connections.close();
+        let _ = timeout(connection::FAREWELL, connections.wait()).await;
+        let _ = timeout(Duration::from_millis(200), closed).await;
+    }
+
+    fn renew_certificate(&mut self) {
+        if self.certificate.is_due(&self.shared.gateway) {
+            let renewed = Certificate::issue(&self.shared.gateway).and_then(|certificate| {
+                self.listener.set_tls(certificate.tls())?;
+                Ok(certificate)
+            });
+            match renewed {
+                Ok(certificate) => self.certificate = certificate,
+                Err(error) => tracing::error!("cannot renew the gateway's certificate: {error:#}"),
+            }
+        }
+    }
+}
+
+async fn serve(shared: Arc<Shared>, incoming: Incoming) {
+    let from = Port::from(incoming.from.ip());
+    let Some(place) = shared.crowd.let_stranger_in(&from) else { return };
+    let handshake = timeout(HANDSHAKE, incoming.handshake());
+    match shared.draining.run_until_cancelled(handshake).await {
+        Some(Ok(Ok(channel))) => connection::serve(shared, channel, from, place).await,
+        Some(Ok(Err(error))) if transport::is_certificate_error(&error) => {
+            let refused = Event::of(Kind::Refused).because(Refusal::UntrustedCertificate);
+            shared.gateway.floods.count(Event { port: Some(from), ..refused });
+        }
+        _ => tracing::debug!(%from, "a handshake did not finish"),
+    }
+}

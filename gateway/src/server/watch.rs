@@ -1,0 +1,60 @@
+//! Tells an agent when what it keeps on disk is out of date.
+
+use std::{sync::Arc, time::Duration};
+
+use avouch_protocol::{
+    Refusal,
+    wire::{Held, Reply},
+};
+
+use crate::{
+    Gateway,
+    directory::{Directory, Host},
+    requests,
+};
+
+pub(super) const NO_NEWS: Reply = Reply::View { fleet: None, host: None };
+
+/// Changes that come in a rush, as from a script, are looked at together.
+const LOOK_AGAIN_AFTER: Duration = Duration::from_millis(100);
+
+/// Answers at once, with every change that any gateway has acknowledged.
+pub(super) async fn compare(gateway: &Gateway, host: &Host, held: Held) -> Result<Reply, Refusal> {
+    let directory = gateway.in_time(gateway.store.current_directory()).await?;
+    news(gateway, &directory, host, held)
+}
+
+/// Answers when there is news.
+pub(super) async fn watch(gateway: &Arc<Gateway>, host: &Host, held: Held) -> Reply {
+    let known = gateway.store.directory().hosts.get(&host.name).map(|host| host.trusts);
+    if known.is_some_and(|known| held.trusts > known)
+        && let refused @ Reply::Refused { .. } =
+            gateway.serve(host, move |it| it.note_trust(held)).await
+    {
+        return refused;
+    }
+    let mut changes = gateway.store.watch_directory();
+    loop {
+        let directory = changes.borrow_and_update().clone();
+        match news(gateway, &directory, host, held) {
+            Ok(Reply::View { fleet: None, host: None }) => {}
+            news => return news.unwrap_or_else(Reply::from),
+        }
+        let seen = directory.view_revision;
+        drop(directory);
+        tokio::time::sleep(LOOK_AGAIN_AFTER).await;
+        if changes.wait_for(|directory| directory.view_revision != seen).await.is_err() {
+            return Refusal::Unavailable.into();
+        }
+    }
+}
+
+fn news(
+    gateway: &Gateway,
+    directory: &Directory,
+    host: &Host,
+    held: Held,
+) -> Result<Reply, Refusal> {
+    let host = requests::current(directory, &host.name, host.id)?;
+    Ok(gateway.views.news(directory, &gateway.settings, host, held))
+}

@@ -1,0 +1,178 @@
+//! Starts, joins, moves, saves and restores a gateway. Every function here blocks.
+
+use std::{
+    fs,
+    num::NonZeroU16,
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, Result, bail, ensure};
+use avouch_pki::Keyring;
+use avouch_protocol::{
+    Dirs, HostName, Secret, Timestamp,
+    files::{self, Access},
+    wire::DEFAULT_PORT,
+};
+use serde_json::{Value, json};
+
+use crate::{
+    admin::Actor,
+    audit::Event,
+    directory::Member,
+    node::{Folder, Node, read_master_key},
+    requests::{self, enrolment::Invitation},
+    store::{self, Location, Store, Transaction},
+};
+
+/// How agents are to reach a gateway.
+#[derive(clap::Args)]
+pub struct Reach {
+    /// A DNS name or IPv4 address at which hosts reach this gateway; the first one identifies it
+    #[arg(long = "name", value_name = "NAME", required = true, num_args = 1..)]
+    pub names: Vec<HostName>,
+    /// The UDP and TCP port for agents
+    #[arg(long, default_value_t = NonZeroU16::MIN.saturating_add(DEFAULT_PORT - 1))]
+    pub port: NonZeroU16,
+}
+
+impl Reach {
+    fn member(self) -> Result<Member> {
+        let mut names = self.names.into_iter();
+        let name = names.next().context("a gateway needs a name")?;
+        Ok(Member { name, aliases: names.collect(), port: self.port.get() })
+    }
+}
+
+/// Starts a new fleet, in PostgreSQL if `database` is given. Returns where its master key is.
+pub fn init(dirs: &Dirs, reach: Reach, database: Option<String>) -> Result<PathBuf> {
+    let (folder, node) = (Folder::of(dirs), Node::new(reach.member()?, database));
+    folder.expect_no_node()?;
+    let _claim = folder.claim()?;
+    // An earlier try may have left a key, and even a store that only this key opens.
+    let key_file = folder.master_key();
+    let master = if key_file.exists() { read_master_key(&key_file)? } else { Secret::random() };
+    let location = empty_store(&folder, &node)?;
+    folder.keep_master_key(&master)?;
+    Store::create(&location, &master, &Keyring::generate(Timestamp::now())?)?;
+    enter(&folder, &node, master, "gateway init", |_| Ok(()))?;
+    Ok(key_file)
+}
+
+/// Adds this machine to the gateways that share `database`.
+pub fn join(dirs: &Dirs, reach: Reach, database: String, key_file: &Path) -> Result<()> {
+    let (folder, node) = (Folder::of(dirs), Node::new(reach.member()?, Some(database)));
+    folder.expect_no_node()?;
+    let _claim = folder.claim()?;
+    enter(&folder, &node, read_master_key(key_file)?, "gateway join", |_| Ok(()))
+}
+
+/// Moves a stopped SQLite gateway to an empty PostgreSQL database. Returns the number of events,
+/// and where the old store now is.
+pub fn migrate(dirs: &Dirs, database: String) -> Result<(u64, PathBuf)> {
+    let folder = Folder::of(dirs);
+    let old = folder.node()?;
+    ensure!(old.database.is_none(), "this gateway already uses PostgreSQL");
+    let _claim = folder.claim().context("stop the gateway first")?;
+    let (master, node) =
+        (read_master_key(&folder.master_key())?, Node::new(old.member, Some(database)));
+    let head = Store::copy(&folder.location(None), &folder.location(node.database.as_deref()))?;
+    enter(&folder, &node, master, "gateway migrate", |_| Ok(()))?;
+    let kept = folder.sqlite().with_extension("sqlite.migrated");
+    fs::rename(folder.sqlite(), &kept).map_err(files::at(&kept))?;
+    Ok((head.last + 1 - head.first, kept))
+}
+
+/// Writes one moment of the store to a new file, while gateways run. Returns the number of events.
+pub fn backup(dirs: &Dirs, file: &Path) -> Result<u64> {
+    let folder = Folder::of(dirs);
+    let from = folder.location(folder.node()?.database.as_deref());
+    ensure!(!file.exists(), "{} exists; a backup never replaces a file", file.display());
+    let draft = file.with_file_name(format!(".{}.new", avouch_protocol::Id::random()));
+    files::create_new(&draft, Access::Private).map_err(files::at(file))?;
+    let copied = Store::copy(&from, &Location::Sqlite(draft.clone())).map_err(anyhow::Error::from);
+    let head = copied.and_then(|head| {
+        fs::rename(&draft, file).map_err(files::at(file))?;
+        fs::File::open(file)?.sync_all()?;
+        Ok(head)
+    });
+    remove_sqlite(&draft)?;
+    head.map(|head| head.last + 1 - head.first)
+}
+
+/// Makes this machine the only gateway of the fleet in `backup`. Returns the number of events.
+pub fn restore(
+    dirs: &Dirs,
+    (backup, key_file): (&Path, &Path),
+    reach: Reach,
+    database: Option<String>,
+) -> Result<u64> {
+    let (folder, node) = (Folder::of(dirs), Node::new(reach.member()?, database));
+    folder.expect_no_node()?;
+    let _claim = folder.claim()?;
+    let master = read_master_key(key_file)?;
+    // Opening a store may migrate it, so the backup itself is only ever read.
+    let draft = folder.sqlite().with_extension("restoring");
+    remove_sqlite(&draft)?;
+    let mut source = fs::File::open(backup).map_err(files::at(backup))?;
+    std::io::copy(&mut source, &mut files::create_new(&draft, Access::Private)?)?;
+    let from = Location::Sqlite(draft.clone());
+    let checked = Store::check(&from, &master).with_context(|| backup.display().to_string());
+    let head = checked.and_then(|()| Ok(Store::copy(&from, &empty_store(&folder, &node)?)?));
+    remove_sqlite(&draft)?;
+    let head = head?;
+    enter(&folder, &node, master, "gateway restore", forget_the_moment)?;
+    Ok(head.last + 1 - head.first)
+}
+
+/// A ticket or an invitation in a backup may have been used since.
+fn forget_the_moment(transaction: &mut Transaction<'_>) -> Result<(), store::Error> {
+    requests::forget_unfinished(transaction)?;
+    transaction.delete_all::<Invitation>()?;
+    let directory = transaction.directory();
+    directory.gateways.values().try_for_each(|member| transaction.unset(member.clone()))
+}
+
+fn empty_store(folder: &Folder, node: &Node) -> Result<Location> {
+    if node.database.is_none() && !folder.sqlite().exists() {
+        files::create_new(&folder.sqlite(), Access::Private)
+            .map_err(files::at(&folder.sqlite()))?;
+    }
+    let location = folder.location(node.database.as_deref());
+    match Store::expect_empty(&location) {
+        Err(store::Error::NotEmpty) if node.database.is_none() => {
+            bail!("{} holds a fleet; move it away first", folder.sqlite().display())
+        }
+        checked => Ok(checked.map(|()| location)?),
+    }
+}
+
+/// Lists this gateway in the store, and only then writes the files that make it one.
+fn enter(
+    folder: &Folder,
+    node: &Node,
+    master: Secret,
+    action: &'static str,
+    prepare: fn(&mut Transaction<'_>) -> Result<(), store::Error>,
+) -> Result<()> {
+    let store = Store::open(folder.location(node.database.as_deref()), master.clone())?;
+    folder.keep_master_key(&master)?;
+    let (member, actor) = (node.member.clone(), Actor::of_this_process(&node.member.name));
+    let listed = store.write(move |transaction| {
+        let before: Option<Value> =
+            transaction.directory().gateways.get(&member.name).map(|it| json!(it));
+        prepare(transaction)?;
+        transaction.record(Event { before, after: Some(json!(member)), ..actor.did(action) });
+        transaction.set(member)
+    });
+    tokio::runtime::Builder::new_current_thread().build()?.block_on(listed)?;
+    folder.write_node(node)
+}
+
+fn remove_sqlite(path: &Path) -> Result<()> {
+    for suffix in ["", "-wal", "-shm"] {
+        let mut name = path.as_os_str().to_owned();
+        name.push(suffix);
+        files::remove(Path::new(&name))?;
+    }
+    Ok(())
+}

@@ -1,0 +1,125 @@
+//! What the store needs of a database. Both engines take the same SQL, with `$1` parameters.
+
+use std::{path::PathBuf, time::Duration};
+
+use avouch_protocol::Timestamp;
+use serde::de::DeserializeOwned;
+
+use super::{Error, postgres::Postgres, sqlite::Sqlite};
+
+pub(crate) trait Engine: Send {
+    /// Runs statements that have no parameters.
+    fn script(&mut self, sql: &str) -> Result<(), Error>;
+
+    fn query(&mut self, sql: &str, parameters: &[Value]) -> Result<Vec<Row>, Error>;
+
+    /// Runs statements whose order does not matter.
+    fn execute(&mut self, statements: &[Statement]) -> Result<(), Error>;
+
+    /// Opens a transaction that excludes every other writer, and tells the store's time.
+    fn begin(&mut self) -> Result<Timestamp, Error>;
+
+    /// Opens a transaction that sees one moment of the store, and holds no writer up.
+    fn snapshot(&mut self) -> Result<(), Error>;
+
+    fn has_table(&mut self, name: &str) -> Result<bool, Error>;
+
+    fn dialect(&self) -> Dialect;
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Dialect {
+    Sqlite,
+    Postgres,
+}
+
+/// Where a store is. A URL may hold a password, so this has no `Debug`.
+#[derive(Clone)]
+pub(crate) enum Location {
+    Sqlite(PathBuf),
+    Postgres(String),
+}
+
+impl Location {
+    pub(super) fn dialect(&self) -> Dialect {
+        match self {
+            Self::Sqlite(_) => Dialect::Sqlite,
+            Self::Postgres(_) => Dialect::Postgres,
+        }
+    }
+
+    /// A connection on which no step takes longer than `patience`. Blocks.
+    pub(crate) fn connect(&self, patience: Duration) -> Result<Box<dyn Engine>, Error> {
+        Ok(match self {
+            Self::Sqlite(path) => Box::new(Sqlite::open(path, patience)?),
+            Self::Postgres(url) => Box::new(Postgres::connect(url, patience)?),
+        })
+    }
+}
+
+pub(crate) type Statement = (&'static str, Vec<Value>);
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) enum Value {
+    Integer(Option<i64>),
+    Text(Option<String>),
+}
+
+impl Value {
+    pub(crate) fn text(text: Option<impl ToString>) -> Self {
+        Self::Text(text.map(|text| text.to_string()))
+    }
+}
+
+impl From<u64> for Value {
+    fn from(number: u64) -> Self {
+        Some(number).into()
+    }
+}
+
+impl From<Option<u64>> for Value {
+    fn from(number: Option<u64>) -> Self {
+        Self::Integer(number.map(|number| number.try_into().unwrap_or(i64::MAX)))
+    }
+}
+
+impl From<Timestamp> for Value {
+    fn from(time: Timestamp) -> Self {
+        Self::Integer(Some(time.millis()))
+    }
+}
+
+impl From<String> for Value {
+    fn from(text: String) -> Self {
+        Self::Text(Some(text))
+    }
+}
+
+impl From<&str> for Value {
+    fn from(text: &str) -> Self {
+        text.to_owned().into()
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Row(pub(crate) Vec<Value>);
+
+impl Row {
+    pub(crate) fn number(&self, column: usize) -> Result<u64, Error> {
+        match self.0.get(column) {
+            Some(Value::Integer(Some(number))) => (*number).try_into().map_err(Error::damaged),
+            _ => Err(Error::damaged("a column holds no number")),
+        }
+    }
+
+    pub(crate) fn text(&self, column: usize) -> Result<&str, Error> {
+        match self.0.get(column) {
+            Some(Value::Text(Some(text))) => Ok(text),
+            _ => Err(Error::damaged("a column holds no text")),
+        }
+    }
+
+    pub(crate) fn json<T: DeserializeOwned>(&self, column: usize) -> Result<T, Error> {
+        serde_json::from_str(self.text(column)?).map_err(Error::damaged)
+    }
+}

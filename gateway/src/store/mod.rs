@@ -1,0 +1,271 @@
+//! The fleet's durable state, on SQLite or PostgreSQL.
+//!
+//! Every change runs as a job in one serial order, across all gateways of a cluster. That order is
+//! what makes a ticket single-use and a limit exact. Jobs that wait together share a commit, and
+//! no job's result leaves the store before that commit is durable.
+
+#[cfg(test)]
+mod contract;
+mod engine;
+mod postgres;
+mod reader;
+mod schema;
+mod sqlite;
+mod transaction;
+mod writer;
+
+use std::{
+    fmt::Display,
+    sync::{Arc, Mutex, PoisonError, mpsc},
+    thread,
+    time::{Duration, Instant},
+};
+
+use avouch_pki::Keyring;
+use avouch_protocol::{Secret, Span, Timestamp};
+use tokio::sync::{oneshot, watch};
+
+use self::writer::{Job, Writer};
+pub(crate) use self::{
+    engine::Location,
+    reader::{Reader, StoredEvent},
+    schema::Head,
+    transaction::{State, Transaction, state},
+};
+use crate::directory::{Directory, Record};
+
+/// Jobs that may wait. Past this, requests are refused at once.
+const QUEUE: usize = 16_384;
+
+/// For steps that no login waits on: queries of the audit, migrations and copies.
+const LONG_PATIENCE: Duration = Duration::from_secs(30);
+
+#[derive(Debug, Clone, thiserror::Error)]
+pub(crate) enum Error {
+    #[error("{0}")]
+    Database(String),
+    #[error("the store is damaged ({0}); restore a backup")]
+    Damaged(String),
+    #[error("the store has schema version {found}, and this avouch knows only {known}; upgrade it")]
+    NewerSchema { found: u64, known: u64 },
+    #[error("the database holds no fleet; start one with `avouch gateway init`")]
+    Empty,
+    #[error("the database already holds a fleet; add to it with `avouch gateway join`")]
+    NotEmpty,
+    #[error(
+        "expected a URL such as postgres://USER:PASSWORD@HOST1,HOST2/DATABASE?sslrootcert=FILE"
+    )]
+    BadUrl,
+    #[error("too many requests are waiting for the store; try again")]
+    Busy,
+    #[error("{0}")]
+    Keys(Arc<avouch_pki::Error>),
+}
+
+impl Error {
+    fn damaged(cause: impl Display) -> Self {
+        Self::Damaged(cause.to_string())
+    }
+}
+
+impl From<avouch_pki::Error> for Error {
+    fn from(error: avouch_pki::Error) -> Self {
+        Self::Keys(error.into())
+    }
+}
+
+type Query = Box<dyn FnOnce(&mut Reader) + Send>;
+
+pub(crate) struct Store {
+    jobs: mpsc::SyncSender<Job>,
+    queries: mpsc::SyncSender<Query>,
+    shared: Arc<Shared>,
+    patience: Duration,
+}
+
+/// What the writer has last seen committed.
+struct Shared {
+    directory: watch::Sender<Arc<Directory>>,
+    last_event: watch::Sender<u64>,
+    health: Mutex<Health>,
+}
+
+struct Health {
+    reached: Instant,
+    failure: Option<Error>,
+    /// Lets tests pass an expiry without waiting for it.
+    skew: Span,
+}
+
+impl Shared {
+    fn health(&self) -> std::sync::MutexGuard<'_, Health> {
+        self.health.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Store {
+    /// Starts a fleet in an empty database. Blocks.
+    pub(crate) fn create(at: &Location, master: &Secret, keyring: &Keyring) -> Result<(), Error> {
+        let mut engine = at.connect(LONG_PATIENCE)?;
+        schema::create(&mut *engine)?;
+        let keys = Record::Keyring { sealed: keyring.seal(master) };
+        engine.execute(&[transaction::put_record(&keys, true, 0)])?;
+        engine.script("COMMIT")
+    }
+
+    /// Blocks.
+    pub(crate) fn expect_empty(at: &Location) -> Result<(), Error> {
+        if at.connect(LONG_PATIENCE)?.has_table("head")? { Err(Error::NotEmpty) } else { Ok(()) }
+    }
+
+    /// Whether this is a store, and `master` its key. Blocks.
+    pub(crate) fn check(at: &Location, master: &Secret) -> Result<(), Error> {
+        Self::load(at, master).map(drop)
+    }
+
+    fn load(at: &Location, master: &Secret) -> Result<(Head, Directory), Error> {
+        let mut engine = at.connect(LONG_PATIENCE)?;
+        schema::migrate(&mut *engine)?;
+        let head = Head::read(&mut *engine)?;
+        Ok((head, writer::load(&mut *engine, master, head)?))
+    }
+
+    /// Copies a store, which may be in use, into an empty database. Blocks.
+    pub(crate) fn copy(from: &Location, to: &Location) -> Result<Head, Error> {
+        let mut from = from.connect(LONG_PATIENCE)?;
+        schema::migrate(&mut *from)?;
+        schema::copy(&mut *from, &mut *to.connect(LONG_PATIENCE)?)
+    }
+
+    /// Blocks until the directory is loaded.
+    pub(crate) fn open(at: Location, master: Secret) -> Result<Self, Error> {
+        let (head, directory) = Self::load(&at, &master)?;
+        let shared = Arc::new(Shared {
+            directory: watch::Sender::new(directory.into()),
+            last_event: watch::Sender::new(head.last),
+            health: Health { reached: Instant::now(), failure: None, skew: Span::ZERO }.into(),
+        });
+        // In a cluster an agent needs time left to ask another gateway.
+        let patience = Duration::from_millis(match at {
+            Location::Sqlite(_) => 2500,
+            Location::Postgres(_) => 1300,
+        });
+        let (jobs, waiting) = mpsc::sync_channel(QUEUE);
+        let writer = Writer::new(at.clone(), master, shared.clone());
+        thread::spawn(move || writer.run(&waiting));
+        let (queries, waiting) = mpsc::sync_channel(QUEUE);
+        thread::spawn(move || reader::run(&at, &waiting));
+        Ok(Self { jobs, queries, shared, patience })
+    }
+
+    /// Runs `job` after every earlier change, and returns once its own changes are durable. A job
+    /// that fails changes nothing. If the caller stops waiting, the job may or may not have run.
+    pub(crate) async fn write<T, E>(
+        &self,
+        job: impl FnOnce(&mut Transaction<'_>) -> Result<T, E> + Send + 'static,
+    ) -> Result<T, E>
+    where
+        T: Send + 'static,
+        E: From<Error> + Send + 'static,
+    {
+        let (reply, replied) = oneshot::channel();
+        let job: Job = Box::new(move |batch| {
+            if reply.is_closed() {
+                return Box::new(|| ());
+            }
+            let result = batch.run(job);
+            Box::new(move || drop(reply.send(result)))
+        });
+        self.jobs.try_send(job).map_err(|_| Error::Busy)?;
+        replied.await.map_err(|_| self.shared.health().failure.clone().unwrap_or(Error::Busy))?
+    }
+
+    /// Runs a query beside the writer, on what is committed.
+    pub(crate) async fn read<T: Send + 'static>(
+        &self,
+        query: impl FnOnce(&mut Reader) -> Result<T, Error> + Send + 'static,
+    ) -> Result<T, Error> {
+        let (reply, replied) = oneshot::channel();
+        let query: Query = Box::new(move |reader| {
+            if !reply.is_closed() {
+                let _ = reply.send(query(reader));
+            }
+        });
+        self.queries.try_send(query).map_err(|_| Error::Busy)?;
+        replied.await.map_err(|_| Error::Busy)?
+    }
+
+    /// Hands `visit` every unexpired value of a kind, a page at a time.
+    pub(crate) async fn scan<T: State + Send + 'static>(
+        &self,
+        mut visit: impl FnMut(String, T),
+    ) -> Result<(), Error> {
+        let now = self.now().await?;
+        let mut after = String::new();
+        loop {
+            let page = self.read(move |reader| reader.state(&after, now)).await?;
+            let Some((last, _)) = page.last() else { return Ok(()) };
+            after = last.clone();
+            page.into_iter().for_each(|(key, value)| visit(key, value));
+        }
+    }
+
+    /// The value under one key, as of now.
+    pub(crate) async fn get<T: State + Send + 'static>(
+        &self,
+        key: String,
+    ) -> Result<Option<T>, Error> {
+        self.write(move |transaction| transaction.get(&key)).await
+    }
+
+    /// Signs whatever the audit has gained since its last checkpoint, and returns its head.
+    pub(crate) async fn seal(&self) -> Result<Head, Error> {
+        self.write(|transaction| {
+            if transaction.head().last > transaction.head().checkpoint {
+                transaction.checkpoint();
+            }
+            Ok(transaction.head())
+        })
+        .await
+    }
+
+    /// The store's time, on which all gateways agree.
+    pub(crate) async fn now(&self) -> Result<Timestamp, Error> {
+        self.write(|transaction| Ok(transaction.now)).await
+    }
+
+    /// The directory as of a moment ago. Decisions use their transaction's instead.
+    pub(crate) fn directory(&self) -> Arc<Directory> {
+        self.shared.directory.borrow().clone()
+    }
+
+    /// The directory with every change that any gateway has acknowledged.
+    pub(crate) async fn current_directory(&self) -> Result<Arc<Directory>, Error> {
+        self.write(|transaction| Ok(transaction.directory())).await
+    }
+
+    pub(crate) fn watch_directory(&self) -> watch::Receiver<Arc<Directory>> {
+        self.shared.directory.subscribe()
+    }
+
+    /// The ID of the newest event, whichever gateway wrote it.
+    pub(crate) fn watch_events(&self) -> watch::Receiver<u64> {
+        self.shared.last_event.subscribe()
+    }
+
+    /// How long an agent's request may wait for the store.
+    pub(crate) fn patience(&self) -> Duration {
+        self.patience
+    }
+
+    /// Whether the database has answered lately.
+    pub(crate) fn is_reachable(&self) -> bool {
+        self.shared.health().reached.elapsed() < self.patience
+    }
+
+    #[cfg(test)]
+    pub(crate) fn advance_clock(&self, by: Span) {
+        let mut health = self.shared.health();
+        health.skew = Span::from_millis(health.skew.millis() + by.millis());
+    }
+}

@@ -1,0 +1,159 @@
+//! Queries, on a connection of their own so that they hold no login up.
+
+use std::sync::mpsc::Receiver;
+
+use avouch_protocol::Timestamp;
+
+use super::{
+    Error, Head, LONG_PATIENCE, Location, Query, State,
+    engine::{Dialect, Engine, Row, Value},
+};
+use crate::audit::{Event, Filter, Kind};
+
+const EVENTS: &str = "SELECT * FROM events";
+const BODY: usize = 7;
+const HASH: usize = 8;
+
+pub(crate) struct Reader {
+    location: Location,
+    engine: Option<Box<dyn Engine>>,
+}
+
+/// An event's row, which may have been tampered with.
+pub(crate) struct StoredEvent(Row);
+
+/// The columns by which an event is found, in the table's order.
+pub(super) fn columns(event: &Event) -> Vec<Value> {
+    vec![
+        event.id.into(),
+        event.time.into(),
+        event.kind.name().into(),
+        Value::text(event.person.as_ref()),
+        Value::text(event.port.as_ref()),
+        Value::text(event.host.as_ref()),
+        event.cause.into(),
+    ]
+}
+
+impl StoredEvent {
+    pub(crate) fn id(&self) -> Result<u64, Error> {
+        self.0.number(0)
+    }
+
+    pub(crate) fn event(&self) -> Result<Event, Error> {
+        self.0.json(BODY)
+    }
+
+    /// The event as it is exported: with its hash, and with fields that this version does not know.
+    pub(crate) fn json(&self) -> Result<serde_json::Value, Error> {
+        let mut object: serde_json::Map<_, _> = self.0.json(BODY)?;
+        object.insert("hash".into(), self.0.text(HASH)?.into());
+        Ok(object.into())
+    }
+
+    /// Whether a search finds the event where it should. The hash does not cover these columns.
+    pub(crate) fn is_filed_right(&self) -> bool {
+        self.event().is_ok_and(|event| self.0.0.starts_with(&columns(&event)))
+    }
+}
+
+/// Answers queries until the store is dropped.
+pub(super) fn run(location: &Location, waiting: &Receiver<Query>) {
+    let mut reader = Reader { location: location.clone(), engine: None };
+    waiting.iter().for_each(|query| query(&mut reader));
+}
+
+impl Reader {
+    /// A kept connection may have died while idle, so a failure on one earns a second try.
+    fn with<T>(&mut self, step: impl Fn(&mut dyn Engine) -> Result<T, Error>) -> Result<T, Error> {
+        if let Some(Ok(result)) = self.engine.as_deref_mut().map(|engine| step(engine)) {
+            return Ok(result);
+        }
+        self.engine = None;
+        step(&mut **self.engine.insert(self.location.connect(LONG_PATIENCE)?))
+    }
+
+    fn events(&mut self, clauses: &str, parameters: &[Value]) -> Result<Vec<StoredEvent>, Error> {
+        let rows = self.with(|engine| engine.query(&format!("{EVENTS} {clauses}"), parameters))?;
+        Ok(rows.into_iter().map(StoredEvent).collect())
+    }
+
+    pub(crate) fn head(&mut self) -> Result<Head, Error> {
+        self.with(Head::read)
+    }
+
+    pub(crate) fn event(&mut self, id: u64) -> Result<Option<StoredEvent>, Error> {
+        Ok(self.events("WHERE id = $1", &[id.into()])?.pop())
+    }
+
+    /// Events in the chain's order.
+    pub(crate) fn events_after(&mut self, id: u64, limit: u64) -> Result<Vec<StoredEvent>, Error> {
+        self.events("WHERE id > $1 ORDER BY id LIMIT $2", &[id.into(), limit.into()])
+    }
+
+    pub(crate) fn alerts_after(&mut self, id: u64, limit: u64) -> Result<Vec<StoredEvent>, Error> {
+        let index = self.index("alerts");
+        let clauses = format!("{index} WHERE kind = 'alert' AND id > $1 ORDER BY id LIMIT $2");
+        self.events(&clauses, &[id.into(), limit.into()])
+    }
+
+    pub(crate) fn effects_of(&mut self, id: u64, limit: u64) -> Result<Vec<StoredEvent>, Error> {
+        self.events("WHERE cause = $1 ORDER BY id LIMIT $2", &[id.into(), limit.into()])
+    }
+
+    /// One page of matching events, newest first, from just before the event `before`.
+    pub(crate) fn search(
+        &mut self,
+        filter: &Filter,
+        before: Option<u64>,
+        limit: u64,
+    ) -> Result<Vec<StoredEvent>, Error> {
+        let mut end = (filter.until.unwrap_or(Timestamp::MAX), 0);
+        if let Some(id) = before {
+            let Some(event) = self.event(id)? else { return Ok(Vec::new()) };
+            end = end.min((event.event()?.time, id));
+        }
+        let start = filter.since.unwrap_or_default();
+        let mut parameters = vec![start.into(), end.0.into(), end.1.into(), limit.into()];
+        let mut conditions = String::from("time >= $1 AND (time, id) < ($2, $3)");
+        let mut index = None;
+        let ranked = [
+            ("person", Value::text(filter.person.as_ref())),
+            ("port", Value::text(filter.port.as_ref())),
+            ("host", Value::text(filter.host.as_ref())),
+            ("kind", Value::text(filter.kind.map(Kind::name))),
+        ];
+        for (column, value) in ranked.into_iter().filter(|(_, v)| *v != Value::Text(None)) {
+            parameters.push(value);
+            conditions += &format!(" AND {column} = ${}", parameters.len());
+            index = index.or(Some(column));
+        }
+        if index.is_none() {
+            conditions += " AND kind <> 'checkpoint'";
+        }
+        let index = self.index(&format!("by_{}", index.unwrap_or("time")));
+        let clauses = format!("{index} WHERE {conditions} ORDER BY time DESC, id DESC LIMIT $4");
+        self.events(&clauses, &parameters)
+    }
+
+    /// SQLite keeps no statistics here, so it is told which index to use.
+    fn index(&self, name: &str) -> String {
+        match self.location.dialect() {
+            Dialect::Sqlite => format!("INDEXED BY events_{name}"),
+            Dialect::Postgres => String::new(),
+        }
+    }
+
+    /// One page of unexpired state, from just after the key `after`.
+    pub(crate) fn state<T: State>(
+        &mut self,
+        after: &str,
+        now: Timestamp,
+    ) -> Result<Vec<(String, T)>, Error> {
+        let sql = "SELECT key, body FROM state WHERE kind = $1 AND key > $2 AND expires > $3
+            ORDER BY key LIMIT 2000";
+        let parameters = [T::KIND.into(), after.into(), now.into()];
+        let rows = self.with(|engine| engine.query(sql, &parameters))?;
+        rows.iter().map(|row| Ok((row.text(0)?.to_owned(), row.json(1)?))).collect()
+    }
+}

@@ -1,0 +1,156 @@
+//! The tables, their version, and copying them whole between engines.
+
+use avouch_protocol::{Digest, Fixed};
+
+use super::{
+    Error,
+    engine::{Dialect, Engine, Statement, Value},
+};
+
+/// Step n takes a store from version n to n + 1. Steps are only ever added.
+///
+/// Each index of `events` ends with the columns of the filters that rank below its own, so that
+/// a query never reads a row only to reject it.
+const MIGRATIONS: [&str; 1] = ["
+    CREATE TABLE head (
+        version BIGINT NOT NULL, revision BIGINT NOT NULL, first_id BIGINT NOT NULL,
+        last_id BIGINT NOT NULL, checkpoint_id BIGINT NOT NULL, hash TEXT NOT NULL);
+    CREATE TABLE directory (
+        key TEXT PRIMARY KEY, body TEXT NOT NULL, present BIGINT NOT NULL,
+        revision BIGINT NOT NULL) {keyed};
+    CREATE INDEX directory_by_revision ON directory (revision);
+    CREATE TABLE state (
+        kind TEXT NOT NULL, key TEXT NOT NULL, body TEXT NOT NULL, expires BIGINT NOT NULL,
+        PRIMARY KEY (kind, key)) {keyed};
+    CREATE INDEX state_by_expiry ON state (expires);
+    CREATE TABLE events (
+        id {id} PRIMARY KEY, time BIGINT NOT NULL, kind TEXT NOT NULL, person TEXT, port TEXT,
+        host TEXT, cause BIGINT, body TEXT NOT NULL, hash TEXT NOT NULL);
+    CREATE INDEX events_by_person ON events (person, time, id, port, host, kind)
+        WHERE person IS NOT NULL;
+    CREATE INDEX events_by_port ON events (port, time, id, host, kind) WHERE port IS NOT NULL;
+    CREATE INDEX events_by_host ON events (host, time, id, kind) WHERE host IS NOT NULL;
+    CREATE INDEX events_by_kind ON events (kind, time, id);
+    CREATE INDEX events_by_time ON events (time, id);
+    CREATE INDEX events_by_cause ON events (cause) WHERE cause IS NOT NULL;
+    CREATE INDEX events_alerts ON events (id) WHERE kind = 'alert';
+"];
+
+const VERSION: u64 = MIGRATIONS.len() as u64;
+
+pub(super) const PUT_RECORD: &str = "INSERT INTO directory VALUES ($1, $2, $3, $4)
+    ON CONFLICT (key) DO UPDATE SET body = $2, present = $3, revision = $4";
+pub(super) const PUT_STATE: &str = "INSERT INTO state VALUES ($1, $2, $3, $4)
+    ON CONFLICT (kind, key) DO UPDATE SET body = $3, expires = $4";
+pub(super) const PUT_EVENT: &str = "INSERT INTO events VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9)";
+
+/// The one row that every transaction locks first.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Head {
+    /// Rises with each change of the directory.
+    pub(crate) revision: u64,
+    /// The oldest event that retention has kept.
+    pub(crate) first: u64,
+    pub(crate) last: u64,
+    /// The newest checkpoint.
+    pub(crate) checkpoint: u64,
+    pub(crate) hash: Digest,
+}
+
+impl Head {
+    const EMPTY: Self =
+        Self { revision: 0, first: 1, last: 0, checkpoint: 0, hash: Fixed([0; 32]) };
+
+    /// Also stops a running gateway once a newer one has migrated the store.
+    pub(super) fn read(engine: &mut dyn Engine) -> Result<Self, Error> {
+        let sql = "SELECT version, revision, first_id, last_id, checkpoint_id, hash FROM head";
+        let row = engine.query(sql, &[])?.pop().ok_or(Error::Empty)?;
+        check(row.number(0)?)?;
+        Ok(Self {
+            revision: row.number(1)?,
+            first: row.number(2)?,
+            last: row.number(3)?,
+            checkpoint: row.number(4)?,
+            hash: row.text(5)?.parse().map_err(Error::damaged)?,
+        })
+    }
+
+    pub(super) fn update(&self) -> Statement {
+        let sql = "UPDATE head
+            SET revision = $1, first_id = $2, last_id = $3, checkpoint_id = $4, hash = $5";
+        let numbers = [self.revision, self.first, self.last, self.checkpoint].map(Value::from);
+        (sql, numbers.into_iter().chain([self.hash.to_string().into()]).collect())
+    }
+}
+
+fn check(version: u64) -> Result<u64, Error> {
+    match version {
+        0..=VERSION => Ok(version),
+        found => Err(Error::NewerSchema { found, known: VERSION }),
+    }
+}
+
+/// Opens a transaction on an empty database and makes the tables. The caller commits.
+pub(super) fn create(engine: &mut dyn Engine) -> Result<(), Error> {
+    if engine.has_table("head")? {
+        return Err(Error::NotEmpty);
+    }
+    engine.script("BEGIN")?;
+    apply(engine, 0)?;
+    let head = ("INSERT INTO head VALUES ($1, 0, 0, 0, 0, '')", vec![VERSION.into()]);
+    engine.execute(&[head])?;
+    engine.execute(&[Head::EMPTY.update()])
+}
+
+/// Brings a store up to this program's version.
+pub(super) fn migrate(engine: &mut dyn Engine) -> Result<(), Error> {
+    if !engine.has_table("head")? {
+        return Err(Error::Empty);
+    }
+    engine.begin()?;
+    let row = engine.query("SELECT version FROM head", &[])?.pop().ok_or(Error::Empty)?;
+    let version = check(row.number(0)?)?;
+    if version < VERSION {
+        apply(engine, version)?;
+        engine.execute(&[("UPDATE head SET version = $1", vec![VERSION.into()])])?;
+    }
+    engine.script("COMMIT")
+}
+
+fn apply(engine: &mut dyn Engine, version: u64) -> Result<(), Error> {
+    let (id, keyed) = match engine.dialect() {
+        Dialect::Sqlite => ("INTEGER", "WITHOUT ROWID"),
+        Dialect::Postgres => {
+            // Making or filling tables is slower than any login's transaction.
+            engine.script("SET LOCAL idle_in_transaction_session_timeout = 0")?;
+            ("BIGINT", "")
+        }
+    };
+    let mut steps = (0..).zip(MIGRATIONS).filter(|(from, _)| *from >= version);
+    steps.try_for_each(|(_, sql)| engine.script(&sql.replace("{id}", id).replace("{keyed}", keyed)))
+}
+
+/// Copies one moment of a store into an empty database, all or nothing, in bounded memory.
+pub(super) fn copy(from: &mut dyn Engine, to: &mut dyn Engine) -> Result<Head, Error> {
+    from.snapshot()?;
+    let head = Head::read(from)?;
+    create(to)?;
+    let tables = [
+        ("directory WHERE key > $1 ORDER BY key", vec!["".into()], PUT_RECORD),
+        ("state WHERE (kind, key) > ($1, $2) ORDER BY kind, key", vec!["".into(); 2], PUT_STATE),
+        ("events WHERE id > $1 ORDER BY id", vec![Value::from(0)], PUT_EVENT),
+    ];
+    for (table, mut after, put) in tables {
+        let select = format!("SELECT * FROM {table} LIMIT 2000");
+        loop {
+            let rows = from.query(&select, &after)?;
+            let Some(last) = rows.last() else { break };
+            after = last.0[..after.len()].to_vec();
+            to.execute(&rows.into_iter().map(|row| (put, row.0)).collect::<Vec<_>>())?;
+        }
+    }
+    to.execute(&[head.update()])?;
+    to.script("COMMIT")?;
+    from.script("ROLLBACK")?;
+    Ok(head)
+}

@@ -1,0 +1,290 @@
+//! What a job sees and changes. Writes wait in memory until their batch commits.
+
+use std::{collections::HashMap, sync::Arc};
+
+use avouch_pki::Keyring;
+use avouch_protocol::{Secret, Timestamp};
+use serde::{Serialize, de::DeserializeOwned};
+
+use super::{
+    Error, Head,
+    engine::{Engine, Row, Statement, Value},
+    reader::columns,
+    schema::{PUT_EVENT, PUT_RECORD, PUT_STATE},
+};
+use crate::{
+    audit::{Event, Kind, chain},
+    directory::{Directory, Record},
+};
+
+/// The most rows that one round of housekeeping deletes, so that it holds no login up.
+const SWEEP: u64 = 4000;
+
+/// A value kept under a key until it expires: tickets, limits and the like.
+pub(crate) trait State: Serialize + DeserializeOwned {
+    /// Stored with each value, so it never changes.
+    const KIND: &'static str;
+}
+
+/// `state!(Ticket = "ticket")` lets the store keep a type.
+macro_rules! state {
+    ($type:ty = $kind:literal) => {
+        impl $crate::store::State for $type {
+            const KIND: &'static str = $kind;
+        }
+    };
+}
+pub(crate) use state;
+
+#[derive(Default)]
+struct Writes {
+    /// `None` deletes.
+    state: HashMap<(&'static str, String), Option<(String, Timestamp)>>,
+    records: HashMap<String, Statement>,
+    others: Vec<Statement>,
+}
+
+/// The jobs that share one commit.
+pub(super) struct Batch<'a> {
+    engine: &'a mut dyn Engine,
+    master: &'a Secret,
+    now: Timestamp,
+    head: Head,
+    directory: Arc<Directory>,
+    writes: Writes,
+    /// After an error the database may have ended the transaction, so nothing may be written.
+    broken: Option<Error>,
+}
+
+/// One job's part of a batch.
+pub(crate) struct Transaction<'a> {
+    engine: &'a mut dyn Engine,
+    master: &'a Secret,
+    earlier: &'a Writes,
+    broken: &'a mut Option<Error>,
+    writes: Writes,
+    head: Head,
+    directory: Arc<Directory>,
+    pub(crate) now: Timestamp,
+}
+
+impl<'a> Batch<'a> {
+    pub(super) fn new(
+        engine: &'a mut dyn Engine,
+        master: &'a Secret,
+        now: Timestamp,
+        head: Head,
+        directory: Arc<Directory>,
+    ) -> Self {
+        Self { engine, master, now, head, directory, writes: Writes::default(), broken: None }
+    }
+
+    pub(super) fn run<T, E>(
+        &mut self,
+        job: impl FnOnce(&mut Transaction<'_>) -> Result<T, E>,
+    ) -> Result<T, E> {
+        let mut transaction = Transaction {
+            engine: &mut *self.engine,
+            master: self.master,
+            earlier: &self.writes,
+            broken: &mut self.broken,
+            writes: Writes::default(),
+            head: self.head,
+            directory: self.directory.clone(),
+            now: self.now,
+        };
+        let result = job(&mut transaction)?;
+        let Transaction { writes, head, directory, .. } = transaction;
+        (self.head, self.directory) = (head, directory);
+        self.writes.state.extend(writes.state);
+        self.writes.records.extend(writes.records);
+        self.writes.others.extend(writes.others);
+        Ok(result)
+    }
+
+    /// Returns the new head and directory, and whether there was anything to write.
+    pub(super) fn commit(self) -> Result<(Head, Arc<Directory>, bool), Error> {
+        self.broken.map_or(Ok(()), Err)?;
+        let Writes { state, records, others } = self.writes;
+        let state = state.into_iter().map(|((kind, key), value)| match value {
+            Some((body, expires)) => {
+                (PUT_STATE, vec![kind.into(), key.into(), body.into(), expires.into()])
+            }
+            None => {
+                ("DELETE FROM state WHERE kind = $1 AND key = $2", vec![kind.into(), key.into()])
+            }
+        });
+        let mut statements: Vec<_> = state.chain(records.into_values()).chain(others).collect();
+        let wrote = !statements.is_empty();
+        if wrote {
+            statements.push(self.head.update());
+            self.engine.execute(&statements)?;
+        }
+        self.engine.script(if wrote { "COMMIT" } else { "ROLLBACK" })?;
+        Ok((self.head, self.directory, wrote))
+    }
+}
+
+/// Expiring state.
+impl Transaction<'_> {
+    pub(crate) fn get<T: State>(&mut self, key: &str) -> Result<Option<T>, Error> {
+        let name = (T::KIND, key.to_owned());
+        if let Some(value) = self.writes.state.get(&name).or(self.earlier.state.get(&name)) {
+            let live = value.as_ref().filter(|(_, expires)| *expires > self.now);
+            return live
+                .map(|(body, _)| serde_json::from_str(body).map_err(Error::damaged))
+                .transpose();
+        }
+        let sql = "SELECT body FROM state WHERE kind = $1 AND key = $2 AND expires > $3";
+        let row = self.query(sql, &[T::KIND.into(), name.1.into(), self.now.into()])?.pop();
+        row.map(|row| row.json(0)).transpose()
+    }
+
+    pub(crate) fn put<T: State>(&mut self, key: &str, value: &T, expires: Timestamp) {
+        let value = (expires > self.now).then(|| (json(value), expires));
+        self.writes.state.insert((T::KIND, key.into()), value);
+    }
+
+    pub(crate) fn delete<T: State>(&mut self, key: &str) {
+        self.writes.state.insert((T::KIND, key.into()), None);
+    }
+
+    /// Every value of a kind. Only for kinds that have few.
+    pub(crate) fn all<T: State>(&mut self) -> Result<Vec<(String, T)>, Error> {
+        let sql = "SELECT key, body FROM state WHERE kind = $1 AND expires > $2";
+        let rows = self.query(sql, &[T::KIND.into(), self.now.into()])?;
+        let mut all = std::collections::BTreeMap::new();
+        for row in rows {
+            all.insert(row.text(0)?.to_owned(), row.json(1)?);
+        }
+        let written = self.earlier.state.keys().chain(self.writes.state.keys());
+        let written: Vec<_> = written.filter(|k| k.0 == T::KIND).map(|k| k.1.clone()).collect();
+        for key in written {
+            match self.get(&key)? {
+                Some(value) => all.insert(key, value),
+                None => all.remove(&key),
+            };
+        }
+        Ok(all.into_iter().collect())
+    }
+
+    pub(crate) fn delete_all<T: State>(&mut self) -> Result<(), Error> {
+        self.all::<T>()?.iter().for_each(|(key, _)| self.delete::<T>(key));
+        Ok(())
+    }
+
+    /// Deletes some expired state and some pruned events.
+    pub(crate) fn sweep(&mut self) -> Result<(), Error> {
+        let chores = [
+            (
+                "SELECT expires FROM state WHERE expires <= $1 ORDER BY expires LIMIT 1",
+                "DELETE FROM state WHERE (kind, key) IN
+                    (SELECT kind, key FROM state WHERE expires <= $1 ORDER BY expires LIMIT $2)",
+                Value::from(self.now),
+            ),
+            (
+                "SELECT id FROM events WHERE id < $1 ORDER BY id LIMIT 1",
+                "DELETE FROM events WHERE id IN
+                    (SELECT id FROM events WHERE id < $1 ORDER BY id LIMIT $2)",
+                Value::from(self.head.first),
+            ),
+        ];
+        for (look, delete, bound) in chores {
+            if !self.query(look, std::slice::from_ref(&bound))?.is_empty() {
+                self.writes.others.push((delete, vec![bound, SWEEP.into()]));
+            }
+        }
+        Ok(())
+    }
+
+    fn query(&mut self, sql: &str, parameters: &[Value]) -> Result<Vec<Row>, Error> {
+        self.broken.clone().map_or(Ok(()), Err)?;
+        self.engine.query(sql, parameters).inspect_err(|error| *self.broken = Some(error.clone()))
+    }
+}
+
+/// The directory.
+impl Transaction<'_> {
+    /// A snapshot: later changes of this job do not show in it.
+    pub(crate) fn directory(&self) -> Arc<Directory> {
+        self.directory.clone()
+    }
+
+    pub(crate) fn set(&mut self, record: impl Into<Record>) -> Result<(), Error> {
+        self.change(record.into(), true)
+    }
+
+    pub(crate) fn unset(&mut self, record: impl Into<Record>) -> Result<(), Error> {
+        self.change(record.into(), false)
+    }
+
+    pub(crate) fn set_keyring(&mut self, keyring: &Keyring) -> Result<(), Error> {
+        self.set(Record::Keyring { sealed: keyring.seal(self.master) })
+    }
+
+    fn change(&mut self, record: Record, present: bool) -> Result<(), Error> {
+        self.head.revision += 1;
+        self.writes.records.insert(record.key(), put_record(&record, present, self.head.revision));
+        let directory = Arc::make_mut(&mut self.directory);
+        directory.revision = self.head.revision;
+        Ok(directory.apply(record, present, self.master)?)
+    }
+}
+
+/// The audit.
+impl Transaction<'_> {
+    pub(crate) fn head(&self) -> Head {
+        self.head
+    }
+
+    /// An event of an earlier commit, unless retention has removed it.
+    pub(crate) fn event(&mut self, id: u64) -> Result<Option<Event>, Error> {
+        let row = self.query("SELECT body FROM events WHERE id = $1", &[id.into()])?.pop();
+        row.map(|row| row.json(0)).transpose()
+    }
+
+    /// Appends an event, dated now unless it has a time, and returns its ID.
+    pub(crate) fn record(&mut self, event: Event) -> u64 {
+        if self.head.last == 0 || self.head.last - self.head.checkpoint >= chain::MAX_UNSIGNED {
+            self.checkpoint();
+        }
+        self.append(event)
+    }
+
+    /// Signs the chain so far, and returns the checkpoint's ID.
+    pub(crate) fn checkpoint(&mut self) -> u64 {
+        let Head { first, last, hash, .. } = self.head;
+        let key = self.directory.keyring.audit_key();
+        let checkpoint = Some(chain::Checkpoint::sign(key, last + 1, self.now, first, hash));
+        self.head.checkpoint = self.append(Event { checkpoint, ..Event::of(Kind::Checkpoint) });
+        self.head.checkpoint
+    }
+
+    /// Gives up the events before the checkpoint `first`. A new checkpoint vouches for the cut.
+    pub(crate) fn prune(&mut self, first: u64) {
+        self.head.first = self.head.first.max(first);
+        self.checkpoint();
+    }
+
+    fn append(&mut self, mut event: Event) -> u64 {
+        event.id = self.head.last + 1;
+        if event.time == Timestamp::default() {
+            event.time = self.now;
+        }
+        let body = chain::canonical(&event);
+        (self.head.last, self.head.hash) = (event.id, chain::link(&self.head.hash, &body));
+        let mut values = columns(&event);
+        values.extend([body.into(), self.head.hash.to_string().into()]);
+        self.writes.others.push((PUT_EVENT, values));
+        event.id
+    }
+}
+
+pub(super) fn put_record(record: &Record, present: bool, revision: u64) -> Statement {
+    let present = u64::from(present);
+    (PUT_RECORD, vec![record.key().into(), json(record).into(), present.into(), revision.into()])
+}
+
+fn json(value: &impl Serialize) -> String {
+    serde_json::to_string(value).expect("stored types have only text as keys")
+}

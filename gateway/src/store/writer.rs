@@ -1,0 +1,163 @@
+//! The thread that runs jobs and commits them in batches.
+
+use std::{
+    panic::{AssertUnwindSafe, catch_unwind},
+    sync::{
+        Arc,
+        mpsc::{Receiver, RecvTimeoutError},
+    },
+    time::{Duration, Instant},
+};
+
+use avouch_pki::Keyring;
+use avouch_protocol::Secret;
+
+use super::{
+    Error, Head, Location, Shared,
+    engine::{Engine, Value},
+    transaction::Batch,
+};
+use crate::directory::{Directory, Record};
+
+/// A job returns the step that hands its result over, which is taken only after the commit.
+pub(super) type Job = Box<dyn FnOnce(&mut Batch<'_>) -> Box<dyn FnOnce()> + Send>;
+
+const MAX_BATCH: usize = 512;
+
+/// How often an idle gateway looks for other gateways' changes.
+const POLL: Duration = Duration::from_millis(100);
+
+/// A connection that is silent for this long is given up for a new one.
+const PATIENCE: Duration = Duration::from_secs(3);
+
+pub(super) struct Writer {
+    location: Location,
+    master: Secret,
+    shared: Arc<Shared>,
+}
+
+impl Writer {
+    pub(super) fn new(location: Location, master: Secret, shared: Arc<Shared>) -> Self {
+        Self { location, master, shared }
+    }
+
+    /// Runs until the store is dropped.
+    pub(super) fn run(&self, waiting: &Receiver<Job>) {
+        let mut connection = None;
+        loop {
+            let jobs = match waiting.recv_timeout(POLL) {
+                Ok(job) => [job].into_iter().chain(waiting.try_iter()).take(MAX_BATCH).collect(),
+                Err(RecvTimeoutError::Timeout) => Vec::new(),
+                Err(RecvTimeoutError::Disconnected) => return,
+            };
+            self.round(&mut connection, jobs);
+        }
+    }
+
+    /// Dropping a job or its hand-over tells its caller of the failure, so that is noted first.
+    /// Dropping the connection rolls back.
+    fn round(&self, connection: &mut Option<Box<dyn Engine>>, mut jobs: Vec<Job>) {
+        let mut handovers = Vec::new();
+        let outcome = catch_unwind(AssertUnwindSafe(|| {
+            let mut engine = match connection.take() {
+                Some(engine) => engine,
+                None => self.location.connect(PATIENCE)?,
+            };
+            match jobs.is_empty() {
+                true => self.poll(&mut *engine)?,
+                false => self.commit(&mut *engine, &mut jobs, &mut handovers)?,
+            }
+            Ok(engine)
+        }));
+        match outcome.unwrap_or_else(|_| Err(Error::Database("a job panicked".into()))) {
+            Ok(engine) => {
+                *connection = Some(engine);
+                self.shared.health().reached = Instant::now();
+                handovers.into_iter().for_each(|hand_over| hand_over());
+            }
+            Err(error) => {
+                let previous = self.shared.health().failure.replace(error.clone());
+                if previous.is_none_or(|previous| previous.to_string() != error.to_string()) {
+                    tracing::error!("the store failed, so tickets are refused: {error}");
+                }
+            }
+        }
+    }
+
+    fn poll(&self, engine: &mut dyn Engine) -> Result<(), Error> {
+        let head = Head::read(engine)?;
+        self.publish(head, self.catch_up(engine, head)?);
+        Ok(())
+    }
+
+    fn commit(
+        &self,
+        engine: &mut dyn Engine,
+        jobs: &mut Vec<Job>,
+        handovers: &mut Vec<Box<dyn FnOnce()>>,
+    ) -> Result<(), Error> {
+        let now = engine.begin()? + self.shared.health().skew;
+        let head = Head::read(engine)?;
+        let directory = self.catch_up(engine, head)?;
+        let mut batch = Batch::new(engine, &self.master, now, head, directory);
+        handovers.extend(jobs.drain(..).map(|job| job(&mut batch)));
+        let (head, directory, wrote) = batch.commit()?;
+        self.publish(head, directory);
+        if wrote && self.shared.health().failure.take().is_some() {
+            tracing::info!("the store works again");
+        }
+        Ok(())
+    }
+
+    /// The directory at `head`, with what other gateways have changed.
+    fn catch_up(&self, engine: &mut dyn Engine, head: Head) -> Result<Arc<Directory>, Error> {
+        let mut directory = self.shared.directory.borrow().clone();
+        if head.revision < directory.revision {
+            tracing::warn!("the store has gone back in time; reloading the directory");
+            let view_revision = directory.view_revision + 1;
+            directory = load(engine, &self.master, head)?.into();
+            Arc::make_mut(&mut directory).view_revision = view_revision;
+        } else if head.revision > directory.revision {
+            apply_changes(engine, &self.master, Arc::make_mut(&mut directory), head)?;
+        }
+        Ok(directory)
+    }
+
+    fn publish(&self, head: Head, directory: Arc<Directory>) {
+        if !Arc::ptr_eq(&self.shared.directory.borrow(), &directory) {
+            self.shared.directory.send_replace(directory);
+        }
+        self.shared.last_event.send_if_modified(|last| std::mem::replace(last, head.last) != *last);
+    }
+}
+
+/// The whole directory.
+pub(super) fn load(
+    engine: &mut dyn Engine,
+    master: &Secret,
+    head: Head,
+) -> Result<Directory, Error> {
+    let row = engine.query("SELECT body FROM directory WHERE key = 'keyring'", &[])?.pop();
+    let Record::Keyring { sealed } = row.ok_or(Error::Empty)?.json(0)? else {
+        return Err(Error::damaged("it has no keyring"));
+    };
+    let mut directory = Directory::new(Keyring::unseal(&sealed, master)?);
+    apply_changes(engine, master, &mut directory, head)?;
+    Ok(directory)
+}
+
+/// Outside a transaction this may read changes newer than `head`. They are read again later, to
+/// the same effect.
+fn apply_changes(
+    engine: &mut dyn Engine,
+    master: &Secret,
+    directory: &mut Directory,
+    head: Head,
+) -> Result<(), Error> {
+    let sql = "SELECT body, present FROM directory WHERE revision > $1 ORDER BY revision";
+    for row in engine.query(sql, &[Value::from(directory.revision)])? {
+        directory.apply(row.json(0)?, row.number(1)? != 0, master)?;
+    }
+    directory.revision = head.revision;
+    Ok(())
+}
