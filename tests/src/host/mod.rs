@@ -3,12 +3,14 @@
 mod accounts;
 mod files;
 mod network;
+mod passwords;
 mod script;
 mod sshd;
 mod system;
 
 use std::sync::Arc;
 
+pub use passwords::Attempt;
 pub use script::Script;
 pub(crate) use system::System;
 

@@ -6,4 +6,4 @@ mod standard;
 
 pub use agent::Agent;
 pub use gateway::Gateway;
-pub use standard::{Standard, standard};
+pub use standard::{Standard, standard, standard_with};

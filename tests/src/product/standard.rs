@@ -14,8 +14,17 @@ pub struct Standard {
 /// A gateway and two enrolled hosts that run sshd. The person alice is `alice@ws1` (UID 1000) and
 /// `asmith@db1` (UID 2000), and one rule lets everyone ssh everywhere.
 pub fn standard() -> Standard {
+    standard_with("")
+}
+
+/// The same, with `settings` in `gateway.toml` from before the hosts enrol.
+pub fn standard_with(settings: &str) -> Standard {
     let fleet = Fleet::new();
     let gw = fleet.gateway("gw");
+    if !settings.is_empty() {
+        gw.host.write("/etc/avouch/gateway.toml", settings);
+        gw.restart();
+    }
     let (ws1, db1) = (fleet.host("ws1"), fleet.host("db1"));
     ws1.add_account("alice", 1000);
     db1.add_account("asmith", 2000);
