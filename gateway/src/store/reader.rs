@@ -66,7 +66,9 @@ pub(super) fn run(location: &Location, waiting: &Receiver<Query>) {
 impl Reader {
     /// A kept connection may have died while idle, so a failure on one earns a second try.
     fn with<T>(&mut self, step: impl Fn(&mut dyn Engine) -> Result<T, Error>) -> Result<T, Error> {
-        if let Some(Ok(result)) = self.engine.as_deref_mut().map(&step) {
+        if let Some(engine) = &mut self.engine
+            && let Ok(result) = step(&mut **engine)
+        {
             return Ok(result);
         }
         self.engine = None;
