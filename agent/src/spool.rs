@@ -109,6 +109,16 @@ impl Spool {
         lock(&self.queue).reports.len()
     }
 
+    /// The number of the latest report.
+    pub(crate) fn latest(&self) -> u64 {
+        lock(&self.queue).head.last_number
+    }
+
+    /// Whether a gateway has taken every report up to this number.
+    pub(crate) fn has_delivered(&self, number: u64) -> bool {
+        lock(&self.queue).reports.keys().next().is_none_or(|oldest| *oldest > number)
+    }
+
     pub(crate) async fn emptied(&self) {
         loop {
             let delivered = self.delivered.notified();

@@ -114,9 +114,8 @@ impl<L: Ledger> Limiter<'_, L> {
     pub fn take_turn(&mut self, guess: &Guess, id: Id) -> Result<Verdict, L::Error> {
         let lane = self.lane(guess)?;
         let mut tallies = self.tallies(guess, lane)?;
-        let next = tallies.iter().map(|(_, tally)| tally.next_turn(self.limits)).max();
-        if let Some(next) = next.filter(|next| *next > self.now) {
-            return Ok(Verdict::Wait(next - self.now));
+        if let Some(wait) = self.wait_for(&tallies) {
+            return Ok(Verdict::Wait(wait));
         }
         if tallies.iter().any(|(_, tally)| tally.is_taken()) {
             return Ok(Verdict::Queued);
@@ -125,6 +124,18 @@ impl<L: Ledger> Limiter<'_, L> {
         tallies.iter_mut().for_each(|(_, tally)| tally.take(id, guess.mark(ends)));
         self.keep(&tallies)?;
         Ok(Verdict::Granted(Turn { id, guess: guess.clone(), lane, ends }))
+    }
+
+    /// How long earlier failures still hold this guess up.
+    pub fn penalty(&mut self, guess: &Guess) -> Result<Option<Span>, L::Error> {
+        let lane = self.lane(guess)?;
+        let tallies = self.tallies(guess, lane)?;
+        Ok(self.wait_for(&tallies))
+    }
+
+    fn wait_for(&self, tallies: &[(String, Tally)]) -> Option<Span> {
+        let next = tallies.iter().map(|(_, tally)| tally.next_turn(self.limits)).max();
+        next.filter(|next| *next > self.now).map(|next| next - self.now)
     }
 
     /// Ends a turn with its result. One that comes too late has already counted as a failure.

@@ -27,7 +27,7 @@ pub struct Spooled {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(tag = "type", rename_all = "snake_case")]
 pub enum Report {
-    /// A password was checked: on a gateway's turn, or on the agent's own if `turn` is absent.
+    /// A password was checked: on the agent's own turn, unless a gateway granted `turn`.
     Guess { attempt: Attempt, turn: Option<Id>, passed: bool },
     /// Guesses refused unchecked. In a flood they are counted without detail.
     Throttled { attempt: Option<Attempt>, count: u64 },

@@ -19,8 +19,8 @@ mod wait;
 
 pub use daemon::Daemon;
 pub use fleet::Fleet;
-pub use host::{Attempt, Host, Script};
+pub use host::{Attempt, Host, SITE_TLS, Script};
 pub use output::Output;
-pub use product::{Agent, Gateway, Standard, standard, standard_with};
+pub use product::{Agent, DATABASE, Gateway, Logins, Standard, cluster, standard, standard_with};
 pub use shell::quote;
 pub use wait::{wait_for, wait_until, wait_until_within};

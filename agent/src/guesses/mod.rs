@@ -58,6 +58,8 @@ pub(crate) struct Guesses {
     lines: Lines,
     spent: Mutex<HashMap<u32, Spent>>,
     local_turn_ended: Notify,
+    /// The latest report that may be of a failure on one of this host's own turns.
+    untold: Mutex<u64>,
 }
 
 /// A guess that is being checked.
@@ -86,6 +88,7 @@ impl Guesses {
         spool: Arc<Spool>,
     ) -> Self {
         Self {
+            untold: Mutex::new(spool.latest()),
             state,
             uplink,
             spool,
@@ -154,6 +157,12 @@ impl Guesses {
         if self.uplink.current().is_some() {
             let _ = timeout(ASK_EVERY, self.spool.emptied()).await;
         }
+        // Until it has, it would grant a turn too soon.
+        if !self.spool.has_delivered(*lock(&self.untold))
+            && let Some(wait) = self.limit(|limiter| limiter.penalty(&self.guess(attempt)))
+        {
+            return Answer::Wait(wait);
+        }
         let request = Request::Turn { attempt: attempt.clone(), turn };
         match self.uplink.ask(Need::Optional, request).await {
             Reply::Granted => Answer::Granted(None),
@@ -206,10 +215,14 @@ impl Guesses {
             Some(turn) => limiter.finish(turn, passed),
             None => limiter.observe(&self.guess(&attempt), passed, limiter.now),
         });
+        // Even our own turn is named: a gateway may have granted it, and its answer been lost.
+        self.spool.add(&Report::Guess { attempt, turn: Some(id), passed });
         if local.is_some() {
+            if !passed {
+                *lock(&self.untold) = self.spool.latest();
+            }
             self.local_turn_ended.notify_waiters();
         }
-        self.spool.add(&Report::Guess { attempt, turn: local.is_none().then_some(id), passed });
     }
 
     /// A login by any method makes its port familiar.

@@ -94,3 +94,23 @@ async fn a_caller_that_has_left_takes_no_turn() {
     assert!(guesses.take_turn(attempt(), 0, || true).await.is_err());
     assert!(lock(&guesses.open).is_empty());
 }
+
+#[tokio::test(start_paused = true)]
+async fn failures_that_a_returning_gateway_has_not_heard_of_still_count() {
+    let (_folder, guesses) = guesses().await;
+    let turn = guesses.take_turn(attempt(), 0, || false).await.unwrap();
+    guesses.finish(turn, 0, false).unwrap();
+
+    answer_turns(&guesses, std::iter::repeat(Reply::Granted));
+    assert!(matches!(guesses.ask(&attempt(), Id::random()).await, Answer::Wait(_)));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_result_names_its_turn_in_case_a_gateway_granted_it_unheard() {
+    let (_folder, guesses) = guesses().await;
+    let id = guesses.take_turn(attempt(), 0, || false).await.unwrap();
+    guesses.finish(id, 0, true).unwrap();
+    assert!(
+        matches!(guesses.spool.reports()[..], [Report::Guess { turn, .. }] if turn == Some(id))
+    );
+}

@@ -18,34 +18,41 @@ const PAGE: u64 = 1000;
 /// How long a follower's query is held while nothing happens.
 const HOLD: Duration = Duration::from_secs(20);
 
-#[derive(Serialize, Deserialize)]
+#[derive(clap::Subcommand, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum AuditQuery {
-    /// The newest matches before an event, newest first.
+    /// List one page of events, newest first
+    #[command(name = "list")]
     Search {
+        #[command(flatten)]
         filter: Filter,
+        /// The page before this event
+        #[arg(long)]
         before: Option<u64>,
+        /// How many, up to 1,000
+        #[arg(long, default_value_t = 100)]
         limit: u64,
     },
     /// The IDs of the oldest and the newest event, as `first` and `last`. With `seal`, the newest
     /// is a checkpoint if one can be written.
-    Extent {
-        seal: bool,
-    },
+    #[command(skip)]
+    Extent { seal: bool },
     /// The matches after an event, in the chain's order, up to `last`. Without that, it waits.
-    After {
-        filter: Filter,
-        after: u64,
-        last: Option<u64>,
-    },
+    #[command(skip)]
+    After { filter: Filter, after: u64, last: Option<u64> },
+    /// Show the whole way, from host to host, of which an event is a part
     Trail {
+        /// The event's ID
         event: u64,
     },
-    /// A checkpoint over everything so far.
+    /// Sign the audit so far, and give the checkpoint
     Checkpoint,
+    /// Check the hash chain, the checkpoints and the hosts' signatures
     Verify {
+        #[arg(skip)]
         key: Option<PublicKey>,
+        #[arg(skip)]
         anchor: Option<Anchor>,
     },
 }

@@ -36,18 +36,28 @@ pub use self::{
 };
 use crate::{Gateway, audit::Event, directory::Directory, store::Transaction};
 
-#[derive(Serialize, Deserialize)]
+#[derive(clap::Parser, Serialize, Deserialize)]
+#[command(no_binary_name = true)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Command {
+    #[command(subcommand)]
     User(UserCommand),
+    #[command(subcommand)]
     Host(HostCommand),
+    #[command(subcommand)]
     Rule(RuleCommand),
+    /// Say whether a login would be forwarded, and which link and rule decide
     Explain(Explain),
+    #[command(subcommand)]
     Limit(LimitCommand),
+    #[command(subcommand)]
     Pki(PkiCommand),
+    #[command(subcommand)]
     Alert(AlertCommand),
+    #[command(subcommand)]
     Gateway(GatewayCommand),
+    #[command(subcommand)]
     Audit(AuditQuery),
 }
 

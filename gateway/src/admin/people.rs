@@ -120,8 +120,7 @@ impl Change<'_, '_> {
             None => {}
         }
         let note = format!("Added {person}.");
-        let since = self.transaction.now;
-        let added = Person { person, standing: Standing::Active, since, end_logins: false };
+        let added = Person::new(person, self.transaction.now);
         self.record("user add", about(&added.person), NOTHING, Some(&added));
         self.transaction.set(added)?;
         Ok(Outcome::done(note))

@@ -11,24 +11,29 @@ use serde_json::json;
 use super::{Change, Office, Outcome};
 use crate::{audit::Event, rotation};
 
-#[derive(Serialize, Deserialize)]
+#[derive(clap::Subcommand, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum PkiCommand {
+    /// Show the authorities, and the hosts that hold a rotation up
     Status,
-    /// `root_key` is needed while the root is offline. `new_root` replaces the root too.
+    /// Replace the issuing and SSH authorities, in stages that go on by themselves
     Rotate {
+        /// Needed while the root is offline.
+        #[arg(skip)]
         root_key: Option<Arc<SigningKey>>,
+        /// Replaces the root too.
+        #[arg(skip)]
         new_root: Option<Arc<SigningKey>>,
     },
-    /// Ends the stage under way, whichever hosts hold it up.
+    /// End a rotation's stage now, without the hosts that hold it up
     Advance,
     /// Answers with the root's key, as the field `key`.
+    #[command(skip)]
     ExportRoot,
     /// Forgets the root's key. `kept` shows that the caller has it.
-    TakeRootOffline {
-        kept: Arc<SigningKey>,
-    },
+    #[command(skip)]
+    TakeRootOffline { kept: Arc<SigningKey> },
 }
 
 impl Office {

@@ -131,6 +131,12 @@ macro_rules! into_record {
 }
 into_record!(Gateway(Member), Host(Host), Person(Person), Link(Link), Rule(Rule), Pin(Pin));
 
+impl Person {
+    pub(crate) fn new(person: PersonId, since: Timestamp) -> Self {
+        Self { person, standing: Standing::Active, since, end_logins: false }
+    }
+}
+
 impl Member {
     pub(crate) fn names(&self) -> impl Iterator<Item = &HostName> {
         std::iter::once(&self.name).chain(&self.aliases)

@@ -1,1 +1,256 @@
+//! What every engine must do. Each test runs on SQLite and on a real PostgreSQL server.
 
+use std::{
+    io::{BufRead, BufReader},
+    os::unix::process::CommandExt,
+    process::{Child, Command, Stdio},
+    sync::OnceLock,
+};
+
+use avouch_protocol::Id;
+use futures_util::future::join_all;
+use serde::{Deserialize, Serialize};
+use tempfile::TempDir;
+
+use super::*;
+use crate::{
+    audit::{Event, Filter, Kind, Verifier},
+    directory::{Person, Standing},
+};
+
+/// Serves on a socket in a folder of its own, and cleans up when its standard input closes.
+const SERVER: &str = r#"bin=$(printf '%s\n' /usr/lib/postgresql/*/bin | sort -V | tail -n 1)
+folder=$(mktemp -d) && cd "$folder"
+"$bin/initdb" --no-sync --auth trust --username test data >log
+"$bin/pg_ctl" -D data -o "-k $folder -h ''" -l log start >/dev/null
+echo "$folder"
+cat
+"$bin/pg_ctl" -D data -m immediate stop >/dev/null
+rm -r "$folder""#;
+
+/// The URL of a new, empty database.
+pub(crate) fn new_database() -> String {
+    static RUNNING: OnceLock<(Child, String)> = OnceLock::new();
+    let (_, folder) = RUNNING.get_or_init(|| {
+        let mut command = Command::new("sh");
+        command.args(["-ec", SERVER]).env_clear().current_dir("/").process_group(0);
+        if nix::unistd::geteuid().is_root() {
+            command.uid(65_534).gid(65_534);
+        }
+        let mut server = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+        let folder = BufReader::new(server.stdout.take().unwrap()).lines().next();
+        (server, folder.expect("PostgreSQL must be installed; use tests/run").unwrap())
+    });
+    let (url, name) = (|name: &str| format!("postgres://test@/{name}?host={folder}"), Id::random());
+    let mut engine = Location::Postgres(url("postgres")).connect(LONG_PATIENCE).unwrap();
+    engine.script(&format!("CREATE DATABASE d{name}")).unwrap();
+    url(&format!("d{name}"))
+}
+
+struct Place {
+    location: Location,
+    master: Secret,
+    _folder: TempDir,
+}
+
+impl Place {
+    fn empty(is_postgres: bool) -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        let file = folder.path().join("store");
+        std::fs::File::create(&file).unwrap();
+        let location =
+            if is_postgres { Location::Postgres(new_database()) } else { Location::Sqlite(file) };
+        Self { location, master: Secret::random(), _folder: folder }
+    }
+
+    fn new(is_postgres: bool) -> Self {
+        let place = Self::empty(is_postgres);
+        let keyring = Keyring::generate(Timestamp::now()).unwrap();
+        Store::create(&place.location, &place.master, &keyring).unwrap();
+        place
+    }
+
+    fn open(&self) -> Store {
+        Store::open(self.location.clone(), self.master.clone()).unwrap()
+    }
+}
+
+#[derive(Debug, Default, PartialEq, Serialize, Deserialize)]
+struct Count(u64);
+state!(Count = "count");
+
+fn wait<T>(work: impl Future<Output = T>) -> T {
+    tokio::runtime::Builder::new_current_thread().build().unwrap().block_on(work)
+}
+
+fn write<T: Send + 'static>(
+    store: &Store,
+    job: impl FnOnce(&mut Transaction<'_>) -> T + Send + 'static,
+) -> T {
+    wait(store.write(|it| Ok::<_, Error>(job(it)))).unwrap()
+}
+
+fn person(name: &str) -> Person {
+    Person::new(name.parse().unwrap(), Timestamp::default())
+}
+
+fn verified_events(store: &Store) -> u64 {
+    let mut verifier = Verifier::new(Some(store.directory().keyring.audit_key().public()), None);
+    for stored in wait(store.read(|it| it.events_after(0, 100_000))).unwrap() {
+        verifier.push(stored.json().unwrap().to_string().as_bytes());
+    }
+    let summary = verifier.finish().unwrap();
+    summary.last + 1 - summary.first - summary.checkpoints
+}
+
+fn jobs_of_two_gateways_run_in_one_order(place: Place) {
+    let stores = [place.open(), place.open()];
+    let add_one = |it: &mut Transaction<'_>| {
+        let Count(before) = it.get("n")?.unwrap_or_default();
+        it.put("n", &Count(before + 1), Timestamp::MAX);
+        it.record(Event::of(Kind::Login));
+        Ok::<_, Error>(before)
+    };
+    let jobs = stores.iter().cycle().take(2400).map(|store| store.write(add_one));
+    let mut seen: Vec<_> = wait(join_all(jobs)).into_iter().map(Result::unwrap).collect();
+    seen.sort();
+    assert!(seen.into_iter().eq(0..2400));
+    assert_eq!(verified_events(&place.open()), 2400);
+}
+
+fn a_job_that_fails_or_panics_leaves_nothing(place: Place) {
+    let store = place.open();
+    for panics in [false, true] {
+        let failed = store.write(move |it| {
+            it.put("n", &Count(1), Timestamp::MAX);
+            it.set(person("ghost"))?;
+            it.record(Event::of(Kind::Login));
+            assert!(!panics, "this panic is meant");
+            Err::<(), _>(Error::Busy)
+        });
+        assert!(wait(failed).is_err());
+    }
+    write(&store, |it| it.record(Event::of(Kind::Logout)));
+    assert_eq!(wait(store.get::<Count>("n".into())).unwrap(), None);
+    assert!(store.directory().people.is_empty());
+    assert_eq!(verified_events(&store), 1);
+}
+
+fn state_expires_and_is_swept_away(place: Place) {
+    let store = place.open();
+    write(&store, |it| it.put("short", &Count(1), it.now + Span::minutes(1)));
+    write(&store, |it| it.put("o'\"; --\n\u{1f511}", &Count(2), Timestamp::MAX));
+    assert_eq!(write(&store, |it| it.all::<Count>().unwrap().len()), 2);
+    store.advance_clock(Span::minutes(2));
+    assert_eq!(wait(store.get::<Count>("short".into())).unwrap(), None);
+    write(&store, |it| it.sweep().unwrap());
+    let left = wait(store.read(|it| it.state::<Count>("", Timestamp::default()))).unwrap();
+    assert_eq!(left, [("o'\"; --\n\u{1f511}".into(), Count(2))]);
+}
+
+fn an_acknowledged_change_is_seen_by_the_next_job_anywhere(place: Place) {
+    let (one, other) = (place.open(), place.open());
+    let standing = |store: &Store| {
+        let directory = wait(store.current_directory()).unwrap();
+        directory.people.values().next().map(|person| person.standing)
+    };
+    for wanted in [Standing::Active, Standing::Locked].repeat(20) {
+        write(&one, move |it| it.set(Person { standing: wanted, ..person("a") }).unwrap());
+        assert_eq!(standing(&other), Some(wanted));
+    }
+    write(&other, |it| it.unset(person("a")).unwrap());
+    assert_eq!((standing(&one), standing(&place.open())), (None, None));
+}
+
+fn pages_of_a_search_give_each_match_once_newest_first(place: Place) {
+    let store = place.open();
+    let event = |n: u64| Event {
+        // Spooled events arrive out of order, and many share a millisecond.
+        time: Timestamp::from_millis(1 + (n * 7 % 50) as i64),
+        person: format!("p{}", n % 3).parse().ok(),
+        host: format!("h{}", n % 4).parse().ok(),
+        port: format!("192.0.2.{}", n % 5).parse().ok(),
+        ..Event::of([Kind::Login, Kind::Failure][usize::from(n % 7 < 3)])
+    };
+    let all: Vec<_> = write(&store, move |it| {
+        (0..400).map(|n| Event { id: it.record(event(n)), ..event(n) }).collect()
+    });
+    for bits in 0..64 {
+        let (has, like) = (|bit: u8| bits >> bit & 1 == 1, event(1));
+        let filter = Filter {
+            person: like.person.filter(|_| has(0)),
+            host: like.host.filter(|_| has(1)),
+            port: like.port.filter(|_| has(2)),
+            kind: has(3).then_some(like.kind),
+            since: has(4).then_some(Timestamp::from_millis(8)),
+            until: has(5).then_some(Timestamp::from_millis(40)),
+        };
+        let mut expected: Vec<_> = all.iter().filter(|it| filter.matches(it)).collect();
+        expected.sort_by_key(|it| std::cmp::Reverse((it.time, it.id)));
+        let mut found = Vec::new();
+        loop {
+            let (filter, before) = (filter.clone(), found.last().copied());
+            let page = wait(store.read(move |it| it.search(&filter, before, 17))).unwrap();
+            found.extend(page.iter().map(|it| it.id().unwrap()));
+            if page.len() < 17 {
+                break;
+            }
+        }
+        assert_eq!(found, Vec::from_iter(expected.iter().map(|it| it.id)), "{filter:?}");
+    }
+}
+
+fn a_copy_to_either_engine_is_whole_and_never_overwrites(place: Place) {
+    let store = place.open();
+    write(&store, |it| {
+        it.set(person("a")).unwrap();
+        for n in 0..2500 {
+            it.put(&n.to_string(), &Count(n), Timestamp::MAX);
+            it.record(Event::of(Kind::Login));
+        }
+    });
+    for is_postgres in [false, true] {
+        let copy = Place { master: place.master.clone(), ..Place::empty(is_postgres) };
+        Store::copy(&place.location, &copy.location).unwrap();
+        assert!(matches!(Store::copy(&place.location, &copy.location), Err(Error::NotEmpty)));
+        let store = copy.open();
+        assert_eq!((verified_events(&store), store.directory().people.size()), (2500, 1));
+        assert_eq!(write(&store, |it| it.all::<Count>().unwrap().len()), 2500);
+    }
+}
+
+fn another_master_key_and_a_newer_schema_are_refused_by_name(place: Place) {
+    let error = |master| Store::check(&place.location, master).unwrap_err().to_string();
+    assert!(error(&Secret::random()).contains("master.key"));
+    let running = place.open();
+    let mut engine = place.location.connect(LONG_PATIENCE).unwrap();
+    engine.script("UPDATE head SET version = 99").unwrap();
+    assert!(error(&place.master).contains("schema version 99"));
+    assert!(matches!(wait(running.now()), Err(Error::NewerSchema { found: 99, .. })));
+}
+
+macro_rules! on_both_engines {
+    ($($test:ident,)*) => {$(
+        mod $test {
+            #[test]
+            fn sqlite() {
+                super::$test(super::Place::new(false));
+            }
+
+            #[test]
+            fn postgres() {
+                super::$test(super::Place::new(true));
+            }
+        }
+    )*};
+}
+
+on_both_engines! {
+    jobs_of_two_gateways_run_in_one_order,
+    a_job_that_fails_or_panics_leaves_nothing,
+    state_expires_and_is_swept_away,
+    an_acknowledged_change_is_seen_by_the_next_job_anywhere,
+    pages_of_a_search_give_each_match_once_newest_first,
+    a_copy_to_either_engine_is_whole_and_never_overwrites,
+    another_master_key_and_a_newer_schema_are_refused_by_name,
+}

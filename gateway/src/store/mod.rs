@@ -5,11 +5,12 @@
 //! no job's result leaves the store before that commit is durable.
 
 #[cfg(test)]
-mod contract;
+pub(crate) mod contract;
 mod engine;
 mod postgres;
 mod reader;
 mod schema;
+mod servers;
 mod sqlite;
 mod transaction;
 mod writer;
@@ -53,7 +54,8 @@ pub(crate) enum Error {
     #[error("the database already holds a fleet; add to it with `avouch gateway join`")]
     NotEmpty,
     #[error(
-        "expected a URL such as postgres://USER:PASSWORD@HOST1,HOST2/DATABASE?sslrootcert=FILE"
+        "expected a URL such as postgres://USER:PASSWORD@HOST1,HOST2/DATABASE?sslrootcert=FILE, \
+         with any @ / ? % in the password percent-encoded"
     )]
     BadUrl,
     #[error("too many requests are waiting for the store; try again")]
@@ -93,6 +95,8 @@ struct Shared {
 struct Health {
     reached: Instant,
     failure: Option<Error>,
+    /// How many times the writer has connected.
+    connections: u64,
     /// Lets tests pass an expiry without waiting for it.
     skew: Span,
 }
@@ -140,10 +144,12 @@ impl Store {
     /// Blocks until the directory is loaded.
     pub(crate) fn open(at: Location, master: Secret) -> Result<Self, Error> {
         let (head, directory) = Self::load(&at, &master)?;
+        let health =
+            Health { reached: Instant::now(), failure: None, connections: 0, skew: Span::ZERO };
         let shared = Arc::new(Shared {
             directory: watch::Sender::new(directory.into()),
             last_event: watch::Sender::new(head.last),
-            health: Health { reached: Instant::now(), failure: None, skew: Span::ZERO }.into(),
+            health: health.into(),
         });
         // In a cluster an agent needs time left to ask another gateway.
         let patience = Duration::from_millis(match at {
@@ -154,7 +160,8 @@ impl Store {
         let writer = Writer::new(at.clone(), master, shared.clone());
         thread::spawn(move || writer.run(&waiting));
         let (queries, waiting) = mpsc::sync_channel(QUEUE);
-        thread::spawn(move || reader::run(&at, &waiting));
+        let followed = shared.clone();
+        thread::spawn(move || reader::run(&at, &followed, &waiting));
         Ok(Self { jobs, queries, shared, patience })
     }
 

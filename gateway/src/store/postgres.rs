@@ -1,10 +1,10 @@
 //! The shared engine: one connection to whichever PostgreSQL server takes writes.
 
-use std::{collections::HashMap, error::Error as _, net::IpAddr, time::Duration};
+use std::{collections::HashMap, net::IpAddr, time::Duration};
 
 use avouch_protocol::Timestamp;
 use futures_util::future::try_join_all;
-use tokio::runtime::Runtime;
+use tokio::{runtime::Runtime, time::timeout};
 use tokio_postgres::{
     Client, Config, SimpleQueryMessage,
     config::{Host, SslMode, TargetSessionAttrs},
@@ -15,6 +15,7 @@ use tokio_postgres_rustls::MakeRustlsConnect;
 use super::{
     Error,
     engine::{Dialect, Engine, Row, Statement, Value},
+    servers,
 };
 use crate::outbound;
 
@@ -51,11 +52,11 @@ impl Postgres {
         let tls = MakeRustlsConnect::new(tls.map_err(|e| Error::Database(format!("{e:#}")))?);
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
         let runtime = runtime.map_err(|error| Error::Database(error.to_string()))?;
-        let servers = u32::try_from(config.get_hosts().len()).unwrap_or(1);
-        let (client, connection) = wait(&runtime, patience * servers, config.connect(tls))?;
-        runtime.spawn(connection);
+        let client = runtime.block_on(servers::find_primary(&config, &tls, patience))?;
         let mut engine = Self { runtime, client, prepared: HashMap::new(), patience };
-        engine.script(SESSION)?;
+        // A backend that waits for a lock does not notice that we have given up. While a commit
+        // waits for a standby, those left behind would take every connection that the server has.
+        engine.script(&format!("SET lock_timeout = {}; {SESSION}", patience.as_millis()))?;
         Ok(engine)
     }
 
@@ -63,7 +64,8 @@ impl Postgres {
         &self,
         step: impl Future<Output = Result<T, tokio_postgres::Error>>,
     ) -> Result<T, Error> {
-        wait(&self.runtime, self.patience, step)
+        let outcome = self.runtime.block_on(async { timeout(self.patience, step).await });
+        Ok(outcome.map_err(|_| Error::Database("PostgreSQL did not answer in time".into()))??)
     }
 
     fn prepare(&mut self, sql: &str) -> Result<(), Error> {
@@ -124,15 +126,6 @@ impl Engine for Postgres {
     }
 }
 
-fn wait<T>(
-    runtime: &Runtime,
-    patience: Duration,
-    step: impl Future<Output = Result<T, tokio_postgres::Error>>,
-) -> Result<T, Error> {
-    let outcome = runtime.block_on(async { tokio::time::timeout(patience, step).await });
-    Ok(outcome.map_err(|_| Error::Database("PostgreSQL did not answer in time".into()))??)
-}
-
 fn parameter(value: &Value) -> &(dyn ToSql + Sync) {
     match value {
         Value::Integer(number) => number,
@@ -162,6 +155,8 @@ fn configure(url: &str) -> Result<(Config, Option<std::path::PathBuf>), Error> {
         .parse()
         .ok()
         .filter(|_| base.starts_with("postgres://") || base.starts_with("postgresql://"))
+        // The rest of a password with a bare @ would pass for a server's name, and be shown as one.
+        .filter(|_| base.matches('@').count() <= 1)
         .ok_or(Error::BadUrl)?;
     let authority = option("sslrootcert=");
     let is_local = authority.is_none() && config.get_hosts().iter().all(is_local);
@@ -193,16 +188,7 @@ fn is_local(host: &Host) -> bool {
 
 impl From<tokio_postgres::Error> for Error {
     fn from(error: tokio_postgres::Error) -> Self {
-        let cause = match error.as_db_error() {
-            // The detail is left out: it quotes rows.
-            Some(refusal) => refusal.message().to_owned(),
-            None => error.source().map_or(error.to_string(), |cause| format!("{error}: {cause}")),
-        };
-        let advice = match cause.contains("TLS") {
-            true => "; add sslrootcert=FILE to the URL, or sslmode=disable on a network you trust",
-            false => "",
-        };
-        Self::Database(format!("PostgreSQL: {cause}{advice}"))
+        Self::Database(format!("PostgreSQL: {}", servers::cause(&error)))
     }
 }
 
@@ -227,7 +213,11 @@ mod tests {
 
     #[test]
     fn a_bad_url_is_refused_without_being_quoted() {
-        for url in ["mysql://u:hunter2@db/x", "postgres://u:hunter2@db/x?sslmode=hunter2"] {
+        for url in [
+            "mysql://u:hunter2@db/x",
+            "postgres://u:hunter2@db/x?sslmode=hunter2",
+            "postgres://u:my@hunter2@db/x",
+        ] {
             assert!(!configure(url).unwrap_err().to_string().contains("hunter2"));
         }
     }

@@ -5,7 +5,7 @@ use std::sync::mpsc::Receiver;
 use avouch_protocol::Timestamp;
 
 use super::{
-    Error, Head, LONG_PATIENCE, Location, Query, State,
+    Error, Head, LONG_PATIENCE, Location, Query, Shared, State,
     engine::{Dialect, Engine, Row, Value},
 };
 use crate::audit::{Event, Filter, Kind};
@@ -58,9 +58,18 @@ impl StoredEvent {
 }
 
 /// Answers queries until the store is dropped.
-pub(super) fn run(location: &Location, waiting: &Receiver<Query>) {
-    let mut reader = Reader { location: location.clone(), engine: None };
-    waiting.iter().for_each(|query| query(&mut reader));
+///
+/// The reader follows the writer to each new server. A former primary that is still up would go on
+/// answering, from a store that no longer changes.
+pub(super) fn run(location: &Location, shared: &Shared, waiting: &Receiver<Query>) {
+    let (mut reader, mut followed) = (Reader { location: location.clone(), engine: None }, 0);
+    for query in waiting {
+        let connections = shared.health().connections;
+        if std::mem::replace(&mut followed, connections) != connections {
+            reader.engine = None;
+        }
+        query(&mut reader);
+    }
 }
 
 impl Reader {

@@ -61,7 +61,7 @@ impl Writer {
         let outcome = catch_unwind(AssertUnwindSafe(|| {
             let mut engine = match connection.take() {
                 Some(engine) => engine,
-                None => self.location.connect(PATIENCE)?,
+                None => self.connect()?,
             };
             match jobs.is_empty() {
                 true => self.poll(&mut *engine)?,
@@ -82,6 +82,10 @@ impl Writer {
                 }
             }
         }
+    }
+
+    fn connect(&self) -> Result<Box<dyn Engine>, Error> {
+        self.location.connect(PATIENCE).inspect(|_| self.shared.health().connections += 1)
     }
 
     fn poll(&self, engine: &mut dyn Engine) -> Result<(), Error> {

@@ -1,15 +1,18 @@
 //! One machine of a fleet.
 
 mod accounts;
+mod certificate;
 mod files;
 mod network;
 mod passwords;
+mod postgres;
 mod script;
 mod sshd;
 mod system;
 
 use std::sync::Arc;
 
+pub use certificate::SITE_TLS;
 pub use passwords::Attempt;
 pub use script::Script;
 pub(crate) use system::System;

@@ -1,9 +1,13 @@
 //! Avouch itself, driven only through its command line, as an operator would.
 
 mod agent;
+mod cluster;
 mod gateway;
+mod load;
 mod standard;
 
 pub use agent::Agent;
+pub use cluster::{DATABASE, cluster};
 pub use gateway::Gateway;
+pub use load::Logins;
 pub use standard::{Standard, standard, standard_with};

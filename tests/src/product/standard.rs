@@ -25,19 +25,25 @@ pub fn standard_with(settings: &str) -> Standard {
         gw.host.write("/etc/avouch/gateway.toml", settings);
         gw.restart();
     }
-    let (ws1, db1) = (fleet.host("ws1"), fleet.host("db1"));
-    ws1.add_account("alice", 1000);
-    db1.add_account("asmith", 2000);
-    ws1.start_sshd();
-    db1.start_sshd();
-    let (ws1_agent, db1_agent) = (gw.enroll(&ws1), gw.enroll(&db1));
+    Standard::around(fleet, gw)
+}
 
-    gw.admin("user add alice");
-    gw.admin("user link alice alice@ws1");
-    gw.admin("user link alice asmith@db1");
-    gw.admin("rule add --from '*' --to '*'");
-    ws1_agent.wait_until_in_step();
-    db1_agent.wait_until_in_step();
+impl Standard {
+    pub(super) fn around(fleet: Fleet, gw: Gateway) -> Self {
+        let (ws1, db1) = (fleet.host("ws1"), fleet.host("db1"));
+        ws1.add_account("alice", 1000);
+        db1.add_account("asmith", 2000);
+        ws1.start_sshd();
+        db1.start_sshd();
+        let (ws1_agent, db1_agent) = (gw.enroll(&ws1), gw.enroll(&db1));
 
-    Standard { fleet, gw, ws1, db1, ws1_agent, db1_agent }
+        gw.admin("user add alice");
+        gw.admin("user link alice alice@ws1");
+        gw.admin("user link alice asmith@db1");
+        gw.admin("rule add --from '*' --to '*'");
+        ws1_agent.wait_until_in_step();
+        db1_agent.wait_until_in_step();
+
+        Self { fleet, gw, ws1, db1, ws1_agent, db1_agent }
+    }
 }

@@ -247,8 +247,8 @@ fn account_names_reach_ssh_config_as_text_or_not_at_all() {
     let Standard { gw, ws1, db1, .. } = standard();
     let expressible = ["Ann.Lee@corp", r"CORP\bob", "o'neil jr", "zoë$", "a#b=c!"];
     let not_as_local = ["*", "alic?", "alice,x", "!x"];
-    let not_as_remote = ["%h", "${HOME}", "$(id)"];
-    let as_neither = ["a\" host * #", r"a\", r"a\\b", "#a"];
+    let not_as_remote = ["%h", "${HOME}", "$(id)", "#a"];
+    let as_neither = ["a\" host * #", r"a\", r"a\\b"];
 
     let mut pairs = Vec::new();
     pairs.extend(expressible.map(|name| (name.to_owned(), format!("{name}2"), true)));

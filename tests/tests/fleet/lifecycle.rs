@@ -34,19 +34,15 @@ fn renewals(gw: &Gateway, host: &Host) -> usize {
 
 #[test]
 fn certificates_renew_under_logins_and_none_fails() {
-    let Standard { gw, ws1, db1, .. } = standard_with("host_certificate_lifetime = \"6s\"");
-    let script = "until test -e stop; do ssh db1 true; echo in; done";
-    let logins = ws1.spawn_as("alice", "logins", script);
+    let fleet = standard_with("host_certificate_lifetime = \"6s\"");
+    let (Standard { gw, ws1, db1, .. }, logins) = (&fleet, fleet.keep_logging_in());
 
     // By the third renewal, every certificate of the start has expired.
-    let start = [&ws1, &db1].map(|host| (host, renewals(&gw, host)));
+    let start = [ws1, db1].map(|host| (host, renewals(gw, host)));
     wait_until("both hosts have renewed three times", || {
-        start.iter().all(|(host, before)| renewals(&gw, host) >= before + 3)
+        start.iter().all(|(host, before)| renewals(gw, host) >= before + 3)
     });
-    ws1.sh_as("alice", "touch stop").ok();
-
-    assert_eq!(logins.wait(), 0, "{}", logins.log());
-    assert!(logins.log().lines().all(|line| line == "in"), "{}", logins.log());
+    logins.assert_none_failed();
     assert!(gw.events_with(&[("kind", "alert")]).is_empty());
 }
 
@@ -130,8 +126,7 @@ fn a_cloned_key_raises_one_alert_and_a_restart_none() {
     assert_eq!(alerts(), [] as [Value; 0]);
 
     let clone = fleet.host("clone");
-    let disk = ws1.sh(&format!("tar -cP {STATE} /etc/ssh/ssh_host_* | base64")).ok();
-    clone.script("base64 -d | tar -xP").stdin(disk).run().ok();
+    ws1.copy_to(&clone, &format!("{STATE} /etc/ssh/ssh_host_*"));
     let copy = clone.spawn("agent", "exec avouch agent run");
     for _ in 0..2 {
         wait_for_problem(&clone, "cloned-host");

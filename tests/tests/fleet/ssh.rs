@@ -103,7 +103,8 @@ fn a_persons_own_agent_keeps_working_and_cannot_get_in_the_way() {
     .ok();
     assert_eq!(lands_in("db1"), "asmith");
 
-    with_own_agent(&ws1, "SSH_ASKPASS=hostname SSH_ASKPASS_REQUIRE=force ssh-add -x").ok();
+    ws1.sh_as("alice", r"printf '#!/bin/sh\necho word\n' >typist; chmod +x typist").ok();
+    with_own_agent(&ws1, "SSH_ASKPASS=./typist SSH_ASKPASS_REQUIRE=force ssh-add -x").ok();
     assert_eq!(lands_in("db1"), "asmith");
     agent.signal("STOP");
     assert_eq!(lands_in("db1"), "asmith");
@@ -223,7 +224,9 @@ fn an_account_that_only_nss_knows_works_and_its_hanging_lookup_delays_no_one_els
 
     // Opening a pipe that no one writes to hangs as a dead directory server does.
     ws1.sh(&format!("mv {DIRECTORY} /root/entries; mkfifo -m 0644 {DIRECTORY}")).ok();
-    let whoami = "setpriv --reuid 70000 avouch whoami";
+    // setpriv would look the UID up itself.
+    let whoami =
+        r#"python3 -c 'import os; os.setuid(70000); os.execlp("avouch", "avouch", "whoami")'"#;
     ws1.sh(whoami).fails_with("lookup-failed");
     assert_eq!(ws1.sh_as("alice", "ssh db1 id -un").ok(), "asmith");
 

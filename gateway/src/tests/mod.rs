@@ -1,0 +1,10 @@
+//! A real gateway on loopback, and hosts that speak the wire protocol themselves, so that they can
+//! say what no agent would.
+
+mod audit;
+mod cluster;
+mod enrolment;
+mod limits;
+mod peer;
+mod rig;
+mod tickets;
