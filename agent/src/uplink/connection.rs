@@ -65,6 +65,7 @@ struct Calls {
     outbox: Option<mpsc::UnboundedSender<Vec<u8>>>,
     heard: Instant,
     answered: bool,
+    timed_out: bool,
     heartbeat: Duration,
     clock_offset: Span,
 }
@@ -86,6 +87,7 @@ impl Connection {
             outbox: Some(outbox),
             heard: Instant::now(),
             answered: false,
+            timed_out: false,
             heartbeat: HEARTBEATS.1,
             clock_offset: Span::ZERO,
         };
@@ -128,8 +130,10 @@ impl Connection {
         self.shared.spent.borrow().is_none()
     }
 
-    pub(super) fn never_answered(&self) -> bool {
-        !lock(&self.shared.calls).answered
+    /// Silence says nothing of our certificate; hanging up without a word does.
+    pub(super) fn hung_up_unanswered(&self) -> bool {
+        let calls = lock(&self.shared.calls);
+        !calls.answered && !calls.timed_out
     }
 
     /// Waits until the gateway has gone, or has sent us away.
@@ -186,6 +190,7 @@ impl Shared {
         tracing::debug!(?ended, "a connection ended");
         self.spend(Refusal::Unavailable);
         let mut calls = lock(&self.calls);
+        calls.timed_out = ended.is_err_and(|error| error.kind() == io::ErrorKind::TimedOut);
         calls.outbox = None;
         calls.waiting.clear();
     }

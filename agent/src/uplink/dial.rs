@@ -90,7 +90,7 @@ impl Route<'_> {
         match connection.greet(hello).await {
             Ok(()) => Ok(connection),
             // In TLS 1.3 the client's handshake is over before the server judges its certificate.
-            Err(Refusal::Unavailable) if connection.never_answered() => Err(Trouble::Rejected),
+            Err(Refusal::Unavailable) if connection.hung_up_unanswered() => Err(Trouble::Rejected),
             Err(Refusal::UntrustedCertificate) => Err(Trouble::Rejected),
             Err(Refusal::Unavailable) => Err(self.unreachable("it is not serving")),
             Err(refusal) => Err(Trouble::Refused(refusal)),

@@ -15,7 +15,7 @@ use futures_util::{
 use serde::de::IgnoredAny;
 use tokio::{
     io::{AsyncRead, AsyncWrite, BufReader},
-    time::timeout,
+    time::{sleep, timeout},
 };
 
 use super::{Shared, crowd::Place, session::Session};
@@ -28,6 +28,9 @@ const SILENCE: Duration = Duration::from_secs(90);
 
 /// How long a peer that is sent away has to collect its last replies.
 pub(super) const FAREWELL: Duration = Duration::from_secs(3);
+
+/// Closing at once could discard the last reply, and the peer's own close may be lost.
+const LINGER: Duration = Duration::from_millis(500);
 
 /// Replies that are ready together are sent together, up to this size.
 const BUNDLE: usize = 64 << 10;
@@ -44,21 +47,20 @@ pub(super) async fn serve(shared: Arc<Shared>, channel: Channel, from: Port, pla
     };
     session.end();
     pending.push(ready(Envelope { id: 0, body: reason.into() }).boxed());
+    let is_readable = !matches!(reason, Refusal::Malformed | Refusal::TooLarge);
     let farewell = async {
         loop {
             tokio::select! {
-                biased;
-                Some(reply) = pending.next() => send(&mut writer, reply, &mut pending).await?,
-                frame = frames.next(), if pending.len() < IN_FLIGHT => match frame {
-                    Some(Ok(body)) => {
-                        let id = id_of(&body);
-                        pending.push(ready(Envelope { id, body: reason.into() }).boxed());
-                    }
-                    // What follows cannot be read, but closing now could discard our answer.
-                    Some(Err(_)) => std::future::pending().await,
-                    None => return io::Result::Ok(()),
-                },
-            }
+                            biased;
+                            Some(reply) = pending.next() => send(&mut writer, reply, &mut pending).await?,
+                            frame = frames.next(), if pending.len() < IN_FLIGHT && is_readable => match frame {
+             Some(Ok(body)) => { let id = id_of(&body);
+                                    pending.push(ready(Envelope { id, body: reason.into() }).boxed());
+                                }
+                                Some(Err(_)) | None => return io::Result::Ok(()),
+            },
+            () = sleep(LINGER), if pending.is_empty() => return Ok(()),
+                        }
         }
     };
     let _ = timeout(FAREWELL, farewell).await;

@@ -220,7 +220,7 @@ fn a_copy_to_either_engine_is_whole_and_never_overwrites(place: Place) {
 }
 
 fn another_master_key_and_a_newer_schema_are_refused_by_name(place: Place) {
-    let error = |master| Store::check(&place.location, master).unwrap_err().to_string();
+    let error = |master: &Secret| Store::check(&place.location, master).unwrap_err().to_string();
     assert!(error(&Secret::random()).contains("master.key"));
     let running = place.open();
     let mut engine = place.location.connect(LONG_PATIENCE).unwrap();

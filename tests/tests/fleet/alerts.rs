@@ -101,7 +101,11 @@ fn the_fifth_failure_reaches_every_sink_and_syslog_keeps_a_checkpoint() {
     gw.host.make_site_certificate(&["sinks"]);
     let untrusted = gw.try_admin("alert test");
     untrusted.fails();
-    assert_eq!(untrusted.stdout.matches("certificate").count(), 4, "{untrusted}");
+    assert_eq!(
+        untrusted.stdout.lines().filter(|it| it.contains("certificate")).count(),
+        4,
+        "{untrusted}"
+    );
     assert!(!gw.daemon.log().contains(SECRET) && !untrusted.stdout.contains("/hook"));
 }
 

@@ -3,11 +3,11 @@
 use avouch_tests::{Daemon, Host};
 use serde_json::Value;
 
-pub struct Receiver(pub Daemon);
+pub(super) struct Receiver(pub(super) Daemon);
 
 impl Receiver {
     /// It serves under the host's site certificate.
-    pub fn start(host: &Host) -> Self {
+    pub(super) fn start(host: &Host) -> Self {
         host.write("receiver.py", include_str!("programs/receiver.py"));
         let daemon = host.spawn("receiver", "exec python3 receiver.py 2>errors");
         daemon.wait_until_ready("ss -ltn | grep -q ':443 '");
@@ -15,7 +15,7 @@ impl Receiver {
     }
 
     /// What is known of each request to `path`, and its body.
-    pub fn posts(&self, path: &str) -> Vec<(Value, Vec<u8>)> {
+    pub(super) fn posts(&self, path: &str) -> Vec<(Value, Vec<u8>)> {
         let log = self.0.log();
         let entries = log.lines().filter_map(|line| line.parse::<Value>().ok());
         let body =

@@ -222,15 +222,16 @@ fn an_account_that_only_nss_knows_works_and_its_hanging_lookup_delays_no_one_els
     ws1_agent.wait_until_in_step();
     assert_eq!(ws1.sh_as("remote", "ssh db1 id -un").ok(), "asmith");
 
-    // Opening a pipe that no one writes to hangs as a dead directory server does.
-    ws1.sh(&format!("mv {DIRECTORY} /root/entries; mkfifo -m 0644 {DIRECTORY}")).ok();
-    // setpriv would look the UID up itself.
-    let whoami =
-        r#"python3 -c 'import os; os.setuid(70000); os.execlp("avouch", "avouch", "whoami")'"#;
-    ws1.sh(whoami).fails_with("lookup-failed");
-    assert_eq!(ws1.sh_as("alice", "ssh db1 id -un").ok(), "asmith");
-
-    ws1.sh(&format!("exec 3<>{DIRECTORY}; mv /root/entries {DIRECTORY}")).ok();
-    wait_until("the account is known again", || ws1.sh(whoami).succeeded());
+    // Opening a pipe that no one writes to hangs as a dead directory server does. It is all one
+    // script, because the harness and setpriv would hang too.
+    let script = format!(
+        r#"as() {{ python3 -c 'import os, sys; os.setuid(int(sys.argv[1])); os.execvp(sys.argv[2], sys.argv[2:])' "$@"; }}
+        mv {DIRECTORY} /root/entries; mkfifo -m 0644 {DIRECTORY}
+        as 70000 avouch whoami || as 1000 ssh db1 id -un
+        exec 3<>{DIRECTORY}; mv /root/entries {DIRECTORY}"#
+    );
+    let output = ws1.script(&script).without_login().run();
+    assert!(output.ok() == "asmith" && output.stderr.contains("lookup-failed"), "{output}");
+    wait_until("the account is known again", || ws1.sh_as("remote", "avouch whoami").succeeded());
     assert!(gw.events_with(&[("kind", "refused")]).is_empty());
 }

@@ -5,27 +5,27 @@ use std::{collections::HashSet, ops::Range};
 use serde_json::Value;
 
 #[derive(Clone, Default)]
-pub struct Records {
+pub(super) struct Records {
     /// For each ticket that was handed out, the event of each time that it was redeemed.
-    pub tickets: Vec<Vec<u64>>,
-    pub ssh_logins: usize,
+    pub(super) tickets: Vec<Vec<u64>>,
+    pub(super) ssh_logins: usize,
     /// Those that reached the real password check.
-    pub guesses: Vec<Guess>,
+    pub(super) guesses: Vec<Guess>,
     /// When a host may have had no gateway, and so kept the limit for itself only.
-    pub alone: Vec<Range<f64>>,
+    pub(super) alone: Vec<Range<f64>>,
     /// When an agent was not running, and so neither limited nor recorded.
-    pub absent: Vec<Range<f64>>,
+    pub(super) absent: Vec<Range<f64>>,
 }
 
 #[derive(Clone)]
-pub struct Guess {
-    pub host: String,
-    pub time: f64,
-    pub source: String,
+pub(super) struct Guess {
+    pub(super) host: String,
+    pub(super) time: f64,
+    pub(super) source: String,
 }
 
 /// Everything that is wrong.
-pub fn check(records: &Records, events: &[Value]) -> Vec<String> {
+pub(super) fn check(records: &Records, events: &[Value]) -> Vec<String> {
     let of = |kind: &str, service: &str| -> Vec<_> {
         events.iter().filter(|it| it["kind"] == kind && it["service"] == service).collect()
     };
@@ -68,7 +68,7 @@ pub fn check(records: &Records, events: &[Value]) -> Vec<String> {
 }
 
 /// Spoils sound records in each way, and expects the finding.
-pub fn assert_it_can_fail(records: &Records, events: &[Value]) {
+pub(super) fn assert_it_can_fail(records: &Records, events: &[Value]) {
     let finds = |words: &str, spoil: &dyn Fn(&mut Records, &mut Vec<Value>)| {
         let (mut records, mut events) = (records.clone(), events.to_vec());
         spoil(&mut records, &mut events);

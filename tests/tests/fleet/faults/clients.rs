@@ -14,7 +14,7 @@ use serde_json::Value;
 
 use super::checker::{Guess, Records};
 
-pub struct Clients<'a> {
+pub(super) struct Clients<'a> {
     fleet: &'a Standard,
     records: Mutex<Records>,
     /// When each login ended, and whether it got in.
@@ -23,12 +23,12 @@ pub struct Clients<'a> {
     stopped: AtomicBool,
 }
 
-pub fn now() -> f64 {
+pub(super) fn now() -> f64 {
     SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs_f64()
 }
 
 impl<'a> Clients<'a> {
-    pub fn new(fleet: &'a Standard) -> Self {
+    pub(super) fn new(fleet: &'a Standard) -> Self {
         fleet.gw.admin("rule add --from ws1 --to db1 --service demo");
         for host in [&fleet.ws1, &fleet.db1] {
             host.add_account("victim", 3000);
@@ -39,7 +39,7 @@ impl<'a> Clients<'a> {
         Self { fleet, records, logins, guesses, stopped }
     }
 
-    pub fn start<'s>(&'s self, scope: &'s Scope<'s, '_>) {
+    pub(super) fn start<'s>(&'s self, scope: &'s Scope<'s, '_>) {
         let steps: [fn(&Self); 4] = [
             Self::log_in,
             Self::race_a_ticket,
@@ -55,7 +55,7 @@ impl<'a> Clients<'a> {
         }
     }
 
-    pub fn stop(&self) {
+    pub(super) fn stop(&self) {
         self.stopped.store(true, Relaxed);
     }
 
@@ -85,7 +85,7 @@ impl<'a> Clients<'a> {
     }
 
     /// Waits until every kind of client has got somewhere.
-    pub fn wait_for_progress(&self) {
+    pub(super) fn wait_for_progress(&self) {
         let counts = || {
             let records = self.records.lock().unwrap();
             [records.ssh_logins, records.tickets.len(), self.guesses.load(Relaxed) as usize]
@@ -96,13 +96,13 @@ impl<'a> Clients<'a> {
         });
     }
 
-    pub fn wait_for_a_failure(&self) {
+    pub(super) fn wait_for_a_failure(&self) {
         let failures = || self.logins.lock().unwrap().iter().filter(|(_, got_in)| !got_in).count();
         let before = failures();
         wait_until("a login fails", || failures() > before);
     }
 
-    pub fn describe_since(&self, start: f64) -> String {
+    pub(super) fn describe_since(&self, start: f64) -> String {
         let logins = self.logins.lock().unwrap();
         let (good, bad): (Vec<(f64, bool)>, Vec<_>) =
             logins.iter().partition(|(_, got_in)| *got_in);
@@ -115,7 +115,7 @@ impl<'a> Clients<'a> {
         )
     }
 
-    pub fn records(&self) -> Records {
+    pub(super) fn records(&self) -> Records {
         let checks = [&self.fleet.ws1, &self.fleet.db1].into_iter().flat_map(|host| {
             let guess = |(time, source)| Guess { host: host.name().into(), time, source };
             host.password_checks().into_iter().map(guess)

@@ -74,7 +74,10 @@ fn through_every_fault_no_ticket_is_used_twice_no_limit_passed_and_no_event_lost
             ws1.heal();
         });
         fault("lose 10% of packets", true, &mut || {
-            [ws1, db1, &gw.host, &gw2.host].into_iter().for_each(|host| host.lose_packets(10));
+            [ws1, db1].into_iter().for_each(|host| host.lose_packets(10));
+            gateways
+                .iter()
+                .for_each(|it| it.host.drop_incoming("th dport 7443 numgen random mod 100 < 10"));
             (0..2).for_each(|_| clients.wait_for_progress());
             [ws1, db1, &gw.host, &gw2.host].into_iter().for_each(|host| host.heal());
         });
