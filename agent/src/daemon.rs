@@ -7,7 +7,10 @@ use avouch_protocol::{
     files::{self, Access},
 };
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use tokio::time::{sleep, timeout};
+use tokio::{
+    sync::Semaphore,
+    time::{sleep, timeout},
+};
 
 use crate::{
     caller::Accounts,
@@ -30,6 +33,8 @@ const LAST_DELIVERY: Duration = Duration::from_millis(500);
 /// Lets the connection's close reach the gateway, which then need not wonder about a clone.
 const FAREWELL: Duration = Duration::from_millis(50);
 
+const SLOW_CALLS: usize = 32;
+
 pub(crate) struct Agent {
     pub(crate) settings: Settings,
     pub(crate) state: Arc<State>,
@@ -41,6 +46,8 @@ pub(crate) struct Agent {
     pub(crate) guesses: Guesses,
     pub(crate) logins: Logins,
     pub(crate) own_agents: OwnAgents,
+    /// Requests that a gateway may hold for long, and that must leave room for logins.
+    pub(crate) slow_calls: Semaphore,
 }
 
 /// Serves an enrolled host until `stop` completes.
@@ -88,6 +95,7 @@ impl Agent {
             guesses: Guesses::new(&store, state.clone(), uplink.clone(), spool.clone()),
             logins: Logins::new(&store, spool.clone()),
             own_agents: OwnAgents::default(),
+            slow_calls: Semaphore::new(SLOW_CALLS),
             settings,
             state,
             store,
@@ -105,6 +113,8 @@ impl Agent {
             self.renewal.keep_renewed(),
             self.spool.deliver(&self.uplink),
             self.logins.keep_watch(&self.state),
+            self.keep_logins_told(),
+            self.keep_accounts_told(),
             self.keep_time(),
         );
     }

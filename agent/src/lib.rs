@@ -9,6 +9,7 @@ mod daemon;
 mod door;
 mod enrolment;
 mod guesses;
+mod inventory;
 mod local;
 mod logins;
 mod lookups;

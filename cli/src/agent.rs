@@ -9,6 +9,7 @@ use avouch_protocol::{
     HostName,
     local::{Reply, Request},
 };
+use avouch_telemetry::Telemetry;
 use serde_json::json;
 use tokio::runtime::Builder;
 use tracing::level_filters::LevelFilter;
@@ -58,7 +59,7 @@ pub(crate) fn run(context: &mut Context, command: Command) -> Result<ExitCode> {
         Command::Install => report(avouch_agent::install(dirs)?),
         Command::Uninstall => report(avouch_agent::uninstall(dirs)?),
         Command::Run => {
-            daemon::start_logging(LevelFilter::INFO);
+            let _telemetry = Telemetry::start("avouch-agent", LevelFilter::INFO);
             let run = async { avouch_agent::run(dirs.clone(), daemon::stop_signal()?).await };
             daemon::block_on(runtime()?, run)?;
             Outcome::default()

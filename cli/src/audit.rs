@@ -9,12 +9,12 @@ use std::{
 
 use anyhow::{Context as _, Result, bail, ensure};
 use avouch_gateway::{
-    Anchor, Filter, Verifier,
+    Anchor, Csv, Filter, Verifier,
     admin::{AuditQuery, Command::Audit, Outcome},
 };
 use avouch_protocol::{Fixed, PublicKey, files};
 
-use crate::{Context, Officer, output::Csv};
+use crate::{Context, Officer};
 
 /// Far longer than any record.
 const LONGEST_LINE: u64 = 1 << 20;
@@ -55,10 +55,15 @@ pub(crate) enum Command {
         #[arg(long, value_name = "HEX")]
         key: Option<Fixed<32>>,
     },
+    /// Say how long the chain is, when it was last signed, and what the last check found
+    Status,
     /// Print a checkpoint over the audit so far, to keep elsewhere
     Checkpoint,
     /// Show the whole way, from host to host, of which an event is a part
-    Trail { event: u64 },
+    Trail {
+        /// The event's ID
+        event: u64,
+    },
 }
 
 pub(crate) fn run(context: &mut Context, command: Command) -> Result<ExitCode> {
@@ -76,6 +81,7 @@ pub(crate) fn run(context: &mut Context, command: Command) -> Result<ExitCode> {
                 None => context.admin(Audit(AuditQuery::Verify { key, anchor })),
             }
         }
+        Command::Status => context.admin(Audit(AuditQuery::Status)),
         Command::Checkpoint => {
             context.output.use_json();
             context.admin(Audit(AuditQuery::Checkpoint))
@@ -134,7 +140,7 @@ fn follow(context: &mut Context, filter: &Filter) -> Result<ExitCode> {
 fn export(context: &mut Context, filter: &Filter, as_csv: bool) -> Result<ExitCode> {
     let mut officer = context.officer()?;
     let (first, last) = extent(&mut officer, true)?;
-    let mut csv = as_csv.then(Csv::default);
+    let mut csv = as_csv.then(Csv::of_events);
     let mut next = Some(first.saturating_sub(1));
     context.output.use_json();
     while let Some(after) = next {

@@ -14,6 +14,7 @@ use avouch_protocol::{
     Dirs,
     files::{self, Access},
 };
+use avouch_telemetry::Telemetry;
 use nix::unistd::{Uid, User};
 use tokio::{runtime::Runtime, sync::watch, task::JoinHandle};
 use tracing::level_filters::LevelFilter;
@@ -35,7 +36,7 @@ struct Demo<'a> {
 }
 
 pub(crate) fn run(context: &mut Context, once: bool) -> Result<ExitCode> {
-    daemon::start_logging(LevelFilter::ERROR);
+    let _telemetry = Telemetry::start("avouch-demo", LevelFilter::ERROR);
     let parent =
         Some(std::env::temp_dir()).filter(|it| it.as_os_str().len() <= LONGEST_TEMPORARY_FOLDER);
     let folder =

@@ -7,6 +7,7 @@ use avouch_gateway::{
     admin::{self, GatewayCommand, Outcome},
     setup::{self, Reach},
 };
+use avouch_telemetry::Telemetry;
 use tracing::level_filters::LevelFilter;
 
 use crate::{Context, daemon};
@@ -81,7 +82,7 @@ pub(crate) fn run(context: &mut Context, command: Command) -> Result<ExitCode> {
             .noting(NEXT)
         }
         Command::Run => {
-            daemon::start_logging(LevelFilter::INFO);
+            let _telemetry = Telemetry::start("avouch-gateway", LevelFilter::INFO);
             let run = async { avouch_gateway::run(dirs.clone(), daemon::stop_signal()?).await };
             daemon::block_on(tokio::runtime::Runtime::new()?, run)?;
             Outcome::default()

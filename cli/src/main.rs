@@ -4,17 +4,19 @@ mod agent;
 mod audit;
 mod daemon;
 mod demo;
+mod directory;
 mod gateway;
 mod output;
 mod person;
 mod pki;
+mod text_file;
 
 use std::{io, path::PathBuf, process::ExitCode};
 
 use anyhow::Result;
 use avouch_gateway::admin::{
-    AlertCommand, Client, Command as Admin, Explain, HostCommand, LimitCommand, Outcome,
-    RuleCommand, UserCommand,
+    AlertCommand, Client, Command as Admin, Explain, HostCommand, LimitCommand, Outcome, Overview,
+    RoleCommand, RuleCommand, TokenCommand,
 };
 use avouch_protocol::{Dirs, ServiceName, Target};
 use clap::{Parser, Subcommand};
@@ -73,12 +75,26 @@ enum Command {
     Host(HostCommand),
     /// Add people, link their accounts, and lock them out
     #[command(subcommand)]
-    User(UserCommand),
+    User(directory::Command),
     /// Say who may go where
     #[command(subcommand)]
     Rule(RuleCommand),
     /// Say whether a login would be forwarded, and which link and rule decide
     Explain(Explain),
+    /// Make people, links and rules what a TOML file says, showing the difference first
+    Apply(directory::Apply),
+    /// Print people, links and rules as a file for `avouch apply`
+    Dump,
+    /// Make people officers or auditors
+    #[command(subcommand)]
+    Role(RoleCommand),
+    /// Make and revoke tokens for the API
+    #[command(subcommand)]
+    Token(TokenCommand),
+    /// Print a link that signs you in to the console, once
+    Console,
+    /// Count what has happened lately
+    Overview(Overview),
     /// Read and verify the audit
     #[command(subcommand)]
     Audit(audit::Command),
@@ -99,7 +115,7 @@ struct Context {
     output: Output,
 }
 
-/// A connection to the gateway on this machine.
+/// A way to a gateway.
 struct Officer {
     client: Client,
     runtime: Runtime,
@@ -147,7 +163,13 @@ fn run(Arguments { dir, json, command }: Arguments) -> Result<ExitCode> {
         Command::Agent(command) => agent::run(context, command),
         Command::Gateway(command) => gateway::run(context, command),
         Command::Host(command) => context.admin(Admin::Host(command)),
-        Command::User(command) => context.admin(Admin::User(command)),
+        Command::User(command) => directory::run(context, command),
+        Command::Apply(options) => directory::apply(context, &options),
+        Command::Dump => directory::dump(context),
+        Command::Role(command) => context.admin(Admin::Role(command)),
+        Command::Token(command) => context.admin(Admin::Token(command)),
+        Command::Console => context.admin(Admin::Console),
+        Command::Overview(question) => context.admin(Admin::Overview(question)),
         Command::Rule(command) => context.admin(Admin::Rule(command)),
         Command::Explain(question) => context.admin(Admin::Explain(question)),
         Command::Audit(command) => audit::run(context, command),

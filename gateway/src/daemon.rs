@@ -11,7 +11,7 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tokio::{task::JoinSet, time::timeout};
 use tokio_util::sync::CancellationToken;
 
-use crate::{Gateway, admin, alerts::Outbox, node::Folder, server::Server, upkeep};
+use crate::{Gateway, admin, alerts::Outbox, node::Folder, server::Server, upkeep, web};
 
 /// Serves until `stop` completes, and then until the requests under way are answered.
 pub async fn run(dirs: Dirs, stop: impl Future<Output = ()>) -> Result<()> {
@@ -30,6 +30,7 @@ pub async fn run(dirs: Dirs, stop: impl Future<Output = ()>) -> Result<()> {
     for sink in gateway.settings.alerts.sinks() {
         chores.spawn(Outbox::open(gateway.clone(), sink).await?.run());
     }
+    web::start(&gateway, &draining, &mut chores).await?;
     chores.spawn(upkeep::run(gateway.clone()));
     let socket = files::listen(&dirs.admin_socket(), Access::Private)?;
     chores.spawn(admin::serve(gateway.clone(), socket));
@@ -53,6 +54,7 @@ pub(crate) async fn open(dirs: &Dirs) -> Result<Arc<Gateway>> {
 /// Leaves no count unwritten and no event unsigned.
 async fn close_the_audit(gateway: &Gateway) -> Result<()> {
     upkeep::record_floods(gateway).await?;
+    gateway.pulse.flush(&gateway.store).await?;
     gateway.store.seal().await?;
     Ok(())
 }

@@ -2,7 +2,7 @@
 
 use avouch_protocol::{Account, AccountName, PersonId, Refusal, ServiceName};
 
-use crate::directory::{Directory, Host, Link, Rule, Standing};
+use crate::directory::{Directory, Host, Link, Rank, Rule, Standing};
 
 /// A request to pass from one host to another.
 #[derive(Clone, Copy)]
@@ -110,6 +110,24 @@ pub(crate) fn vouching_link<'a>(
 ) -> Result<&'a Link, Refusal> {
     let link = proven_link(directory, account, host)?;
     if link.vouch { Ok(link) } else { Err(Refusal::ReceiveOnly) }
+}
+
+/// How much the person may do from this account. A pattern can come to cover a host that no one
+/// meant, so a role needs an exact link.
+pub(crate) fn rank(
+    directory: &Directory,
+    person: &PersonId,
+    account: &Account,
+    host: &Host,
+) -> Result<Rank, Refusal> {
+    let link = vouching_link(directory, account, host)?;
+    if link.person != *person {
+        return Err(Refusal::NoLink);
+    }
+    standing(directory, person)?;
+    let roles = host.selectors().filter_map(|from| directory.roles.get(&(person.clone(), from)));
+    let best = roles.map(|role| role.role).max().filter(|_| !link.accounts.hosts.is_pattern());
+    Ok(best.unwrap_or(Rank::Member))
 }
 
 fn link_fits(

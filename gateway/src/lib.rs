@@ -11,29 +11,41 @@ mod daemon;
 mod decision;
 mod directory;
 mod limits;
+mod metrics;
 mod node;
 mod outbound;
+mod pulse;
 mod requests;
 mod rotation;
 mod server;
 mod settings;
 pub mod setup;
+mod spreadsheet;
 mod store;
 #[cfg(test)]
 mod tests;
 mod upkeep;
 mod views;
+mod web;
 
 pub use audit::{Anchor, Fault, Filter, Summary, Verifier};
 pub use daemon::run;
-pub use directory::{Accounts, Label};
+pub use directory::{Accounts, Details, Label, Rank};
+pub use spreadsheet::Csv;
+
+use std::sync::{Arc, OnceLock};
+
+use avouch_protocol::Id;
 
 use crate::{
     directory::Member,
     limits::{Blocked, Floods},
+    metrics::Metrics,
+    pulse::Pulse,
     settings::Settings,
     store::Store,
     views::Views,
+    web::Console,
 };
 
 /// What the parts of one gateway share.
@@ -44,11 +56,33 @@ struct Gateway {
     views: Views,
     floods: Floods,
     blocked: Blocked,
+    pulse: Arc<Pulse>,
+    metrics: Arc<Metrics>,
+    /// Tells this run of the gateway from its others.
+    run: Id,
+    console: OnceLock<Console>,
 }
 
 impl Gateway {
     fn new(member: Member, settings: Settings, store: Store) -> Self {
-        let (views, floods, blocked) = Default::default();
-        Self { member, settings, store, views, floods, blocked }
+        let (views, floods, blocked, console) = Default::default();
+        let (pulse, metrics) = (Arc::<Pulse>::default(), Arc::<Metrics>::default());
+        let counters = (pulse.clone(), metrics.clone());
+        store.show_events_to(move |event| {
+            counters.0.count(event);
+            counters.1.count(event);
+        });
+        Self {
+            member,
+            settings,
+            store,
+            views,
+            floods,
+            blocked,
+            pulse,
+            metrics,
+            run: Id::random(),
+            console,
+        }
     }
 }

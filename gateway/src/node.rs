@@ -65,12 +65,14 @@ impl Folder {
             .map_or_else(|| Location::Sqlite(self.sqlite()), |url| Location::Postgres(url.into()))
     }
 
+    /// False too for a caller who may not look.
+    pub(crate) fn has_node(&self) -> bool {
+        self.node_file().exists()
+    }
+
     pub(crate) fn expect_no_node(&self) -> Result<()> {
         let folder = self.0.display();
-        ensure!(
-            !self.node_file().exists(),
-            "{folder} already holds a gateway; run `avouch gateway run`"
-        );
+        ensure!(!self.has_node(), "{folder} already holds a gateway; run `avouch gateway run`");
         Ok(())
     }
 
@@ -84,7 +86,7 @@ impl Folder {
         })?;
         let bytes = Zeroizing::new(bytes.with_context(|| {
             let folder = self.0.display();
-            format!("there is no gateway in {folder}; run this on one, or `avouch gateway init`")
+            format!("there is no gateway in {folder}; run this on one or on an enrolled host, or start one with `avouch gateway init`")
         })?);
         // The parser's own error may quote the database's password.
         let damaged = || format!("{} is damaged", path.display());

@@ -33,6 +33,54 @@ pub(crate) struct Settings {
     pub(crate) limits: Limits,
     pub(crate) audit: Audit,
     pub(crate) alerts: Alerts,
+    pub(crate) revalidation: Revalidation,
+    pub(crate) console: Console,
+    pub(crate) metrics: Metrics,
+}
+
+#[derive(Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Revalidation {
+    /// How far `user revalidate` moves the due date.
+    #[serde(deserialize_with = "at_least::<1, _>")]
+    pub(crate) every: Span,
+    /// People are locked this long after they were due, if it is set.
+    #[serde(deserialize_with = "some_seconds")]
+    pub(crate) lock_after: Option<Span>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Console {
+    pub(crate) listen: Option<SocketAddr>,
+    /// How browsers reach it, if not by the gateway's name and port.
+    pub(crate) url: Option<Origin>,
+    /// PEM files: a chain with the server's certificate first, and its key.
+    pub(crate) certificate: Option<PathBuf>,
+    pub(crate) key: Option<PathBuf>,
+}
+
+#[derive(Deserialize)]
+#[serde(try_from = "String")]
+pub(crate) struct Origin(pub(crate) String);
+
+impl TryFrom<String> for Origin {
+    type Error = &'static str;
+
+    fn try_from(url: String) -> Result<Self, Self::Error> {
+        let url = url.trim_end_matches('/');
+        let server = url.strip_prefix("https://").map(str::parse::<ureq::http::uri::Authority>);
+        server
+            .and_then(Result::ok)
+            .map(|_| Self(url.into()))
+            .ok_or("expected https://HOST or https://HOST:PORT")
+    }
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Metrics {
+    pub(crate) listen: Option<SocketAddr>,
 }
 
 #[derive(Deserialize)]
@@ -98,6 +146,9 @@ impl Default for Settings {
             limits: Limits::default(),
             audit: Audit::default(),
             alerts: Alerts::default(),
+            revalidation: Revalidation::default(),
+            console: Console::default(),
+            metrics: Metrics::default(),
         }
     }
 }
@@ -115,6 +166,12 @@ impl Default for Limits {
             tickets_per_port: Budget::new(100, 5000),
             tickets_per_person: Budget::new(200, 10_000),
         }
+    }
+}
+
+impl Default for Revalidation {
+    fn default() -> Self {
+        Self { every: Span::days(365), lock_after: None }
     }
 }
 

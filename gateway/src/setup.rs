@@ -16,7 +16,7 @@ use avouch_protocol::{
 use serde_json::{Value, json};
 
 use crate::{
-    admin::Actor,
+    admin::{Actor, passes},
     audit::Event,
     directory::Member,
     node::{Folder, Node, read_master_key},
@@ -128,6 +128,7 @@ pub fn restore(
 fn forget_the_moment(transaction: &mut Transaction<'_>) -> Result<(), store::Error> {
     requests::forget_unfinished(transaction)?;
     transaction.delete_all::<Invitation>()?;
+    passes::forget_all(transaction)?;
     let directory = transaction.directory();
     directory.gateways.values().try_for_each(|member| transaction.unset(member.clone()))
 }

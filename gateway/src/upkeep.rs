@@ -3,12 +3,12 @@
 
 use std::{sync::Arc, time::Duration};
 
-use avouch_protocol::{Span, Timestamp};
+use avouch_protocol::{Id, Span, Timestamp};
 use serde::{Deserialize, Serialize};
 use tokio::time::{MissedTickBehavior, interval};
 
 use crate::{
-    Gateway,
+    Gateway, admin,
     audit::{Event, Filter, Kind},
     directory::{Hosts, Record},
     requests::record_refusal,
@@ -21,15 +21,25 @@ const EVERY: Duration = Duration::from_millis(500);
 /// Chores that look at every host run once in this many rounds.
 const SELDOM: u64 = 120;
 
+/// The charts are brought up to date once in this many rounds.
+const PULSE: u64 = 10;
+
 /// When a gateway last reached the store. Kept under its name.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Beat {
     pub(crate) time: Timestamp,
     pub(crate) software: String,
+    pub(crate) run: Id,
 }
 state!(Beat = "beat");
 
-pub(crate) const BEAT_EVERY: Span = Span::seconds(10);
+const BEAT_EVERY: Span = Span::seconds(10);
+
+impl Beat {
+    pub(crate) fn is_alive(&self, now: Timestamp) -> bool {
+        self.time + BEAT_EVERY + Span::seconds(5) > now
+    }
+}
 
 /// Holds back a repeat of one warning.
 #[derive(Serialize, Deserialize)]
@@ -44,6 +54,10 @@ pub(crate) async fn run(gateway: Arc<Gateway>) {
         if let Err(error) = round(&gateway, number % SELDOM == 0).await {
             tracing::debug!(%error, "upkeep failed");
         }
+        gateway.metrics.set_store_up(gateway.store.takes_writes());
+        if number % PULSE == 0 {
+            let _ = gateway.pulse.flush(&gateway.store).await;
+        }
     }
 }
 
@@ -52,11 +66,13 @@ pub(crate) async fn round(gateway: &Arc<Gateway>, is_thorough: bool) -> Result<(
     record_floods(gateway).await?;
     let shared = gateway.clone();
     let chores = move |transaction: &mut Transaction<'_>| {
+        admin::expire(transaction)?;
         shared.lapse_turns(transaction)?;
         rotation::tend(transaction, &shared.settings)?;
         shared.beat(transaction)?;
         if is_thorough {
             forget_revoked_keys(transaction)?;
+            admin::revalidate(transaction, &shared.settings.revalidation)?;
             shared.warn_of_expiries(transaction)?;
         }
         shared.sign_in_time(transaction)?;
@@ -107,12 +123,31 @@ fn forget_revoked_keys(transaction: &mut Transaction<'_>) -> Result<(), Error> {
 
 impl Gateway {
     fn beat(&self, transaction: &mut Transaction<'_>) -> Result<(), Error> {
-        let (name, time) = (self.member.name.as_str(), transaction.now);
-        if transaction.get::<Beat>(name)?.is_none_or(|last| time - last.time >= BEAT_EVERY) {
-            let software = env!("CARGO_PKG_VERSION").into();
-            transaction.put(name, &Beat { time, software }, time + Span::days(400));
+        let last = transaction.get::<Beat>(self.member.name.as_str())?;
+        if last.is_none_or(|last| last.run != self.run || transaction.now - last.time >= BEAT_EVERY)
+        {
+            self.write_beat(transaction);
         }
         Ok(())
+    }
+
+    pub(crate) async fn beat_now(self: &Arc<Self>) -> Result<(), Error> {
+        let gateway = self.clone();
+        self.store
+            .write(move |transaction| {
+                gateway.write_beat(transaction);
+                Ok(())
+            })
+            .await
+    }
+
+    fn write_beat(&self, transaction: &mut Transaction<'_>) {
+        let beat = Beat {
+            time: transaction.now,
+            software: env!("CARGO_PKG_VERSION").into(),
+            run: self.run,
+        };
+        transaction.put(self.member.name.as_str(), &beat, beat.time + Span::days(400));
     }
 
     fn sign_in_time(&self, transaction: &mut Transaction<'_>) -> Result<(), Error> {
@@ -138,7 +173,12 @@ impl Gateway {
                  see `avouch pki status`",
                 expires.readable()
             );
-            warn(transaction, Event::alert("authority-expiring", message), now + Span::days(7))?;
+            warn(
+                transaction,
+                "",
+                Event::alert("authority-expiring", message),
+                now + Span::days(7),
+            )?;
         }
         let grace = self.settings.renewal_grace;
         for host in directory.hosts_among(&Hosts::All) {
@@ -148,20 +188,21 @@ impl Gateway {
                 let message =
                     format!("{name} must come back by {by}, or it will need a new invitation");
                 let alert = Event::alert("grace-ending", message);
-                warn(transaction, Event { host: Some(name.clone()), ..alert }, end)?;
+                warn(transaction, name.as_str(), Event { host: Some(name.clone()), ..alert }, end)?;
             }
         }
         Ok(())
     }
 }
 
-fn warn(
+/// Raises the alert, unless it was raised about `subject` and that is still to be kept quiet.
+pub(crate) fn warn(
     transaction: &mut Transaction<'_>,
+    subject: &str,
     alert: Event,
     quiet_until: Timestamp,
 ) -> Result<(), Error> {
-    let host = alert.host.as_ref().map_or("", |host| host.as_str());
-    let key = format!("{}\n{host}", alert.reason.as_deref().unwrap_or_default());
+    let key = format!("{}\n{subject}", alert.reason.as_deref().unwrap_or_default());
     if transaction.get::<Warned>(&key)?.is_none() {
         transaction.put(&key, &Warned, quiet_until);
         transaction.record(alert);

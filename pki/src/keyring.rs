@@ -136,7 +136,7 @@ impl Keyring {
     }
 
     pub fn unseal(sealed: &[u8], master: &Secret) -> Result<Self, Error> {
-        let plain = seal::open(master, sealed);
+        let plain = seal::unseal(master, sealed);
         plain.and_then(|plain| frame::decode(&plain).ok()).ok_or(Error::WrongMasterKey)
     }
 

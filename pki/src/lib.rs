@@ -8,7 +8,9 @@ mod x509;
 
 pub use keyring::{HostRequest, Keyring, Stage};
 pub use openssh::{HostCertificate, parse_public_key, public_key_line};
+pub use seal::{seal, unseal};
 pub use token::Token;
+pub use x509::self_signed;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {

@@ -9,15 +9,15 @@ fn cipher(master: &Secret) -> LessSafeKey {
     LessSafeKey::new(key.expect("the cipher takes 32 bytes"))
 }
 
-pub(crate) fn seal(master: &Secret, mut plain: Zeroizing<Vec<u8>>) -> Vec<u8> {
+pub fn seal(master: &Secret, mut plain: Zeroizing<Vec<u8>>) -> Vec<u8> {
     let nonce = Fixed::<NONCE_LEN>::random().0;
     let tag = cipher(master)
         .seal_in_place_separate_tag(Nonce::assume_unique_for_key(nonce), Aad::empty(), &mut plain)
-        .expect("a keyring is far below the cipher's size limit");
+        .expect("what we seal is far below the cipher's size limit");
     [&nonce, &plain[..], tag.as_ref()].concat()
 }
 
-pub(crate) fn open(master: &Secret, sealed: &[u8]) -> Option<Zeroizing<Vec<u8>>> {
+pub fn unseal(master: &Secret, sealed: &[u8]) -> Option<Zeroizing<Vec<u8>>> {
     let (nonce, rest) = sealed.split_first_chunk()?;
     let mut buffer = Zeroizing::new(rest.to_vec());
     let nonce = Nonce::assume_unique_for_key(*nonce);

@@ -6,6 +6,8 @@ use rcgen::{
     Issuer, KeyUsagePurpose, SignatureAlgorithm,
 };
 
+use zeroize::Zeroizing;
+
 use crate::Error;
 
 /// Certificates start this early, so that a host whose clock is behind can connect and be told.
@@ -41,6 +43,20 @@ pub(crate) fn certify(
     signer.distinguished_name = name_of(&issuer.public());
     let signer = Issuer::new(signer, Signer(Subject(issuer.public()), issuer));
     Ok(params.signed_by(&Subject(*subject), &signer)?.der().to_vec().into())
+}
+
+/// A certificate that a browser can read, and its P-256 key in PKCS #8.
+pub fn self_signed(
+    names: Vec<String>,
+    now: Timestamp,
+    lifetime: Span,
+) -> Result<(Bytes, Zeroizing<Vec<u8>>), Error> {
+    let (key, mut params) =
+        (rcgen::KeyPair::generate()?, leaf(names, ExtendedKeyUsagePurpose::ServerAuth)?);
+    params.distinguished_name.push(DnType::CommonName, "Avouch console");
+    params.serial_number = Some(Id::random().0.to_vec().into());
+    (params.not_before, params.not_after) = (calendar(now - BACKDATE), calendar(now + lifetime));
+    Ok((params.self_signed(&key)?.der().to_vec().into(), key.serialize_der().into()))
 }
 
 fn authority(constraints: BasicConstraints) -> CertificateParams {

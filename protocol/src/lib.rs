@@ -7,6 +7,7 @@ mod bytes;
 mod dirs;
 pub mod files;
 pub mod frame;
+pub mod inventory;
 mod key;
 pub mod local;
 mod names;

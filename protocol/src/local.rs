@@ -16,7 +16,7 @@ use crate::{
     AccountName, Bytes, HostName, Id, PrintedTicket, PublicKey, Refusal, ServiceName, Span,
     Timestamp, frame,
     report::Method,
-    wire::{History, Login, Routes},
+    wire::{History, Login, Part, Routes},
 };
 
 /// How long a client waits for each word from the agent. The agent gives up on a gateway sooner.
@@ -42,6 +42,7 @@ pub enum Request {
     Last {
         before: Option<u64>,
     },
+    Admin(Part),
     /// From sshd's principals command.
     Check {
         user: User,
@@ -86,6 +87,9 @@ pub enum Reply {
     Redeemed(Box<Login>),
     Routes(Routes),
     History(History),
+    Answer {
+        json: Bytes,
+    },
     Principal {
         principal: String,
     },

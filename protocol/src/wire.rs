@@ -1,6 +1,6 @@
 //! The messages between an agent and a gateway.
 //!
-//! Every request is safe to send again after a lost reply, to the same gateway or another.
+//! Every request but `Admin` is safe to send again after a lost reply, to the same gateway or another.
 
 use serde::{Deserialize, Serialize};
 
@@ -8,6 +8,7 @@ use crate::{
     Account, AccountName, Address, Bytes, Digest, HostName, Id, PersonId, Port, PrintedTicket,
     PublicKey, Refusal, Secret, ServiceName, Signature, Source, Span, TicketId, Timestamp,
     assertion::SignedAssertion,
+    inventory::Inventory,
     report::{Attempt, Batch, Entry},
     view::Trust,
 };
@@ -67,6 +68,12 @@ pub enum Request {
         account: Account,
         before: Option<u64>,
     },
+    Inventory(Inventory),
+    /// A command from the person who is logged in as `caller`.
+    Admin {
+        caller: Account,
+        part: Part,
+    },
     #[serde(other)]
     Unknown,
 }
@@ -111,6 +118,10 @@ pub enum Reply {
     },
     Routes(Routes),
     History(History),
+    /// What a command answers.
+    Answer {
+        json: Bytes,
+    },
     Done,
     Refused {
         reason: Refusal,
@@ -119,12 +130,34 @@ pub enum Reply {
     Unknown,
 }
 
+impl Request {
+    /// The ticket that it presents.
+    pub fn ticket(&self) -> Option<TicketId> {
+        match self {
+            Self::Check(presented) | Self::Redeem { presented, .. } => Some(presented.ticket.id()),
+            _ => None,
+        }
+    }
+}
+
 impl Reply {
     /// The refusal that a reply of an unexpected type amounts to.
     pub fn into_refusal(self) -> Refusal {
+        self.refusal().unwrap_or(Refusal::Unsupported)
+    }
+
+    /// The ticket that a vouch was about, given the ssh key in its assertion if there was one.
+    pub fn ticket(&self, ssh_key: Option<PublicKey>) -> Option<TicketId> {
         match self {
-            Self::Refused { reason } => reason,
-            _ => Refusal::Unsupported,
+            Self::Printed { ticket } => Some(ticket.id()),
+            _ => ssh_key.as_ref().map(TicketId::of_ssh_key),
+        }
+    }
+
+    pub fn refusal(&self) -> Option<Refusal> {
+        match self {
+            Self::Refused { reason } => Some(*reason),
+            _ => None,
         }
     }
 }
@@ -143,6 +176,16 @@ pub struct Hello {
     /// Random for each run of the agent. Two at once betray a cloned key.
     pub instance: Id,
     pub now: Timestamp,
+}
+
+/// A piece of a command's JSON. Most commands are one piece.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Part {
+    /// Random, and the same for each piece.
+    pub command: Id,
+    pub offset: u64,
+    pub bytes: Bytes,
+    pub is_last: bool,
 }
 
 /// The views that an agent has applied, by the digests of their bytes.

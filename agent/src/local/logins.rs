@@ -1,7 +1,7 @@
 //! Logins as sshd and PAM report them, with a ticket or without.
 
 use avouch_protocol::{
-    Id, PersonId, PublicKey, Refusal, ServiceName,
+    Address, Id, PersonId, PublicKey, Refusal, ServiceName,
     local::{Place, Reply, User},
     report::{Entry, LocalRefusal, Method, Report},
     ssh,
@@ -15,7 +15,8 @@ use crate::uplink::Need;
 #[derive(Default)]
 struct Admission {
     person: Option<PersonId>,
-    event: Option<u64>,
+    /// The event and the origin of a login by ticket.
+    forwarded: Option<(u64, Address)>,
     notice: Notice,
 }
 
@@ -43,13 +44,13 @@ impl Call<'_> {
         let (account, source) =
             (self.agent.accounts.describe(user), place::source(&place, self.caller));
         let entry = Entry { account, service: place.service, source };
-        let Admission { person, event, notice } = match ticket {
+        let Admission { person, forwarded, notice } = match ticket {
             Some(key) => self.admit_by_ticket(&entry, key).await?,
             None => self.admit_without_ticket(&entry, method).await?,
         };
         let notice = if entry.service.switches_account() { vec![] } else { notice::lines(&notice) };
         self.agent.guesses.befriend(entry.clone());
-        let session = self.agent.logins.open(self.caller, entry, person, event);
+        let session = self.agent.logins.open(self.caller, entry, person, forwarded);
         self.agent.store.sync().await;
         Ok(Reply::Opened { session, notice })
     }
@@ -58,8 +59,8 @@ impl Call<'_> {
         let Entry { account, service, source } = entry.clone();
         let (ticket, account, source) = (Presented::SshKey(key), Some(account), Some(source));
         match self.spend(Presentation { ticket, service, account, source }).await.map(|it| *it) {
-            Ok(wire::Login { person, event, notice, .. }) => {
-                Ok(Admission { person: Some(person), event: Some(event), notice })
+            Ok(wire::Login { person, event, origin, notice, .. }) => {
+                Ok(Admission { person: Some(person), forwarded: Some((event, origin)), notice })
             }
             Err(Refusal::Unavailable) => Err(self.refuse_entry(Refusal::Unavailable, entry)),
             Err(audited_by_the_gateway) => Err(audited_by_the_gateway),
@@ -75,7 +76,9 @@ impl Call<'_> {
     ) -> Result<Admission, Refusal> {
         let request = Request::Admit(entry.clone());
         let admission = match self.agent.uplink.ask(Need::Optional, request).await {
-            wire::Reply::Admitted { person, notice } => Admission { person, event: None, notice },
+            wire::Reply::Admitted { person, notice } => {
+                Admission { person, forwarded: None, notice }
+            }
             wire::Reply::Refused { reason: reason @ (Refusal::Locked | Refusal::Retired) }
                 if entry.account.uid != 0 =>
             {

@@ -1,5 +1,6 @@
 //! The local socket: one request a connection, from PAM, sshd's principals command or a person.
 
+mod admin;
 mod logins;
 mod notice;
 mod passwords;
@@ -80,6 +81,7 @@ impl Call<'_> {
             Request::Redeem { ticket, service } => self.redeem(ticket, service).await,
             Request::Whoami => self.whoami().await,
             Request::Last { before } => self.last(before).await,
+            Request::Admin(part) => self.admin(part).await,
             Request::Check { user, key } => self.check(user, key).await,
             Request::Turn { name, user, place } => self.turn(&name, user, place).await,
             Request::Outcome { turn, passed } => self.outcome(turn, passed).await,
@@ -117,6 +119,17 @@ impl Call<'_> {
 
     async fn own_account(&self) -> Result<Account, Refusal> {
         self.agent.accounts.by_uid(self.caller.uid).await
+    }
+
+    /// The caller's account, if the caller logged in under it and acts for no one else.
+    async fn own_login_account(&self) -> Result<Account, Refusal> {
+        match self.caller.login_uid {
+            _ if self.caller.is_sshd() => Err(self.refuse(Refusal::CallerIsSshd, None).await),
+            Some(uid) if uid != self.caller.uid => {
+                Err(self.refuse(Refusal::SwitchedUser, None).await)
+            }
+            _ => self.own_account().await,
+        }
     }
 
     /// Audits a refusal under the caller's own account and port, whatever the request claimed.

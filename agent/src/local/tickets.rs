@@ -8,6 +8,8 @@ use avouch_protocol::{
     wire::{self, Presentation, Presented, Request},
 };
 
+use avouch_telemetry::Step;
+
 use super::{Answer, Call};
 use crate::uplink::Need;
 
@@ -47,14 +49,14 @@ impl Call<'_> {
 
     /// The account that the ticket would open.
     pub(super) async fn allowed(&self, presented: Presentation) -> Result<AccountName, Refusal> {
-        match self.ask(Request::Check(presented)).await {
+        match self.present("offer", Request::Check(presented)).await {
             wire::Reply::Allowed { account } => Ok(account),
             other => Err(other.into_refusal()),
         }
     }
 
     pub(super) async fn spend(&self, presented: Presentation) -> Result<Box<wire::Login>, Refusal> {
-        match self.ask(Request::Redeem { presented, attempt: Id::random() }).await {
+        match self.present("login", Request::Redeem { presented, attempt: Id::random() }).await {
             wire::Reply::Redeemed(login) => Ok(login),
             other => Err(other.into_refusal()),
         }
@@ -72,6 +74,13 @@ impl Call<'_> {
             wire::Reply::History(history) => Ok(Reply::History(history)),
             other => Err(other.into_refusal()),
         }
+    }
+
+    async fn present(&self, step: &'static str, request: Request) -> wire::Reply {
+        let (step, ticket) = (Step::begin(step), request.ticket());
+        let reply = self.ask(request).await;
+        step.end(ticket, reply.refusal());
+        reply
     }
 
     async fn ask(&self, request: Request) -> wire::Reply {

@@ -9,7 +9,8 @@ use std::{
 };
 
 use avouch_protocol::{
-    Id, PersonId, Refusal,
+    Address, HostName, Id, PersonId, Refusal, Timestamp,
+    inventory::LiveLogin,
     report::{Entry, Report},
 };
 use serde::{Deserialize, Serialize};
@@ -38,6 +39,8 @@ struct Live {
     person: Option<PersonId>,
     /// The login's event, if it came with a ticket.
     event: Option<u64>,
+    origin: Option<Address>,
+    since: Timestamp,
     /// The process that opened the login, and its UID.
     leader: ProcessId,
     opener: u32,
@@ -61,15 +64,16 @@ impl Logins {
         caller: &Caller,
         entry: Entry,
         person: Option<PersonId>,
-        event: Option<u64>,
+        forwarded: Option<(u64, Address)>,
     ) -> Id {
-        let id = Id::random();
+        let (id, since, (event, origin)) = (Id::random(), Timestamp::now(), forwarded.unzip());
         let Ok(leader) = caller.process.id() else {
             self.spool.add(&Report::Logout { entry, login: event });
             return id;
         };
         let (session, boot) = (own_session(caller, &entry), self.boot.clone());
-        let live = Live { entry, person, event, leader, opener: caller.uid, session, boot };
+        let live =
+            Live { entry, person, event, origin, since, leader, opener: caller.uid, session, boot };
         lock(&self.live).insert(id, live);
         id
     }
@@ -81,6 +85,19 @@ impl Logins {
         }
         all.remove(id).into_iter().for_each(|live| self.log_out(live));
         Ok(())
+    }
+
+    /// Newest first, and without su and sudo, which begin no login.
+    pub(crate) fn list(&self, host: &HostName) -> Vec<LiveLogin> {
+        let describe = |Live { entry, person, event, origin, since, .. }| {
+            let Entry { account, service, source } = entry;
+            let (account, port) = (account.name, source.port(host));
+            LiveLogin { since, person, account, service, port, origin, event }
+        };
+        let mut all: Vec<_> = lock(&self.live).values().cloned().map(describe).collect();
+        all.retain(|login| !login.service.switches_account());
+        all.sort_by_key(|login| std::cmp::Reverse(login.since));
+        all
     }
 
     /// The event of the forwarded login that `process` runs in. Its ancestry tells where there
@@ -158,6 +175,8 @@ mod tests {
             event,
             leader: Process::open(std::process::id() as i32).unwrap().id().unwrap(),
             opener: 0,
+            origin: None,
+            since: Timestamp::now(),
             session: None,
             boot: String::new(),
         }

@@ -197,12 +197,15 @@ impl Lines {
             |name, priority| format!("Name: Avouch: {name}\nDefault: yes\nPriority: {priority}\n");
         let entry = |phase, block, line| format!("{phase}-Type: {block}\n{phase}:\n\t{line}\n");
         [
-            head("limits, locks and tickets", 1000)
-                + &entry("Auth", "Primary", turn)
-                + &entry("Account", "Primary", guard)
-                + &entry("Session", "Additional", guard),
-            head("report a wrong password", 0) + &entry("Auth", "Primary", failed),
-            head("report a right password", 1000) + &entry("Auth", "Additional", passed),
+            [
+                head("limits, locks and tickets", 1000),
+                entry("Auth", "Primary", turn),
+                entry("Account", "Primary", guard),
+                entry("Session", "Additional", guard),
+            ]
+            .concat(),
+            [head("report a wrong password", 0), entry("Auth", "Primary", failed)].concat(),
+            [head("report a right password", 1000), entry("Auth", "Additional", passed)].concat(),
         ]
     }
 

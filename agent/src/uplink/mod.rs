@@ -17,6 +17,7 @@ use avouch_protocol::{
     assertion::{Ask, Assertion},
     wire::{Credentials, Reply, Request},
 };
+use avouch_telemetry::Step;
 use tokio::{
     sync::{Notify, watch},
     time::{Instant, sleep, timeout, timeout_at},
@@ -90,16 +91,28 @@ impl Uplink {
         self.ask_with(need, |_, _| request.clone()).await
     }
 
+    /// Asks one gateway, once, and waits for as long as it takes.
+    pub(crate) async fn ask_once(&self, request: Request) -> Reply {
+        match self.summon(Need::Gateway, Instant::now()).await {
+            Ok(connection) => connection.call(request).await,
+            Err(refusal) => refusal.into(),
+        }
+    }
+
     /// Signs and sends an assertion. An assertion holds for one connection, so `ask` is called
     /// again for each gateway that is tried.
     pub(crate) async fn vouch(&self, mut ask: impl FnMut() -> Ask) -> Reply {
-        let identity = self.state.known().identity;
-        self.ask_with(Need::Gateway, |connection, sequence| {
-            let (binding, origin) = (connection.binding, identity.credentials.name.clone());
-            let assertion = Assertion { binding, sequence, origin, ask: ask() };
-            Request::Vouch { assertion: assertion.sign(&identity.key) }
-        })
-        .await
+        let (identity, step, mut ssh_key) = (self.state.known().identity, Step::first("ask"), None);
+        let reply = self
+            .ask_with(Need::Gateway, |connection, sequence| {
+                let (binding, origin) = (connection.binding, identity.credentials.name.clone());
+                let assertion = Assertion { binding, sequence, origin, ask: ask() };
+                ssh_key = assertion.ask.ssh.as_ref().map(|ssh| ssh.key);
+                Request::Vouch { assertion: assertion.sign(&identity.key) }
+            })
+            .await;
+        step.end(reply.ticket(ssh_key), reply.refusal());
+        reply
     }
 
     async fn ask_with(

@@ -1,6 +1,5 @@
 //! Answers go to standard output, and remarks to standard error.
 
-mod csv;
 mod events;
 mod table;
 
@@ -12,8 +11,6 @@ use std::{
 use anyhow::Result;
 use avouch_gateway::admin::{Layout, Outcome};
 use serde_json::Value;
-
-pub(crate) use self::csv::Csv;
 
 pub(crate) struct Output {
     json: bool,

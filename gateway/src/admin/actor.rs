@@ -1,15 +1,44 @@
-//! Who gives a command, for the audit.
+//! Who gives a command.
 
-use avouch_protocol::HostName;
+use avouch_protocol::{Account, Address, HostName, Id, PersonId, Refusal};
 use nix::unistd::{Uid, User};
+use serde::{Deserialize, Serialize};
+use serde_json::json;
 
-use crate::audit::{Event, Kind};
+use crate::{
+    audit::{Event, Kind},
+    decision,
+    directory::{Directory, Host, Rank},
+    requests,
+};
 
-/// `root@gw`, or after sudo `alice as root@gw`.
-#[derive(Clone)]
-pub(crate) struct Actor(String);
+/// It is stored with a token or a session, and its rank is worked out afresh at each use.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Actor {
+    /// For the audit: `root@gw`, after sudo `alice as root@gw`, or `alice (alice@ws1)`.
+    pub(super) name: String,
+    /// Absent for someone on a gateway's own machine.
+    pub(super) vouched: Option<Vouched>,
+    /// The highest rank that this way in gives.
+    pub(super) ceiling: Rank,
+    /// It came by a token or a session, neither of which may prolong itself.
+    pub(super) is_delegated: bool,
+}
+
+/// A host's word that the person is logged in there.
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Vouched {
+    pub(super) person: PersonId,
+    caller: Account,
+    host: (HostName, Id),
+}
 
 impl Actor {
+    /// The gateway itself, at its chores.
+    pub(super) fn avouch() -> Self {
+        Self::local("avouch".into())
+    }
+
     /// Blocks on the user database.
     pub(crate) fn of_this_process(gateway: &HostName) -> Self {
         Self::of_process(Uid::effective().as_raw(), std::process::id().try_into().ok(), gateway)
@@ -20,14 +49,62 @@ impl Actor {
         let login =
             pid.and_then(|pid| std::fs::read_to_string(format!("/proc/{pid}/loginuid")).ok());
         let login = login.and_then(|text| text.trim().parse().ok());
-        match login.filter(|login| ![uid, u32::MAX].contains(login)) {
-            Some(login) => Self(format!("{} as {}@{gateway}", name(login), name(uid))),
-            None => Self(format!("{}@{gateway}", name(uid))),
-        }
+        Self::local(match login.filter(|login| ![uid, u32::MAX].contains(login)) {
+            Some(login) => format!("{} as {}@{gateway}", name(login), name(uid)),
+            None => format!("{}@{gateway}", name(uid)),
+        })
+    }
+
+    pub(super) fn on_host(
+        directory: &Directory,
+        caller: Account,
+        host: &Host,
+    ) -> Result<Self, Refusal> {
+        let person = decision::vouching_link(directory, &caller, host)?.person.clone();
+        let name = format!("{person} ({}@{})", caller.name, host.name);
+        let vouched = Some(Vouched { person, caller, host: (host.name.clone(), host.id) });
+        Ok(Self { name, vouched, ceiling: Rank::Officer, is_delegated: false })
+    }
+
+    fn local(name: String) -> Self {
+        Self { name, vouched: None, ceiling: Rank::Owner, is_delegated: false }
+    }
+
+    /// This actor, as whoever holds a token or a session that it made.
+    pub(super) fn by_way_of(&self, way: &str, ceiling: Rank) -> Self {
+        let (name, ceiling) = (format!("{} by {way}", self.name), ceiling.min(self.ceiling));
+        Self { name, ceiling, is_delegated: true, ..self.clone() }
+    }
+
+    pub(crate) fn rank(&self, directory: &Directory) -> Result<Rank, Refusal> {
+        let Some(Vouched { person, caller, host }) = &self.vouched else { return Ok(self.ceiling) };
+        let host = requests::current(directory, &host.0, host.1)?;
+        Ok(decision::rank(directory, person, caller, host)?.min(self.ceiling))
+    }
+
+    pub(super) fn person(&self) -> Option<&PersonId> {
+        self.vouched.as_ref().map(|vouched| &vouched.person)
+    }
+
+    pub(super) fn origin(&self) -> Option<Address> {
+        let Vouched { caller, host, .. } = self.vouched.clone()?;
+        Some(Address { account: caller.name, host: host.0 })
     }
 
     pub(crate) fn did(&self, action: &str) -> Event {
-        Event { actor: Some(self.0.clone()), action: Some(action.into()), ..Event::of(Kind::Admin) }
+        let actor = Some(self.name.clone());
+        Event { actor, action: Some(action.into()), ..Event::of(Kind::Admin) }
+    }
+
+    pub(super) fn changed(
+        &self,
+        action: &str,
+        about: &Event,
+        before: Option<impl Serialize>,
+        after: Option<impl Serialize>,
+    ) -> Event {
+        let (before, after) = (before.map(|it| json!(it)), after.map(|it| json!(it)));
+        Event { before, after, ..self.did(action).about(about) }
     }
 }
 

@@ -3,14 +3,14 @@
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use avouch_protocol::PublicKey;
+use avouch_protocol::{PublicKey, Timestamp};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::{Layout, Office, Outcome};
 use crate::{
     audit::{Anchor, Fault, Filter, Verifier, trail::trail},
-    store::{self, Head, Reader, StoredEvent},
+    store::{self, Head, Reader, StoredEvent, state},
 };
 
 const PAGE: u64 = 1000;
@@ -46,6 +46,8 @@ pub enum AuditQuery {
         /// The event's ID
         event: u64,
     },
+    /// Say how long the chain is, when it was last signed, and what the last check found
+    Status,
     /// Sign the audit so far, and give the checkpoint
     Checkpoint,
     /// Check the hash chain, the checkpoints and the hosts' signatures
@@ -56,6 +58,14 @@ pub enum AuditQuery {
         anchor: Option<Anchor>,
     },
 }
+
+/// What the latest check of the whole chain found.
+#[derive(Default, Serialize, Deserialize)]
+struct Verified {
+    time: Timestamp,
+    found: serde_json::Value,
+}
+state!(Verified = "verified");
 
 impl Office {
     pub(super) async fn audit(&self, query: AuditQuery) -> Result<Outcome> {
@@ -80,12 +90,41 @@ impl Office {
                 ensure!(!found.is_empty(), "there is no event {event}; see `avouch audit list`");
                 events(&found)
             }
+            AuditQuery::Status => self.chain_status().await,
             AuditQuery::Checkpoint => {
                 let id = store.seal().await?.checkpoint;
                 events(store.read(move |reader| reader.event(id)).await?.as_slice())
             }
+            AuditQuery::Verify { key: None, anchor: None } => {
+                let outcome = self.verify(None, None).await?;
+                let found = outcome.rows.first().cloned().unwrap_or_default();
+                // A full disk must not keep the verdict from being given.
+                let _ = store
+                    .write(move |it| {
+                        it.put("", &Verified { time: it.now, found }, Timestamp::MAX);
+                        anyhow::Ok(())
+                    })
+                    .await;
+                Ok(outcome)
+            }
             AuditQuery::Verify { key, anchor } => self.verify(key, anchor).await,
         }
+    }
+
+    async fn chain_status(&self) -> Result<Outcome> {
+        let store = &self.gateway.store;
+        let Head { first, last, checkpoint, .. } = store.read(Reader::head).await?;
+        let signed = store
+            .read(move |reader| reader.event(checkpoint))
+            .await?
+            .map(|it| it.event())
+            .transpose()?;
+        let Verified { time, found } = store.get(String::new()).await?.unwrap_or_default();
+        let row = json!({
+            "first": first, "last": last, "checkpoint": checkpoint, "signed": signed.map(|it| it.time),
+            "checked": (!found.is_null()).then_some(time), "verified": found["verified"], "fault": found["fault"],
+        });
+        Ok(Outcome::fields("first last checkpoint signed checked verified fault", row))
     }
 
     /// A full disk must not keep the audit from being read.

@@ -1,33 +1,45 @@
-//! The command line's way to the gateway on this machine.
+//! The command line's way to a gateway.
 
-use std::io::ErrorKind;
+use std::{io::ErrorKind, path::PathBuf, sync::Arc};
 
 use anyhow::{Context, Result, anyhow, bail};
-use avouch_protocol::{Dirs, files, frame};
+use avouch_protocol::{
+    Dirs, Id, Refusal, files, frame,
+    local::{self, Reply, Request},
+    wire::Part,
+};
 use tokio::net::UnixStream;
 
 use super::{
-    Actor, Command, Office, Outcome,
+    Actor, Command, Outcome,
     socket::{Answer, MAX_FRAME},
 };
-use crate::daemon;
+use crate::{Gateway, daemon, node::Folder};
+
+const GONE: &str = "the gateway did not answer; see whether the change was made";
 
 pub struct Client(Way);
 
 enum Way {
     Socket(UnixStream),
     /// With no gateway running, commands work on the store itself.
-    Direct(Office),
+    Direct(Arc<Gateway>, Actor),
+    /// The host's agent vouches for the caller.
+    Agent(PathBuf),
 }
 
 impl Client {
+    /// To the gateway on this machine if the caller may use it, and otherwise through the agent.
     pub async fn connect(dirs: &Dirs) -> Result<Self> {
-        let socket = dirs.admin_socket();
+        let (socket, agent) = (dirs.admin_socket(), dirs.agent_socket());
         let error = match UnixStream::connect(&socket).await {
             Ok(stream) => return Ok(Self(Way::Socket(stream))),
             Err(error) => error,
         };
         match error.kind() {
+            _ if agent.exists() && !Folder::of(dirs).has_node() => {
+                return Ok(Self(Way::Agent(agent)));
+            }
             ErrorKind::NotFound | ErrorKind::ConnectionRefused => {}
             ErrorKind::PermissionDenied => {
                 bail!("only root or the gateway's own account may do this")
@@ -36,18 +48,38 @@ impl Client {
         }
         let gateway = daemon::open(dirs).await?;
         let actor = Actor::of_this_process(&gateway.member.name);
-        Ok(Self(Way::Direct(Office::new(gateway, actor))))
+        Ok(Self(Way::Direct(gateway, actor)))
     }
 
+    /// Through an agent this blocks.
     pub async fn run(&mut self, command: Command) -> Result<Outcome> {
-        const GONE: &str =
-            "the gateway stopped before it answered; see whether the change was made";
-        let stream = match &mut self.0 {
-            Way::Direct(office) => return office.execute(command).await,
-            Way::Socket(stream) => stream,
+        let answer = match &mut self.0 {
+            Way::Direct(gateway, actor) => return gateway.execute(actor, command).await,
+            Way::Agent(socket) => through_agent(socket, &serde_json::to_vec(&command)?)?,
+            Way::Socket(stream) => {
+                let request = frame::wrap(&serde_json::to_vec(&command)?);
+                frame::write(stream, &request).await.context(GONE)?;
+                frame::read(stream, MAX_FRAME).await.context(GONE)?.context(GONE)?
+            }
         };
-        frame::write(stream, &frame::wrap(&serde_json::to_vec(&command)?)).await.context(GONE)?;
-        let body = frame::read(stream, MAX_FRAME).await.context(GONE)?.context(GONE)?;
-        serde_json::from_slice::<Answer>(&body)?.map_err(|message| anyhow!(message))
+        serde_json::from_slice::<Answer>(&answer)?.map_err(|message| anyhow!(message))
     }
+}
+
+fn through_agent(socket: &std::path::Path, json: &[u8]) -> Result<Vec<u8>> {
+    let (command, mut offset) = (Id::random(), 0);
+    for bytes in json.chunks(frame::MAX_REQUEST - 1024) {
+        let is_last = offset + bytes.len() == json.len();
+        let part = Part { command, offset: offset as u64, bytes: bytes.into(), is_last };
+        let reply = local::ask(socket, &Request::Admin(part), local::DEADLINE);
+        match reply.context("this host's agent does not answer; run `avouch doctor`")? {
+            Reply::Answer { json } => return Ok(json.to_vec()),
+            Reply::Done => offset += bytes.len(),
+            Reply::Refused { reason: Refusal::Unavailable } => {
+                return Err(Refusal::Unavailable).context(GONE);
+            }
+            other => return Err(other.into_refusal().into()),
+        }
+    }
+    bail!(GONE)
 }

@@ -1,13 +1,13 @@
 //! `avouch explain`: the decision that a real login would get, and what it rests on.
 
-use avouch_protocol::{Account, AccountName, Address, Refusal, ServiceName, Target};
+use avouch_protocol::{Address, Refusal, ServiceName, Target};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::Outcome;
 use crate::{
     decision::{self, Door, Passage},
-    directory::{Directory, Host, Link},
+    directory::{Directory, Link},
 };
 
 #[derive(clap::Args, Serialize, Deserialize)]
@@ -63,7 +63,7 @@ impl Explain {
     fn decide<'a>(&self, directory: &'a Directory) -> Result<Door<'a>, Refusal> {
         let find = |name| directory.host(name).ok_or(Refusal::UnknownHost);
         let (origin, target) = (find(&self.origin.host)?, find(&self.target.host)?);
-        let caller = &presumed(directory, &self.origin.account, origin);
+        let caller = &directory.presumed(&self.origin.account, origin);
         let passage =
             Passage { origin, caller, switched: self.switched, target, service: &self.service };
         let grant = decision::decide(directory, passage)?;
@@ -72,7 +72,7 @@ impl Explain {
             None => grant.doors.first().copied(),
         };
         let door = door.ok_or(Refusal::NoRule)?;
-        door.admits(directory, &presumed(directory, door.account, target), target)?;
+        door.admits(directory, &directory.presumed(door.account, target), target)?;
         Ok(door)
     }
 
@@ -122,14 +122,4 @@ impl Explain {
 
 fn owns(address: &str, link: &Link) -> String {
     format!("{address} belongs to {}, by the link {}.", link.person, link.accounts)
-}
-
-/// Only its host knows an account's UID, so this takes the one that was last seen.
-fn presumed(directory: &Directory, name: &AccountName, host: &Host) -> Account {
-    let usual = if name.as_str() == "root" { 0 } else { 1000 };
-    Account {
-        name: name.clone(),
-        uid: directory.pinned_uid(name, host).unwrap_or(usual),
-        system: false,
-    }
 }

@@ -1,15 +1,12 @@
 //! `avouch gateway`: the members of a cluster.
 
 use anyhow::{Context, Result, ensure};
-use avouch_protocol::{HostName, Span};
+use avouch_protocol::HostName;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::{Change, NOTHING, Office, Outcome};
-use crate::{
-    audit::Event,
-    upkeep::{BEAT_EVERY, Beat},
-};
+use crate::{audit::Event, upkeep::Beat};
 
 #[derive(clap::Subcommand, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -18,7 +15,10 @@ pub enum GatewayCommand {
     /// List the fleet's gateways
     List,
     /// Stop telling agents of a gateway that is gone
-    Remove { name: HostName },
+    Remove {
+        /// As `avouch gateway list` gives it
+        name: HostName,
+    },
 }
 
 impl Office {
@@ -32,14 +32,13 @@ impl Office {
     }
 
     async fn list_gateways(&self) -> Result<Outcome> {
-        let (directory, store, mut rows) =
-            (self.directory().await?, &self.gateway.store, Vec::new());
-        let recently = store.now().await? - BEAT_EVERY - Span::seconds(5);
+        let (directory, store, mut rows) = (&self.directory, &self.gateway.store, Vec::new());
+        let now = store.now().await?;
         for member in directory.gateways.values() {
             let beat: Option<Beat> = store.get(member.name.to_string()).await?;
             rows.push(json!({
                 "name": member.name, "aliases": member.aliases, "port": member.port,
-                "alive": beat.as_ref().is_some_and(|beat| beat.time > recently),
+                "alive": beat.as_ref().is_some_and(|beat| beat.is_alive(now)),
                 "seen": beat.as_ref().map(|beat| beat.time),
                 "software": beat.map(|beat| beat.software),
             }));

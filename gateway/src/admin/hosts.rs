@@ -1,17 +1,15 @@
 //! `avouch host`: enrolled hosts.
 
-use std::collections::HashMap;
-
 use anyhow::{Context, Result, bail};
-use avouch_protocol::{HostName, Timestamp};
+use avouch_protocol::HostName;
 use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
+use serde_json::json;
 
-use super::{Change, Office, Outcome, invitations::Invite};
+use super::{Change, Office, Outcome, invitations::Invite, page::Page, reach::reach};
 use crate::{
     audit::Event,
     directory::{Directory, Host, Hosts, Label},
-    requests::{enrolment::revoke_ssh_keys, hello::Presence},
+    requests::enrolment::revoke_ssh_keys,
 };
 
 const MAX_LABELS: usize = 32;
@@ -30,12 +28,33 @@ pub enum HostCommand {
         id: String,
     },
     /// List every host
-    List,
+    List {
+        #[command(flatten)]
+        page: Page,
+        /// Only those that have a problem
+        #[arg(long)]
+        unwell: bool,
+    },
     /// Show one host
-    Show { name: HostName },
+    Show {
+        /// The host's name
+        name: HostName,
+    },
+    /// List a host's login accounts, and suggest whose they are
+    Accounts {
+        /// The host's name
+        name: HostName,
+    },
+    /// List everything that someone with root on a host could enter
+    Reach {
+        /// The host's name
+        name: HostName,
+    },
     /// Set or remove a host's labels
     Label {
+        /// The host's name
         name: HostName,
+        /// The labels to set
         #[arg(value_name = "KEY=VALUE", required_unless_present = "remove")]
         labels: Vec<Label>,
         /// Remove the label with this key
@@ -43,7 +62,10 @@ pub enum HostCommand {
         remove: Vec<String>,
     },
     /// Cut a host off, and have the others stop trusting it
-    Revoke { name: HostName },
+    Revoke {
+        /// The host's name
+        name: HostName,
+    },
 }
 
 impl Office {
@@ -52,7 +74,13 @@ impl Office {
             HostCommand::Invite(invite) => self.change(move |it| it.invite(invite)).await,
             HostCommand::Invitations => self.invitations().await,
             HostCommand::Withdraw { id } => self.change(move |it| it.withdraw(&id)).await,
-            HostCommand::List => self.list_hosts().await,
+            HostCommand::List { page, unwell } => self.list_hosts(&page, unwell).await,
+            HostCommand::Accounts { name } => self.accounts(&name).await,
+            HostCommand::Reach { name } => {
+                let (directory, host) =
+                    (self.directory.clone(), find(&self.directory, &name)?.clone());
+                Ok(tokio::task::spawn_blocking(move || reach(&directory, &host)).await?)
+            }
             HostCommand::Show { name } => self.show_host(&name).await,
             HostCommand::Label { name, labels, remove } => {
                 self.change(move |it| it.label(&name, labels, &remove)).await
@@ -61,49 +89,37 @@ impl Office {
         }
     }
 
-    async fn list_hosts(&self) -> Result<Outcome> {
-        let (directory, mut presences) = (self.directory().await?, HashMap::new());
-        self.gateway.store.scan(|id, presence| drop(presences.insert(id, presence))).await?;
-        let rows =
-            directory.hosts.values().map(|it| self.host_row(it, presences.get(&it.id.to_string())));
-        let if_empty = "No host is enrolled yet; run `avouch host invite NAME`.";
-        Ok(Outcome::table("name standing labels connected expires", rows, if_empty))
+    async fn list_hosts(&self, page: &Page, only_unwell: bool) -> Result<Outcome> {
+        let wellness = self.wellness(None).await?;
+        let hosts = self
+            .directory
+            .hosts
+            .values()
+            .filter(|it| !only_unwell || wellness.problem(it).is_some());
+        let words = |host: &&Host| {
+            let names = host.names().map(ToString::to_string);
+            names.chain(host.labels.iter().map(ToString::to_string)).collect::<Vec<_>>().join(" ")
+        };
+        let if_empty = match only_unwell {
+            true => "Every host is well.",
+            false => "No host is enrolled yet; run `avouch host invite NAME`.",
+        };
+        let columns = "name standing labels connected expires problem";
+        Ok(page.table((columns, if_empty), hosts, words, |host| wellness.row(host)))
     }
 
     async fn show_host(&self, name: &HostName) -> Result<Outcome> {
-        let directory = self.directory().await?;
-        let host = find(&directory, name)?;
-        let presence = self.gateway.store.get(host.id.to_string()).await?;
-        let mut row = self.host_row(host, presence.as_ref());
-        let links = directory.links_on(host).into_iter();
+        let host = find(&self.directory, name)?;
+        let mut row = self.wellness(Some(host)).await?.row(host);
+        let links = self.directory.links_on(host).into_iter();
         row["accounts"] = links.map(|it| format!("{} ({})", it.accounts.name, it.person)).collect();
-        let fields = "name aliases standing labels accounts enrolled revoked expires generation key \
-                      connected gateway address software clock_offset_ms";
+        let fields = "name aliases standing problem labels accounts enrolled revoked expires generation \
+            key connected since gateway address software clock_offset_ms";
         Ok(Outcome::fields(fields, row))
-    }
-
-    fn host_row(&self, host: &Host, presence: Option<&Presence>) -> Value {
-        let greeting = presence.and_then(|presence| presence.greeting.as_ref());
-        let standing = match Timestamp::now() {
-            _ if host.revoked.is_some() => "revoked",
-            now if host.expires + self.gateway.settings.renewal_grace < now => "past-grace",
-            now if host.expires < now => "expired",
-            _ => "active",
-        };
-        json!({
-            "name": host.name, "aliases": host.aliases, "standing": standing, "labels": host.labels,
-            "enrolled": host.enrolled, "revoked": host.revoked, "expires": host.expires,
-            "generation": host.generation, "key": host.key,
-            "connected": greeting.map(|it| it.time),
-            "gateway": greeting.map(|it| &it.gateway),
-            "address": greeting.map(|it| &it.from),
-            "software": greeting.map(|it| &it.software),
-            "clock_offset_ms": greeting.map(|it| it.clock_offset),
-        })
     }
 }
 
-fn find<'a>(directory: &'a Directory, name: &HostName) -> Result<&'a Host> {
+pub(super) fn find<'a>(directory: &'a Directory, name: &HostName) -> Result<&'a Host> {
     directory.host(name).with_context(|| format!("there is no host {name}; see `avouch host list`"))
 }
 

@@ -95,11 +95,11 @@ impl Office {
     }
 
     async fn clear_limits(&self, clear: Clear) -> Result<Outcome> {
-        let (directory, mut keys) = (self.directory().await?, Vec::new());
+        let (directory, mut keys) = (&self.directory, Vec::new());
         if let Some(person) = &clear.person {
-            super::people::find(&directory, person)?;
+            super::people::find(directory, person)?;
         }
-        let users = clear.users(&directory);
+        let users = clear.users(directory);
         let collect = |key: String, _: Tally| {
             let TallyKey { port, user, .. } = TallyKey::parse(&key);
             let is_port = clear.port.as_ref().is_some_and(|wanted| port == Some(wanted.as_str()));

@@ -1,52 +1,93 @@
-//! Officers' commands. The command line parses them, and the gateway carries them out.
+//! Officers' commands, each with one implementation and one check of permission. They come from the
+//! socket on the gateway's machine, from enrolled hosts, and from the API that the console uses.
 
 mod actor;
+mod alerts;
 mod audit;
+mod bulk;
 mod client;
+mod deadlines;
+mod draft;
 mod explain;
 mod gateways;
 mod hosts;
+mod inventory;
 mod invitations;
 mod limits;
+mod links;
 mod outcome;
+mod overview;
+mod page;
+pub(crate) mod passes;
 mod people;
+mod permission;
 mod pki;
+mod reach;
+mod remote;
+mod roles;
 mod rules;
-mod sinks;
 mod socket;
+mod wellness;
 
 use std::sync::Arc;
 
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
-pub(crate) use self::{actor::Actor, socket::serve};
+pub(crate) use self::{
+    actor::Actor,
+    deadlines::{expire, revalidate},
+    permission::Denied,
+    remote::Upload,
+    socket::serve,
+};
 pub use self::{
+    alerts::AlertCommand,
     audit::AuditQuery,
+    bulk::BulkCommand,
     client::Client,
     explain::Explain,
     gateways::GatewayCommand,
     hosts::HostCommand,
     limits::LimitCommand,
     outcome::{Layout, Outcome},
+    overview::Overview,
+    passes::TokenCommand,
     people::UserCommand,
     pki::PkiCommand,
+    roles::RoleCommand,
     rules::RuleCommand,
-    sinks::AlertCommand,
 };
-use crate::{Gateway, audit::Event, directory::Directory, store::Transaction};
+use crate::{
+    Gateway,
+    audit::Event,
+    directory::{Directory, Rank},
+    store::Transaction,
+};
 
 #[derive(clap::Parser, Serialize, Deserialize)]
 #[command(no_binary_name = true)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Command {
+    /// Say who you are to the gateway, and what you may do
+    Me,
+    /// Give a link that signs you in to the console, once
+    Console,
+    /// Count what has happened lately
+    Overview(Overview),
     #[command(subcommand)]
     User(UserCommand),
     #[command(subcommand)]
     Host(HostCommand),
     #[command(subcommand)]
     Rule(RuleCommand),
+    #[command(subcommand)]
+    Role(RoleCommand),
+    #[command(subcommand)]
+    Token(TokenCommand),
+    #[command(subcommand)]
+    Directory(BulkCommand),
     /// Say whether a login would be forwarded, and which link and rule decide
     Explain(Explain),
     #[command(subcommand)]
@@ -61,11 +102,13 @@ pub enum Command {
     Audit(AuditQuery),
 }
 
-/// One caller's way to the gateway.
-#[derive(Clone)]
-pub(crate) struct Office {
+/// One command of one caller who is allowed to give it. Only [`Gateway::execute`] makes one.
+struct Office {
     gateway: Arc<Gateway>,
     actor: Actor,
+    needs: Rank,
+    /// With every change that was acknowledged before the command came.
+    directory: Arc<Directory>,
 }
 
 /// One change, inside its transaction. An error undoes all of it.
@@ -76,36 +119,51 @@ struct Change<'a, 't> {
     actor: &'a Actor,
 }
 
-impl Office {
-    pub(crate) fn new(gateway: Arc<Gateway>, actor: Actor) -> Self {
-        Self { gateway, actor }
-    }
-
-    pub(crate) async fn execute(&self, command: Command) -> Result<Outcome> {
+impl Gateway {
+    pub(crate) async fn execute(
+        self: &Arc<Self>,
+        actor: &Actor,
+        mut command: Command,
+    ) -> Result<Outcome> {
+        let directory = self.store.write(|it| expire(it).map(|()| it.directory())).await?;
+        let needs = command.needs(actor);
+        let rank = actor
+            .must_be(needs, &directory)
+            .inspect_err(|denied| self.note_denial(actor, denied))?;
+        if rank == Rank::Member {
+            command.confine_to(actor).inspect_err(|denied| self.note_denial(actor, denied))?;
+        }
+        let office = Office { gateway: self.clone(), actor: actor.clone(), needs, directory };
         match command {
-            Command::User(command) => self.user(command).await,
-            Command::Host(command) => self.host(command).await,
-            Command::Rule(command) => self.rule(command).await,
-            Command::Explain(question) => Ok(question.answer(&*self.directory().await?)),
-            Command::Limit(command) => self.limit(command).await,
-            Command::Pki(command) => self.pki(command).await,
-            Command::Alert(command) => self.alert(command).await,
-            Command::Gateway(command) => self.gateways(command).await,
-            Command::Audit(query) => self.audit(query).await,
+            Command::Me => Ok(office.me(rank)),
+            Command::Console => office.sign_in_link().await,
+            Command::Overview(question) => office.overview(question).await,
+            Command::User(command) => office.user(command).await,
+            Command::Host(command) => office.host(command).await,
+            Command::Rule(command) => office.rule(command).await,
+            Command::Role(command) => office.role(command).await,
+            Command::Token(command) => office.token(command).await,
+            Command::Directory(command) => office.bulk(command).await,
+            Command::Explain(question) => Ok(question.answer(&office.directory)),
+            Command::Limit(command) => office.limit(command).await,
+            Command::Pki(command) => office.pki(command).await,
+            Command::Alert(command) => office.alert(command).await,
+            Command::Gateway(command) => office.gateways(command).await,
+            Command::Audit(query) => office.audit(query).await,
         }
     }
+}
 
-    async fn directory(&self) -> Result<Arc<Directory>> {
-        Ok(self.gateway.store.current_directory().await?)
-    }
-
+impl Office {
+    /// Permission is checked again, since a lock may have come between.
     async fn change(
         &self,
         change: impl FnOnce(&mut Change<'_, '_>) -> Result<Outcome> + Send + 'static,
     ) -> Result<Outcome> {
-        let actor = self.actor.clone();
+        let (actor, needs) = (self.actor.clone(), self.needs);
         let job = move |transaction: &mut Transaction<'_>| {
             let directory = &*transaction.directory();
+            actor.must_be(needs, directory)?;
             change(&mut Change { transaction, directory, actor: &actor })
         };
         self.gateway.store.write(job).await
@@ -121,9 +179,7 @@ impl Change<'_, '_> {
         before: Option<impl Serialize>,
         after: Option<impl Serialize>,
     ) {
-        let before = before.map(|before| serde_json::json!(before));
-        let after = after.map(|after| serde_json::json!(after));
-        self.transaction.record(Event { before, after, ..self.actor.did(action).about(&about) });
+        self.transaction.record(self.actor.changed(action, &about, before, after));
     }
 }
 

@@ -16,6 +16,8 @@ pub struct Outcome {
     pub is_no: bool,
     /// Where the next page starts, if there is one.
     pub next: Option<u64>,
+    /// How many rows there are over all pages.
+    pub total: Option<u64>,
 }
 
 /// How people are shown the rows.
@@ -31,6 +33,12 @@ pub enum Layout {
     /// This text in their place.
     Lines(Vec<String>),
     Events,
+}
+
+impl Layout {
+    pub(crate) fn into_lines(self) -> Vec<String> {
+        if let Self::Lines(lines) = self { lines } else { Vec::new() }
+    }
 }
 
 impl Outcome {

@@ -85,10 +85,10 @@ impl Office {
     }
 
     async fn pki_status(&self) -> Result<Outcome> {
-        let (directory, now) = (self.directory().await?, self.gateway.store.now().await?);
+        let (directory, now) = (&self.directory, self.gateway.store.now().await?);
         let (keyring, settings) = (&directory.keyring, &self.gateway.settings);
         let mut row = rotation::describe(keyring);
-        let waiting = rotation::holding_up(&directory, settings, now);
+        let waiting = rotation::holding_up(directory, settings, now);
         row["waiting_for"] = waiting.map(|host| host.name.as_str()).collect();
         row["stage_since"] = json!(keyring.stage().map(|(_, since)| since));
         row["audit_key"] = json!(keyring.audit_key().public());

@@ -1,11 +1,11 @@
 //! `avouch rule`: who may go where.
 
-use anyhow::{Context, Result};
-use avouch_protocol::{AccountName, PersonId, ServiceName};
+use anyhow::{Context, Result, ensure};
+use avouch_protocol::{AccountName, PersonId, ServiceName, Span};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::{Change, NOTHING, Office, Outcome, hosts::resolve, people};
+use super::{NOTHING, Office, Outcome, draft::Draft, hosts::resolve, page::Page, people};
 use crate::{
     audit::Event,
     directory::{Hosts, Rule},
@@ -16,15 +16,26 @@ use crate::{
 #[non_exhaustive]
 pub enum RuleCommand {
     /// Let people go from some hosts to some hosts, and print the rule's ID
-    Add(NewRule),
+    Add {
+        #[command(flatten)]
+        terms: Terms,
+        /// Take the rule away after this long, such as 8h
+        #[arg(long = "for", value_name = "TIME")]
+        lifetime: Option<Span>,
+    },
     /// List every rule
-    List,
+    List(Page),
     /// Take a rule away
-    Remove { id: u64 },
+    Remove {
+        /// As `avouch rule list` gives it
+        id: u64,
+    },
 }
 
-#[derive(clap::Args, Serialize, Deserialize)]
-pub struct NewRule {
+/// A rule as people write it, on the command line or in a file.
+#[derive(clap::Args, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Terms {
     /// A host's name, a label such as env=prod, or '*'
     #[arg(long, value_name = "HOSTS")]
     from: Hosts,
@@ -32,29 +43,41 @@ pub struct NewRule {
     #[arg(long, value_name = "HOSTS")]
     to: Hosts,
     /// Only this person; without it, everyone
-    #[arg(long = "user", value_name = "PERSON")]
-    person: Option<PersonId>,
+    #[arg(long, value_name = "PERSON")]
+    user: Option<PersonId>,
     /// Into this shared account; without it, into their own
     #[arg(long = "as", value_name = "ACCOUNT")]
+    #[serde(rename = "as")]
     shared: Option<AccountName>,
     /// The service to be logged in to
     #[arg(long, value_name = "NAME", default_value = "ssh")]
+    #[serde(default = "ServiceName::ssh", skip_serializing_if = "ServiceName::is_ssh")]
     service: ServiceName,
     /// Also after su or sudo from another account
     #[arg(long)]
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     allow_switched: bool,
+}
+
+impl From<&Rule> for Terms {
+    fn from(rule: &Rule) -> Self {
+        let Rule { from, to, person, shared, service, allow_switched, .. } = rule.clone();
+        Self { from, to, user: person, shared, service, allow_switched }
+    }
 }
 
 impl Office {
     pub(super) async fn rule(&self, command: RuleCommand) -> Result<Outcome> {
         match command {
-            RuleCommand::Add(rule) => self.change(move |it| it.add_rule(rule)).await,
-            RuleCommand::Remove { id } => self.change(move |it| it.remove_rule(id)).await,
-            RuleCommand::List => {
-                let directory = self.directory().await?;
-                let rows = directory.rules.values().map(|rule| json!(rule));
+            RuleCommand::Add { terms, lifetime } => {
+                self.edit(move |it| it.add_rule(terms, lifetime)).await
+            }
+            RuleCommand::Remove { id } => self.edit(move |it| it.remove_rule(id)).await,
+            RuleCommand::List(page) => {
+                let columns = "id from to person as service allow_switched expires";
                 let if_empty = "There is no rule, so no login is forwarded; run `avouch rule add`.";
-                Ok(Outcome::table("id from to person as service allow_switched", rows, if_empty))
+                let rules = self.directory.rules.values();
+                Ok(page.table((columns, if_empty), rules, ToString::to_string, |rule| json!(rule)))
             }
         }
     }
@@ -64,24 +87,33 @@ fn about(rule: &Rule) -> Event {
     rule.person.as_ref().map(people::about).unwrap_or_default()
 }
 
-impl Change<'_, '_> {
-    fn add_rule(&mut self, new: NewRule) -> Result<Outcome> {
-        let NewRule { from, to, person, shared, service, allow_switched } = new;
-        person.as_ref().map(|person| people::find(self.directory, person)).transpose()?;
-        let ((from, no_origin), (to, no_target)) =
-            (resolve(self.directory, from), resolve(self.directory, to));
-        let id = self.directory.last_rule + 1;
-        let mut rule = Rule { id, from, to, person, shared, service, allow_switched };
-        let mut notes: Vec<_> = no_origin.into_iter().chain(no_target).collect();
-        notes.extend(self.silenced_link(&rule));
-        match self.directory.rules.values().find(|old| Rule { id, ..Rule::clone(old) } == rule) {
+impl Draft {
+    /// The terms as they would be stored.
+    pub(super) fn spell_rule(&self, terms: Terms) -> Terms {
+        let [from, to] = [terms.from, terms.to].map(|hosts| resolve(&self.directory, hosts).0);
+        Terms { from, to, ..terms }
+    }
+
+    pub(super) fn add_rule(&mut self, terms: Terms, lifetime: Option<Span>) -> Result<Outcome> {
+        ensure!(lifetime.is_none_or(|it| it > Span::ZERO), "--for must be more than nothing");
+        let Terms { from, to, user: person, shared, service, allow_switched } =
+            self.spell_rule(terms);
+        person.as_ref().map(|person| people::find(&self.directory, person)).transpose()?;
+        let absent = [&from, &to].map(|hosts| resolve(&self.directory, hosts.clone()).1);
+        let (id, expires) = (self.directory.last_rule + 1, lifetime.map(|it| self.now + it));
+        let mut rule = Rule { id, from, to, person, shared, service, allow_switched, expires };
+        let mut notes: Vec<_> =
+            absent.into_iter().flatten().chain(self.silenced_link(&rule)).collect();
+        let same =
+            self.directory.rules_like(&rule).find(|old| Rule { id, ..Rule::clone(old) } == rule);
+        match same.map(|same| same.id) {
             Some(same) => {
-                rule.id = same.id;
+                rule.id = same;
                 notes.push("That rule was there already.".into());
             }
             None => {
                 self.record("rule add", about(&rule), NOTHING, Some(&rule));
-                self.transaction.set(rule.clone())?;
+                self.set(rule.clone());
             }
         }
         Ok(Outcome { notes, ..Outcome::lines([rule.id.to_string()], json!(rule)) })
@@ -94,12 +126,12 @@ impl Change<'_, '_> {
         Some(format!("{} is now a shared account, so no login can start from it.", link.accounts))
     }
 
-    fn remove_rule(&mut self, id: u64) -> Result<Outcome> {
-        let rule = self.directory.rules.get(&id);
+    pub(super) fn remove_rule(&mut self, id: u64) -> Result<Outcome> {
+        let rule = self.directory.rules.get(&id).cloned();
         let rule =
             rule.with_context(|| format!("there is no rule {id}; see `avouch rule list`"))?;
-        self.record("rule remove", about(rule), Some(rule), NOTHING);
-        self.transaction.unset(rule.clone())?;
+        self.record("rule remove", about(&rule), Some(&rule), NOTHING);
+        self.unset(rule);
         Ok(Outcome::done(format!("Removed rule {id}.")))
     }
 }

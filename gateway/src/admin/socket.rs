@@ -10,7 +10,7 @@ use tokio::{
     task::JoinSet,
 };
 
-use super::{Actor, Office, Outcome};
+use super::{Actor, Outcome};
 use crate::Gateway;
 
 pub(super) type Answer = Result<Outcome, String>;
@@ -39,13 +39,20 @@ async fn attend(gateway: Arc<Gateway>, mut stream: UnixStream) -> io::Result<()>
     }
     let name = gateway.member.name.clone();
     let actor = move || Actor::of_process(caller.uid(), caller.pid(), &name);
-    let office = Office::new(gateway, tokio::task::spawn_blocking(actor).await?);
-    while let Some(body) = frame::read(&mut stream, MAX_FRAME).await? {
-        let answer: Answer = match serde_json::from_slice(&body) {
-            Ok(command) => office.execute(command).await.map_err(|error| format!("{error:#}")),
-            Err(_) => Err("the running gateway does not know this command; restart it".into()),
-        };
-        stream.write_all(&frame::wrap(&serde_json::to_vec(&answer)?)).await?;
+    let actor = tokio::task::spawn_blocking(actor).await?;
+    while let Some(command) = frame::read(&mut stream, MAX_FRAME).await? {
+        stream.write_all(&frame::wrap(&answer(&gateway, &actor, &command).await)).await?;
     }
     Ok(())
+}
+
+/// From a command's JSON to that of its [`Answer`].
+pub(super) async fn answer(gateway: &Arc<Gateway>, actor: &Actor, command: &[u8]) -> Vec<u8> {
+    let answer: Answer = match serde_json::from_slice(command) {
+        Ok(command) => gateway.execute(actor, command).await.map_err(|error| format!("{error:#}")),
+        Err(_) => {
+            Err("the running gateway does not know this command; upgrade or restart it".into())
+        }
+    };
+    serde_json::to_vec(&answer).expect("an outcome is JSON already")
 }

@@ -127,7 +127,9 @@ impl Outbox {
     async fn send(&self, message: Message, end: u64) -> anyhow::Result<()> {
         self.update(move |cursor, _, _| cursor.trying = Some(end)).await?;
         let sink = self.sink.clone();
-        tokio::task::spawn_blocking(move || sink.deliver(&message)).await?
+        let delivered = tokio::task::spawn_blocking(move || sink.deliver(&message)).await?;
+        self.gateway.metrics.delivery(delivered.is_ok());
+        delivered
     }
 
     async fn pending(&self, after: u64, limit: u64) -> Result<Message, Error> {

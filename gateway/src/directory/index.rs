@@ -20,6 +20,10 @@ impl<K: Eq + Hash + Clone, V: Ord> Index<K, V> {
 
     /// Adds or removes one value.
     pub(super) fn set(&mut self, key: K, value: V, present: bool) {
+        // In place where it can be: a copy would have its whole path to the value copied too.
+        if present && let Some(values) = self.0.get_mut(&key) {
+            return values.insert_mut(value);
+        }
         let mut values = self.0.get(&key).cloned().unwrap_or_default();
         match present {
             true => values.insert_mut(value),

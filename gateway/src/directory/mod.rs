@@ -1,20 +1,29 @@
 //! Hosts, people, links and rules, in memory. A copy costs a few pointers, so every decision has
 //! a snapshot of its own.
 
+mod details;
 mod index;
 mod records;
 mod selector;
+mod update;
 
 use std::sync::Arc;
 
 use avouch_pki::Keyring;
-use avouch_protocol::{AccountName, HostName, Id, PersonId, PublicKey, Secret};
+use avouch_protocol::{Account, AccountName, HostName, Id, PersonId, PublicKey, Timestamp};
 use rpds::{HashTrieMapSync as Hashed, RedBlackTreeMapSync as Sorted};
 
+pub(crate) use self::details::{Contact, date_or_delay};
 use self::index::Index;
-pub(crate) use self::records::{Host, Link, Member, Person, Pin, Record, Rule, SshKey, Standing};
-pub use self::selector::{Accounts, Label};
+pub(crate) use self::records::{
+    Host, Link, Member, Person, Pin, Record, Role, Rule, SshKey, Standing,
+};
 pub(crate) use self::selector::{Hosts, NamePattern};
+pub use self::{
+    details::Details,
+    records::Rank,
+    selector::{Accounts, Label},
+};
 
 #[derive(Clone)]
 pub(crate) struct Directory {
@@ -29,6 +38,7 @@ pub(crate) struct Directory {
     pub(crate) hosts: Sorted<HostName, Host>,
     pub(crate) people: Sorted<PersonId, Person>,
     pub(crate) rules: Sorted<u64, Rule>,
+    pub(crate) roles: Sorted<(PersonId, Hosts), Role>,
     pub(crate) revoked_keys: Sorted<PublicKey, SshKey>,
     links: Hashed<Accounts, Link>,
     pins: Hashed<(Id, AccountName), u32>,
@@ -40,6 +50,11 @@ pub(crate) struct Directory {
 struct Indexes {
     host_by_alias: Index<HostName, HostName>,
     host_by_key: Index<PublicKey, HostName>,
+    host_by_id: Index<Id, HostName>,
+    pins_by_account: Index<AccountName, Id>,
+    patterns_by_account: Index<AccountName, Hosts>,
+    /// Links and rules by the time at which they end, and their key.
+    expiring: Sorted<(Timestamp, String), Record>,
     hosts_by_selector: Index<Hosts, HostName>,
     links_by_person: Index<PersonId, Accounts>,
     links_by_hosts: Index<Hosts, AccountName>,
@@ -59,6 +74,7 @@ impl Directory {
             hosts: Sorted::default(),
             people: Sorted::default(),
             rules: Sorted::default(),
+            roles: Sorted::default(),
             revoked_keys: Sorted::default(),
             links: Hashed::default(),
             pins: Hashed::default(),
@@ -155,6 +171,47 @@ impl Directory {
         self.pins.get(&(host.id, name.clone())).copied()
     }
 
+    /// Every host on which an account of this name has been used, and the UID that it had.
+    pub(crate) fn pins_of<'a>(
+        &'a self,
+        name: &'a AccountName,
+    ) -> impl Iterator<Item = (&'a Host, u32)> {
+        let names =
+            self.indexes.pins_by_account.get(name).flat_map(|id| self.indexes.host_by_id.get(id));
+        let hosts = names.filter_map(|host| self.hosts.get(host));
+        hosts.filter_map(|host| Some((host, self.pinned_uid(name, host)?)))
+    }
+
+    /// Only its host knows an account's UID, so this takes the one that was last seen.
+    pub(crate) fn presumed(&self, name: &AccountName, host: &Host) -> Account {
+        let usual = if name.as_str() == "root" { 0 } else { 1000 };
+        Account {
+            name: name.clone(),
+            uid: self.pinned_uid(name, host).unwrap_or(usual),
+            system: false,
+        }
+    }
+
+    /// The links by pattern for accounts of this name.
+    pub(crate) fn patterns_for<'a>(
+        &'a self,
+        name: &'a AccountName,
+    ) -> impl Iterator<Item = &'a Link> {
+        let patterns = self.indexes.patterns_by_account.get(name).cloned();
+        patterns.filter_map(|hosts| self.links.get(&Accounts { name: name.clone(), hosts }))
+    }
+
+    /// The rules for the same people and the same targets.
+    pub(crate) fn rules_like(&self, rule: &Rule) -> impl Iterator<Item = &Rule> + use<'_> {
+        let ids =
+            self.indexes.rules_by_person_and_target.get(&(rule.person.clone(), rule.to.clone()));
+        ids.filter_map(|id| self.rules.get(id))
+    }
+
+    pub(crate) fn expired(&self, now: Timestamp) -> impl Iterator<Item = &Record> {
+        self.indexes.expiring.iter().take_while(move |((end, _), _)| *end <= now).map(|(_, it)| it)
+    }
+
     /// Every gateway, as `NAME:PORT`.
     pub(crate) fn gateway_addresses(&self) -> Vec<String> {
         let addresses = |member: &Member| {
@@ -165,90 +222,5 @@ impl Directory {
         let mut seen = std::collections::HashSet::new();
         addresses.retain(|address| seen.insert(address.clone()));
         addresses
-    }
-
-    /// Puts a record in, or takes out the one with its key.
-    pub(crate) fn apply(
-        &mut self,
-        record: Record,
-        present: bool,
-        master: &Secret,
-    ) -> Result<(), avouch_pki::Error> {
-        self.view_revision += u64::from(self.changes_views(&record));
-        match record {
-            Record::Keyring { sealed } => self.keyring = Keyring::unseal(&sealed, master)?.into(),
-            Record::Gateway(member) => {
-                set(&mut self.gateways, member.name.clone(), member, present)
-            }
-            Record::Person(person) => set(&mut self.people, person.person.clone(), person, present),
-            Record::RevokedKey(ssh) => set(&mut self.revoked_keys, ssh.key, ssh, present),
-            Record::Pin(pin) if present => self.pins.insert_mut((pin.host, pin.account), pin.uid),
-            Record::Pin(pin) => drop(self.pins.remove_mut(&(pin.host, pin.account))),
-            Record::Host(host) => {
-                self.hosts.get(&host.name).inspect(|old| self.indexes.host(old, false));
-                self.indexes.host(&host, present);
-                set(&mut self.hosts, host.name.clone(), host, present);
-            }
-            Record::Link(link) => {
-                self.links.get(&link.accounts).inspect(|old| self.indexes.link(old, false));
-                self.indexes.link(&link, present);
-                match present {
-                    true => self.links.insert_mut(link.accounts.clone(), link),
-                    false => drop(self.links.remove_mut(&link.accounts)),
-                }
-            }
-            Record::Rule(rule) => {
-                self.rules.get(&rule.id).inspect(|old| self.indexes.rule(old, false));
-                self.indexes.rule(&rule, present);
-                self.last_rule = self.last_rule.max(rule.id);
-                set(&mut self.rules, rule.id, rule, present);
-            }
-        }
-        Ok(())
-    }
-
-    fn changes_views(&self, record: &Record) -> bool {
-        match record {
-            Record::Pin(_) => false,
-            Record::Host(host) => {
-                self.hosts.get(&host.name).is_none_or(|old| !old.looks_like(host))
-            }
-            _ => true,
-        }
-    }
-}
-
-fn set<K: Ord, V>(map: &mut Sorted<K, V>, key: K, value: V, present: bool) {
-    match present {
-        true => map.insert_mut(key, value),
-        false => drop(map.remove_mut(&key)),
-    }
-}
-
-impl Indexes {
-    fn host(&mut self, host: &Host, present: bool) {
-        for alias in &host.aliases {
-            self.host_by_alias.set(alias.clone(), host.name.clone(), present);
-        }
-        for hosts in host.selectors() {
-            self.hosts_by_selector.set(hosts, host.name.clone(), present);
-        }
-        self.host_by_key.set(host.key, host.name.clone(), present);
-    }
-
-    fn link(&mut self, Link { person, accounts, .. }: &Link, present: bool) {
-        let Accounts { name, hosts } = accounts.clone();
-        self.links_by_person.set(person.clone(), accounts.clone(), present);
-        self.links_by_hosts.set(hosts.clone(), name.clone(), present);
-        self.links_by_person_and_hosts.set((person.clone(), hosts), name, present);
-    }
-
-    fn rule(&mut self, rule: &Rule, present: bool) {
-        let key = (rule.person.clone(), rule.to.clone());
-        self.rules_by_person_and_target.set(key, rule.id, present);
-        if let Some(name) = rule.shared.clone() {
-            let accounts = Accounts { name, hosts: rule.to.clone() };
-            self.rules_by_shared_account.set(accounts, rule.id, present);
-        }
     }
 }

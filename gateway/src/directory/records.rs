@@ -5,7 +5,7 @@ use avouch_protocol::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::{Accounts, Hosts, Label};
+use super::{Accounts, Details, Hosts, Label};
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(tag = "record", rename_all = "snake_case")]
@@ -16,6 +16,7 @@ pub(crate) enum Record {
     Person(Person),
     Link(Link),
     Rule(Rule),
+    Role(Role),
     Pin(Pin),
     RevokedKey(SshKey),
 }
@@ -64,9 +65,11 @@ pub(crate) struct Person {
     pub(crate) since: Timestamp,
     /// Hosts are to end the person's live logins.
     pub(crate) end_logins: bool,
+    #[serde(flatten)]
+    pub(crate) details: Details,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Standing {
     Active,
@@ -80,6 +83,8 @@ pub(crate) struct Link {
     pub(crate) accounts: Accounts,
     /// Logins may start from it. True of every exact link.
     pub(crate) vouch: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) expires: Option<Timestamp>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -94,6 +99,30 @@ pub(crate) struct Rule {
     pub(crate) shared: Option<AccountName>,
     pub(crate) service: ServiceName,
     pub(crate) allow_switched: bool,
+    pub(crate) expires: Option<Timestamp>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Role {
+    pub(crate) person: PersonId,
+    pub(crate) role: Rank,
+    pub(crate) from: Hosts,
+}
+
+/// How much someone may do. Each may do all that those before may.
+#[derive(
+    Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, clap::ValueEnum, Serialize, Deserialize,
+)]
+#[serde(rename_all = "snake_case")]
+pub enum Rank {
+    /// Anyone whom a host vouches for.
+    #[value(skip)]
+    Member,
+    Auditor,
+    Officer,
+    /// Whoever can read master.key.
+    #[value(skip)]
+    Owner,
 }
 
 /// The UID that a linked account had when it was first used.
@@ -114,6 +143,7 @@ impl Record {
             Self::Person(person) => format!("person {}", person.person),
             Self::Link(link) => format!("link {}", link.accounts),
             Self::Rule(rule) => format!("rule {}", rule.id),
+            Self::Role(role) => format!("role {} {}", role.from, role.person),
             Self::Pin(pin) => format!("pin {} {}", pin.host, pin.account),
             Self::RevokedKey(revoked) => format!("revoked {}", revoked.key),
         }
@@ -129,11 +159,44 @@ macro_rules! into_record {
         }
     )*};
 }
-into_record!(Gateway(Member), Host(Host), Person(Person), Link(Link), Rule(Rule), Pin(Pin));
+into_record!(
+    Gateway(Member),
+    Host(Host),
+    Person(Person),
+    Link(Link),
+    Rule(Rule),
+    Role(Role),
+    Pin(Pin)
+);
 
 impl Person {
     pub(crate) fn new(person: PersonId, since: Timestamp) -> Self {
-        Self { person, standing: Standing::Active, since, end_logins: false }
+        Self {
+            person,
+            standing: Standing::Active,
+            since,
+            end_logins: false,
+            details: Details::default(),
+        }
+    }
+}
+
+impl Rank {
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Member => "member",
+            Self::Auditor => "auditor",
+            Self::Officer => "officer",
+            Self::Owner => "owner",
+        }
+    }
+}
+
+impl std::fmt::Display for Rule {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let person = self.person.as_ref().map_or("everyone", PersonId::as_str);
+        let account = self.shared.as_ref().map_or("themselves", AccountName::as_str);
+        write!(f, "{person} by {} from {} to {} as {account}", self.service, self.from, self.to)
     }
 }
 

@@ -19,7 +19,7 @@ use crate::{
     store::{self, state},
 };
 
-const MAX_CLOCK_OFFSET: Span = Span::minutes(5);
+pub(crate) const MAX_CLOCK_OFFSET: Span = Span::minutes(5);
 const ALERT_AGAIN_AFTER: Span = Span::days(1);
 const KEPT_FOR: Span = Span::days(400);
 const REMEMBERED_RUNS: usize = 16;
@@ -48,6 +48,10 @@ state!(Presence = "presence");
 pub(crate) struct Greeting {
     pub(crate) time: Timestamp,
     pub(crate) gateway: HostName,
+    pub(crate) gateway_run: Id,
+    connection: Id,
+    /// When that connection ended.
+    pub(crate) left: Option<Timestamp>,
     pub(crate) from: Port,
     pub(crate) software: String,
     /// In milliseconds, positive if the host's clock is ahead.
@@ -55,7 +59,7 @@ pub(crate) struct Greeting {
 }
 
 impl Desk<'_, '_> {
-    pub(crate) fn hello(&mut self, hello: &Hello, from: Port) -> Answer {
+    pub(crate) fn hello(&mut self, hello: &Hello, from: Port, connection: Id) -> Answer {
         let (key, now) = (self.host.id.to_string(), self.transaction.now);
         let mut presence: Presence = self.transaction.get(&key)?.unwrap_or_default();
         presence.barred.retain(|(_, until)| *until > now);
@@ -73,11 +77,25 @@ impl Desk<'_, '_> {
         presence.greeting = Some(Greeting {
             time: now,
             gateway: self.gateway.member.name.clone(),
+            gateway_run: self.gateway.run,
+            connection,
+            left: None,
             from,
             software: hello.software.chars().filter(char::is_ascii_graphic).take(64).collect(),
             clock_offset: offset.millis(),
         });
         self.transaction.put(&key, &presence, now + KEPT_FOR);
+        Ok(Reply::Done)
+    }
+
+    pub(crate) fn goodbye(&mut self, connection: Id) -> Answer {
+        let (key, now) = (self.host.id.to_string(), self.transaction.now);
+        let mut presence: Presence = self.transaction.get(&key)?.unwrap_or_default();
+        if let Some(greeting) = presence.greeting.as_mut().filter(|it| it.connection == connection)
+        {
+            greeting.left = Some(now);
+            self.transaction.put(&key, &presence, now + KEPT_FOR);
+        }
         Ok(Reply::Done)
     }
 

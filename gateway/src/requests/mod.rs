@@ -2,6 +2,7 @@
 
 pub(crate) mod enrolment;
 pub(crate) mod hello;
+pub(crate) mod inventory;
 mod logins;
 mod own;
 mod redeem;
@@ -93,7 +94,10 @@ impl Gateway {
         job: impl FnOnce(&Self, &mut Transaction<'_>) -> Answer + Send + 'static,
     ) -> Reply {
         let gateway = self.clone();
-        let written = self.store.write(move |transaction| job(&gateway, transaction));
+        let written = self.store.write(move |transaction| {
+            crate::admin::expire(transaction)?;
+            job(&gateway, transaction)
+        });
         self.in_time(written).await.unwrap_or_else(Reply::from)
     }
 

@@ -97,7 +97,7 @@ impl<'a> Desk<'a, '_> {
     }
 
     /// A link remembers its UID from first use.
-    pub(super) fn pin(&mut self, account: &Account) -> Result<(), store::Error> {
+    pub(crate) fn pin(&mut self, account: &Account) -> Result<(), store::Error> {
         if self.directory.pinned_uid(&account.name, self.host).is_some() {
             return Ok(());
         }

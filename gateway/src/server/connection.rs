@@ -41,11 +41,9 @@ pub(super) async fn serve(shared: Arc<Shared>, channel: Channel, from: Port, pla
     let Channel { reader, mut writer, binding, client_key, .. } = channel;
     let mut session = Session::new(shared, binding, client_key, from, place);
     let (mut frames, mut pending) = (pin!(frames(reader)), Pending::new());
-    let Ok(Some(reason)) = converse(&mut session, &mut frames, &mut writer, &mut pending).await
-    else {
-        return;
-    };
+    let ended = converse(&mut session, &mut frames, &mut writer, &mut pending).await;
     session.end();
+    let Ok(Some(reason)) = ended else { return };
     pending.push(ready(Envelope { id: 0, body: reason.into() }).boxed());
     let is_readable = !matches!(reason, Refusal::Malformed | Refusal::TooLarge);
     let farewell = async {

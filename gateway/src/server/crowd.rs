@@ -17,7 +17,7 @@ const MAX_STRANGERS_AT_ONE_PORT: usize = 128;
 const MAX_PER_HOST: usize = 4;
 
 #[derive(Default)]
-pub(super) struct Crowd {
+pub(crate) struct Crowd {
     strangers: DashMap<Port, usize>,
     stranger_count: AtomicUsize,
     hosts: DashMap<Id, Vec<(u64, CancellationToken)>>,
@@ -26,7 +26,7 @@ pub(super) struct Crowd {
 }
 
 /// A stranger's place, given up when dropped.
-pub(super) struct Place(Arc<Crowd>, Port);
+pub(crate) struct Place(Arc<Crowd>, Port);
 
 /// A host's place, given up when dropped.
 pub(super) struct Seat {
@@ -38,7 +38,7 @@ pub(super) struct Seat {
 }
 
 impl Crowd {
-    pub(super) fn let_stranger_in(self: &Arc<Self>, from: &Port) -> Option<Place> {
+    pub(crate) fn let_stranger_in(self: &Arc<Self>, from: &Port) -> Option<Place> {
         let in_all = self.stranger_count.fetch_add(1, Relaxed);
         let here = *self.strangers.entry(from.clone()).and_modify(|n| *n += 1).or_insert(1);
         let place = Place(self.clone(), from.clone());
@@ -54,6 +54,10 @@ impl Crowd {
             seats.remove(0).1.cancel();
         }
         Seat { crowd: self.clone(), host, number, taken }
+    }
+
+    pub(super) fn hosts(&self) -> usize {
+        self.hosts.len()
     }
 
     /// Idle agents send about a thousand pings a second between them, however many they are.

@@ -3,6 +3,7 @@
 mod certificate;
 mod connection;
 mod crowd;
+mod greeted;
 mod session;
 mod watch;
 
@@ -21,7 +22,8 @@ use avouch_protocol::{
 use tokio::time::{interval, sleep, timeout};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
-use self::{certificate::Certificate, crowd::Crowd};
+use self::certificate::Certificate;
+pub(crate) use self::crowd::Crowd;
 use crate::{
     Gateway,
     audit::{Event, Kind},
@@ -72,7 +74,10 @@ impl Server {
                 biased;
                 () = self.shared.draining.cancelled() => break,
                 _ = changes.changed() => self.renew_certificate(),
-                _ = ticks.tick() => self.renew_certificate(),
+                _ = ticks.tick() => {
+                    self.shared.gateway.metrics.set_connections(self.shared.crowd.hosts());
+                    self.renew_certificate();
+                }
                 incoming = self.listener.accept() => match incoming {
                     Ok(incoming) => drop(connections.spawn(serve(self.shared.clone(), incoming))),
                     Err(error) => {

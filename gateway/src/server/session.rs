@@ -4,39 +4,26 @@ use std::{sync::Arc, time::Duration};
 
 use avouch_protocol::{
     Id, Port, PublicKey, Refusal, Timestamp,
-    assertion::{Binding, Verifier},
-    report::Batch,
+    assertion::Binding,
     wire::{self, Hello, HostKeys, Reply, Request},
 };
 use futures_util::{
     FutureExt,
     future::{BoxFuture, ready},
 };
-use tokio::{
-    sync::Mutex,
-    time::{Instant, sleep_until},
-};
-use tokio_util::sync::{CancellationToken, DropGuard};
+use tokio::time::{Instant, sleep_until};
 
-use super::{
-    Shared,
-    crowd::{Place, Seat},
-    watch,
-};
+use super::{Shared, crowd::Place, greeted::Greeted};
 use crate::{
     Gateway,
     audit::{Event, Kind},
-    directory::Host,
-    requests::{self, enrolment::Application},
+    requests::enrolment::Application,
     store::{self, Transaction},
 };
 
 /// How long, and for how many requests, a connection lasts without a host's greeting.
 const STRANGERS_TIME: Duration = Duration::from_secs(10);
 const STRANGERS_REQUESTS: u32 = 4;
-
-/// A host's reports are taken no faster than this, so that one host cannot hold up the store.
-const TIME_PER_REPORT: Duration = Duration::from_micros(500);
 
 pub(super) struct Session {
     shared: Arc<Shared>,
@@ -51,25 +38,7 @@ enum Peer {
     Host(Box<Greeted>),
 }
 
-struct Greeted {
-    /// As it was at the greeting. Each request looks at its standing again.
-    host: Arc<Host>,
-    run: Id,
-    seat: Seat,
-    verifier: Verifier,
-    /// Dropping it answers the watch that is being held.
-    watching: Option<DropGuard>,
-    lanes: Arc<Lanes>,
-}
-
-/// Of the requests whose cost has no small bound, a connection has one of each sort running.
-struct Lanes {
-    /// Holds the time before which the next batch must wait.
-    reports: Mutex<Instant>,
-    questions: Mutex<()>,
-}
-
-type Later = BoxFuture<'static, Reply>;
+pub(super) type Later = BoxFuture<'static, Reply>;
 
 impl Session {
     pub(super) fn new(
@@ -98,7 +67,7 @@ impl Session {
 
     pub(super) fn end(&mut self) {
         if let Peer::Host(greeted) = &mut self.peer {
-            greeted.watching = None;
+            greeted.end(&self.shared);
         }
     }
 
@@ -129,19 +98,10 @@ impl Session {
                 return Err(Refusal::HostRevoked);
             }
         };
-        if let Reply::Refused { reason } =
-            gateway.serve(&host, move |it| it.hello(&hello, from)).await
-        {
-            return Err(reason);
-        }
-        Ok(Greeted {
-            seat: self.shared.crowd.seat(host.id),
-            verifier: Verifier::new(host.name.clone(), key, self.binding),
-            host,
-            run,
-            watching: None,
-            lanes: Arc::new(Lanes { reports: Instant::now().into(), questions: ().into() }),
-        })
+        let connection = Id::random();
+        let greeted = gateway.serve(&host, move |it| it.hello(&hello, from, connection)).await;
+        greeted.refusal().map_or(Ok(()), Err)?;
+        Ok(Greeted::new(host, (run, connection), self.binding, &self.shared.crowd))
     }
 
     fn charge_stranger(&mut self) -> Result<(), Refusal> {
@@ -189,94 +149,6 @@ impl Session {
         async move { gateway.answer(move |it, transaction| job(it, transaction, &application)).await }
             .boxed()
     }
-}
-
-impl Greeted {
-    fn answer(&mut self, gateway: Arc<Gateway>, request: Request, from: &Port) -> Later {
-        let (host, lanes) = (self.host.clone(), self.lanes.clone());
-        match request {
-            Request::Vouch { assertion } => {
-                let (verified, from) = (self.verifier.verify(assertion), from.clone());
-                let vouch = move |desk: &mut requests::Desk<'_, '_>| match verified {
-                    Ok(assertion) => desk.vouch(&assertion),
-                    Err(reason) => desk.reject_assertion(reason, from),
-                };
-                async move { gateway.serve(&host, vouch).await }.boxed()
-            }
-            Request::Watch(held) => {
-                let superseded = CancellationToken::new();
-                self.watching = Some(superseded.clone().drop_guard());
-                let news = async move { watch::watch(&gateway, &host, held).await };
-                let news = superseded.run_until_cancelled_owned(news);
-                news.map(|news| news.unwrap_or(watch::NO_NEWS)).boxed()
-            }
-            request => async move {
-                serve(&gateway, &host, &lanes, request).await.unwrap_or_else(Reply::from)
-            }
-            .boxed(),
-        }
-    }
-
-    /// A run that another has displaced is only told to go: see [`requests::hello`].
-    fn dismissal(&self, gateway: &Gateway) -> BoxFuture<'static, Refusal> {
-        let (mut changes, host, run) =
-            (gateway.store.watch_directory(), self.host.clone(), self.run);
-        let reason = async move {
-            loop {
-                let directory = changes.borrow_and_update().clone();
-                match requests::current(&directory, &host.name, host.id) {
-                    Ok(host) if host.instance == Some(run) => drop(directory),
-                    Ok(_) => return Refusal::Unavailable,
-                    Err(refusal) => return refusal,
-                }
-                if changes.changed().await.is_err() {
-                    return Refusal::Unavailable;
-                }
-            }
-        };
-        let reason = self.seat.taken.clone().run_until_cancelled_owned(reason);
-        reason.map(|reason| reason.unwrap_or(Refusal::Unavailable)).boxed()
-    }
-}
-
-async fn serve(
-    gateway: &Arc<Gateway>,
-    host: &Host,
-    lanes: &Lanes,
-    request: Request,
-) -> Result<Reply, Refusal> {
-    Ok(match request {
-        Request::Check(presented) => gateway.serve(host, move |it| it.check(&presented)).await,
-        Request::Redeem { presented, attempt } => {
-            gateway.serve(host, move |desk| desk.redeem(&presented, attempt)).await
-        }
-        Request::Admit(entry) => gateway.serve(host, move |desk| desk.admit(&entry)).await,
-        Request::Turn { attempt, turn } => gateway.turn(host, attempt, turn).await,
-        Request::Report(batch) => {
-            report(gateway, host, &mut *lanes.reports.lock().await, batch).await
-        }
-        Request::Compare(held) => {
-            let _lane = lanes.questions.lock().await;
-            watch::compare(gateway, host, held).await?
-        }
-        Request::Whoami { account } => {
-            let _lane = lanes.questions.lock().await;
-            requests::whoami(gateway, host, account).await?
-        }
-        Request::Last { account, before } => {
-            let _lane = lanes.questions.lock().await;
-            requests::last(gateway, host, account, before).await?
-        }
-        _ => Refusal::Unsupported.into(),
-    })
-}
-
-async fn report(gateway: &Arc<Gateway>, host: &Host, next: &mut Instant, batch: Batch) -> Reply {
-    if *next > Instant::now() {
-        sleep_until(*next).await;
-    }
-    *next = Instant::now() + TIME_PER_REPORT * batch.reports.len().try_into().unwrap_or(u32::MAX);
-    gateway.serve(host, move |desk| desk.report(batch)).await
 }
 
 fn refuse(reason: Refusal) -> Later {

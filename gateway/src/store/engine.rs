@@ -22,6 +22,9 @@ pub(crate) trait Engine: Send {
     /// Opens a transaction that sees one moment of the store, and holds no writer up.
     fn snapshot(&mut self) -> Result<(), Error>;
 
+    /// Lets the open transaction take far longer than a login's may.
+    fn take_long(&mut self) -> Result<(), Error>;
+
     fn has_table(&mut self, name: &str) -> Result<bool, Error>;
 
     fn dialect(&self) -> Dialect;

@@ -17,7 +17,7 @@ mod writer;
 
 use std::{
     fmt::Display,
-    sync::{Arc, Mutex, PoisonError, mpsc},
+    sync::{Arc, Mutex, OnceLock, PoisonError, mpsc},
     thread,
     time::{Duration, Instant},
 };
@@ -33,7 +33,10 @@ pub(crate) use self::{
     schema::Head,
     transaction::{State, Transaction, state},
 };
-use crate::directory::{Directory, Record};
+use crate::{
+    audit::Event,
+    directory::{Directory, Record},
+};
 
 /// Jobs that may wait. Past this, requests are refused at once.
 const QUEUE: usize = 16_384;
@@ -83,6 +86,7 @@ pub(crate) struct Store {
     queries: mpsc::SyncSender<Query>,
     shared: Arc<Shared>,
     patience: Duration,
+    master: Secret,
 }
 
 /// What the writer has last seen committed.
@@ -90,10 +94,14 @@ struct Shared {
     directory: watch::Sender<Arc<Directory>>,
     last_event: watch::Sender<u64>,
     health: Mutex<Health>,
+    /// Is shown each event that this gateway has committed.
+    witness: OnceLock<Box<dyn Fn(&Event) + Send + Sync>>,
 }
 
 struct Health {
     reached: Instant,
+    /// When the writer last ended a round, well or not.
+    tried: Instant,
     failure: Option<Error>,
     /// How many times the writer has connected.
     connections: u64,
@@ -144,12 +152,18 @@ impl Store {
     /// Blocks until the directory is loaded.
     pub(crate) fn open(at: Location, master: Secret) -> Result<Self, Error> {
         let (head, directory) = Self::load(&at, &master)?;
-        let health =
-            Health { reached: Instant::now(), failure: None, connections: 0, skew: Span::ZERO };
+        let health = Health {
+            reached: Instant::now(),
+            tried: Instant::now(),
+            failure: None,
+            connections: 0,
+            skew: Span::ZERO,
+        };
         let shared = Arc::new(Shared {
             directory: watch::Sender::new(directory.into()),
             last_event: watch::Sender::new(head.last),
             health: health.into(),
+            witness: OnceLock::new(),
         });
         // In a cluster an agent needs time left to ask another gateway.
         let patience = Duration::from_millis(match at {
@@ -157,12 +171,12 @@ impl Store {
             Location::Postgres(_) => 1300,
         });
         let (jobs, waiting) = mpsc::sync_channel(QUEUE);
-        let writer = Writer::new(at.clone(), master, shared.clone());
+        let writer = Writer::new(at.clone(), master.clone(), shared.clone());
         thread::spawn(move || writer.run(&waiting));
         let (queries, waiting) = mpsc::sync_channel(QUEUE);
         let followed = shared.clone();
         thread::spawn(move || reader::run(&at, &followed, &waiting));
-        Ok(Self { jobs, queries, shared, patience })
+        Ok(Self { jobs, queries, shared, patience, master })
     }
 
     /// Runs `job` after every earlier change, and returns once its own changes are durable. A job
@@ -225,6 +239,24 @@ impl Store {
         self.write(move |transaction| transaction.get(&key)).await
     }
 
+    /// Like [`Self::get`], by this machine's clock and without troubling the writer.
+    pub(crate) async fn peek<T: State + Send + 'static>(
+        &self,
+        key: String,
+    ) -> Result<Option<T>, Error> {
+        let now = Timestamp::now() + self.shared.health().skew;
+        self.read(move |reader| reader.value(&key, now)).await
+    }
+
+    /// A key for one use, which a copy of the database does not give away.
+    pub(crate) fn key(&self, label: &str) -> Secret {
+        self.master.derive(label)
+    }
+
+    pub(crate) fn show_events_to(&self, witness: impl Fn(&Event) + Send + Sync + 'static) {
+        self.shared.witness.get_or_init(|| Box::new(witness));
+    }
+
     /// Signs whatever the audit has gained since its last checkpoint, and returns its head.
     pub(crate) async fn seal(&self) -> Result<Head, Error> {
         self.write(|transaction| {
@@ -263,6 +295,16 @@ impl Store {
     /// How long an agent's request may wait for the store.
     pub(crate) fn patience(&self) -> Duration {
         self.patience
+    }
+
+    /// Whether the latest write that was tried succeeded.
+    pub(crate) fn takes_writes(&self) -> bool {
+        self.is_reachable() && self.shared.health().failure.is_none()
+    }
+
+    /// Every step of the writer has a deadline far shorter than this.
+    pub(crate) fn is_stuck(&self) -> bool {
+        self.shared.health().tried.elapsed() > 4 * LONG_PATIENCE
     }
 
     /// Whether the database has answered lately.

@@ -116,6 +116,10 @@ impl Engine for Postgres {
         )
     }
 
+    fn take_long(&mut self) -> Result<(), Error> {
+        self.script("SET LOCAL idle_in_transaction_session_timeout = 60000; SET LOCAL tcp_user_timeout = 60000")
+    }
+
     fn has_table(&mut self, name: &str) -> Result<bool, Error> {
         let sql = "SELECT 1::bigint WHERE to_regclass($1) IS NOT NULL";
         Ok(!self.query(sql, &[name.into()])?.is_empty())

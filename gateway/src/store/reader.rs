@@ -7,6 +7,7 @@ use avouch_protocol::Timestamp;
 use super::{
     Error, Head, LONG_PATIENCE, Location, Query, Shared, State,
     engine::{Dialect, Engine, Row, Value},
+    schema::GET_STATE,
 };
 use crate::audit::{Event, Filter, Kind};
 
@@ -153,6 +154,18 @@ impl Reader {
             Dialect::Sqlite => format!("INDEXED BY events_{name}"),
             Dialect::Postgres => String::new(),
         }
+    }
+
+    pub(super) fn value<T: State>(
+        &mut self,
+        key: &str,
+        now: Timestamp,
+    ) -> Result<Option<T>, Error> {
+        let parameters = [T::KIND.into(), key.into(), now.into()];
+        self.with(|engine| engine.query(GET_STATE, &parameters))?
+            .pop()
+            .map(|row| row.json(0))
+            .transpose()
     }
 
     /// One page of unexpired state, from just after the key `after`.

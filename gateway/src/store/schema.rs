@@ -38,6 +38,8 @@ const MIGRATIONS: [&str; 1] = ["
 
 const VERSION: u64 = MIGRATIONS.len() as u64;
 
+pub(super) const GET_STATE: &str =
+    "SELECT body FROM state WHERE kind = $1 AND key = $2 AND expires > $3";
 pub(super) const PUT_RECORD: &str = "INSERT INTO directory VALUES ($1, $2, $3, $4)
     ON CONFLICT (key) DO UPDATE SET body = $2, present = $3, revision = $4";
 pub(super) const PUT_STATE: &str = "INSERT INTO state VALUES ($1, $2, $3, $4)
@@ -122,7 +124,7 @@ fn apply(engine: &mut dyn Engine, version: u64) -> Result<(), Error> {
         Dialect::Sqlite => ("INTEGER", "WITHOUT ROWID"),
         Dialect::Postgres => {
             // Making or filling tables is slower than any login's transaction.
-            engine.script("SET LOCAL idle_in_transaction_session_timeout = 0")?;
+            engine.take_long()?;
             ("BIGINT", "")
         }
     };

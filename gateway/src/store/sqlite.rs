@@ -76,6 +76,10 @@ impl Engine for Sqlite {
         self.script("BEGIN")
     }
 
+    fn take_long(&mut self) -> Result<(), Error> {
+        Ok(())
+    }
+
     fn has_table(&mut self, name: &str) -> Result<bool, Error> {
         Ok(self.0.table_exists(None, name)?)
     }

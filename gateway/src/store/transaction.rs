@@ -10,7 +10,7 @@ use super::{
     Error, Head,
     engine::{Engine, Row, Statement, Value},
     reader::columns,
-    schema::{PUT_EVENT, PUT_RECORD, PUT_STATE},
+    schema::{GET_STATE, PUT_EVENT, PUT_RECORD, PUT_STATE},
 };
 use crate::{
     audit::{Event, Kind, chain},
@@ -42,6 +42,7 @@ struct Writes {
     state: HashMap<(&'static str, String), Option<(String, Timestamp)>>,
     records: HashMap<String, Statement>,
     others: Vec<Statement>,
+    events: Vec<Event>,
 }
 
 /// The jobs that share one commit.
@@ -54,6 +55,14 @@ pub(super) struct Batch<'a> {
     writes: Writes,
     /// After an error the database may have ended the transaction, so nothing may be written.
     broken: Option<Error>,
+}
+
+pub(super) struct Committed {
+    pub(super) head: Head,
+    pub(super) directory: Arc<Directory>,
+    pub(super) events: Vec<Event>,
+    /// There was something to write.
+    pub(super) wrote: bool,
 }
 
 /// One job's part of a batch.
@@ -99,13 +108,13 @@ impl<'a> Batch<'a> {
         self.writes.state.extend(writes.state);
         self.writes.records.extend(writes.records);
         self.writes.others.extend(writes.others);
+        self.writes.events.extend(writes.events);
         Ok(result)
     }
 
-    /// Returns the new head and directory, and whether there was anything to write.
-    pub(super) fn commit(self) -> Result<(Head, Arc<Directory>, bool), Error> {
+    pub(super) fn commit(self) -> Result<Committed, Error> {
         self.broken.map_or(Ok(()), Err)?;
-        let Writes { state, records, others } = self.writes;
+        let Writes { state, records, others, events } = self.writes;
         let state = state.into_iter().map(|((kind, key), value)| match value {
             Some((body, expires)) => {
                 (PUT_STATE, vec![kind.into(), key.into(), body.into(), expires.into()])
@@ -121,7 +130,7 @@ impl<'a> Batch<'a> {
             self.engine.execute(&statements)?;
         }
         self.engine.script(if wrote { "COMMIT" } else { "ROLLBACK" })?;
-        Ok((self.head, self.directory, wrote))
+        Ok(Committed { head: self.head, directory: self.directory, events, wrote })
     }
 }
 
@@ -135,8 +144,7 @@ impl Transaction<'_> {
                 .map(|(body, _)| serde_json::from_str(body).map_err(Error::damaged))
                 .transpose();
         }
-        let sql = "SELECT body FROM state WHERE kind = $1 AND key = $2 AND expires > $3";
-        let row = self.query(sql, &[T::KIND.into(), name.1.into(), self.now.into()])?.pop();
+        let row = self.query(GET_STATE, &[T::KIND.into(), name.1.into(), self.now.into()])?.pop();
         row.map(|row| row.json(0)).transpose()
     }
 
@@ -218,11 +226,16 @@ impl Transaction<'_> {
         self.change(record.into(), false)
     }
 
+    /// For a job that stores a great deal. Every gateway waits for it.
+    pub(crate) fn take_long(&mut self) -> Result<(), Error> {
+        self.engine.take_long().inspect_err(|error| *self.broken = Some(error.clone()))
+    }
+
     pub(crate) fn set_keyring(&mut self, keyring: &Keyring) -> Result<(), Error> {
         self.set(Record::Keyring { sealed: keyring.seal(self.master) })
     }
 
-    fn change(&mut self, record: Record, present: bool) -> Result<(), Error> {
+    pub(crate) fn change(&mut self, record: Record, present: bool) -> Result<(), Error> {
         self.head.revision += 1;
         self.writes.records.insert(record.key(), put_record(&record, present, self.head.revision));
         let directory = Arc::make_mut(&mut self.directory);
@@ -276,7 +289,8 @@ impl Transaction<'_> {
         let mut values = columns(&event);
         values.extend([body.into(), self.head.hash.to_string().into()]);
         self.writes.others.push((PUT_EVENT, values));
-        event.id
+        self.writes.events.push(event);
+        self.head.last
     }
 }
 

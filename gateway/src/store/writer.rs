@@ -15,7 +15,7 @@ use avouch_protocol::Secret;
 use super::{
     Error, Head, Location, Shared,
     engine::{Engine, Value},
-    transaction::Batch,
+    transaction::{Batch, Committed},
 };
 use crate::directory::{Directory, Record};
 
@@ -51,6 +51,7 @@ impl Writer {
                 Err(RecvTimeoutError::Disconnected) => return,
             };
             self.round(&mut connection, jobs);
+            self.shared.health().tried = Instant::now();
         }
     }
 
@@ -103,10 +104,13 @@ impl Writer {
         let now = engine.begin()? + self.shared.health().skew;
         let head = Head::read(engine)?;
         let directory = self.catch_up(engine, head)?;
+        // Catching up with an import may outlast the transaction, and must not be done in vain.
+        self.publish(head, directory.clone());
         let mut batch = Batch::new(engine, &self.master, now, head, directory);
         handovers.extend(jobs.drain(..).map(|job| job(&mut batch)));
-        let (head, directory, wrote) = batch.commit()?;
+        let Committed { head, directory, events, wrote } = batch.commit()?;
         self.publish(head, directory);
+        self.shared.witness.get().inspect(|witness| events.iter().for_each(witness));
         if wrote && self.shared.health().failure.take().is_some() {
             tracing::info!("the store works again");
         }

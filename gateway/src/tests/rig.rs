@@ -13,7 +13,7 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 use super::peer::Peer;
 use crate::{
     Gateway,
-    admin::{Actor, Command, Office, Outcome},
+    admin::{Actor, Command, Outcome},
     audit::{Event, Kind},
     daemon,
     server::Server,
@@ -76,7 +76,7 @@ impl Rig {
     pub(super) async fn try_admin(&self, words: &str) -> anyhow::Result<Outcome> {
         let actor = Actor::of_this_process(&self.gateway.member.name);
         let command = Command::try_parse_from(words.split_whitespace())?;
-        Office::new(self.gateway.clone(), actor).execute(command).await
+        self.gateway.execute(&actor, command).await
     }
 
     /// Runs commands that are separated by semicolons, and gives the last one's first row.

@@ -9,6 +9,7 @@ use std::{io, net::SocketAddr, sync::Arc};
 
 use tokio::io::{AsyncRead, AsyncWrite};
 
+pub use self::tcp::listen as listen_tcp;
 pub use self::tls::{
     Anchor, ClientTls, GATEWAY_NAME, Identity, ServerTls, is_certificate_error, provider,
 };

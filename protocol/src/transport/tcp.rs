@@ -8,7 +8,7 @@ use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream};
 use super::{BINDING_LABEL, Channel, ClientTls, Transport, tls};
 use crate::Fixed;
 
-pub(super) fn listen(address: SocketAddr) -> io::Result<TcpListener> {
+pub fn listen(address: SocketAddr) -> io::Result<TcpListener> {
     let socket = super::socket(address, socket2::Type::STREAM)?;
     socket.set_reuse_address(true)?;
     socket.bind(&address.into())?;

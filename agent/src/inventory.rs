@@ -1,0 +1,119 @@
+//! Keeps the gateway told of this host's accounts and open logins.
+
+use std::{
+    collections::HashSet,
+    fs,
+    process::{Command, Stdio},
+    time::{Duration, SystemTime},
+};
+
+use avouch_protocol::{
+    AccountName,
+    inventory::{Inventory, Listed, LoginAccount},
+    local::User,
+    wire::{Reply, Request},
+};
+use tokio::time::{Instant, sleep};
+
+use crate::{daemon::Agent, lookups::Lookups};
+
+const LOOK_EVERY: Duration = Duration::from_secs(1);
+
+/// A directory gives no sign that it has changed, and listing it is costly.
+const LIST_EVERY: Duration = Duration::from_secs(3600);
+const LIST_DEADLINE: Duration = Duration::from_secs(30);
+
+impl Agent {
+    pub(crate) async fn keep_logins_told(&self) {
+        let (host, mut told) = (self.state.known().identity.credentials.name.clone(), None);
+        loop {
+            let logins = Some(Listed::of(self.logins.list(&host)));
+            if logins != told
+                && self.tell(Inventory { logins: logins.clone(), accounts: None }).await
+            {
+                told = logins;
+            }
+            sleep(LOOK_EVERY).await;
+        }
+    }
+
+    pub(crate) async fn keep_accounts_told(&self) {
+        let (lookups, mut told) = (Lookups::default(), None);
+        loop {
+            let (stamps, start) = (stamps(), Instant::now());
+            let entries = lookups.run((), LIST_DEADLINE, |()| entries()).await.flatten();
+            let accounts = entries.map(|entries| Listed::of(self.login_accounts(&entries)));
+            while accounts.is_some() && accounts != told {
+                match self.tell(Inventory { accounts: accounts.clone(), logins: None }).await {
+                    true => told.clone_from(&accounts),
+                    false => sleep(LOOK_EVERY).await,
+                }
+            }
+            while self::stamps() == stamps && start.elapsed() < LIST_EVERY {
+                sleep(LOOK_EVERY).await;
+            }
+        }
+    }
+
+    async fn tell(&self, inventory: Inventory) -> bool {
+        let reply = self.uplink.connected().await.call_once(Request::Inventory(inventory)).await;
+        matches!(reply, Reply::Done)
+    }
+
+    fn login_accounts(&self, entries: &str) -> Vec<LoginAccount> {
+        let with_password = accounts_with_password();
+        let account = |line: &str| {
+            let [name, _, uid, _, comment, _, shell] = line.split(':').collect::<Vec<_>>()[..]
+            else {
+                return None;
+            };
+            let account =
+                self.accounts.describe(User { name: name.parse().ok()?, uid: uid.parse().ok()? });
+            let has_shell = !shell.ends_with("/nologin") && !shell.ends_with("/false");
+            (has_shell && (account.uid == 0 || !account.system)).then(|| LoginAccount {
+                full_name: comment.split(',').next().and_then(|name| name.trim().parse().ok()),
+                has_password: with_password.contains(&account.name),
+                name: account.name,
+                uid: account.uid,
+            })
+        };
+        entries.lines().filter_map(account).collect()
+    }
+}
+
+/// Empty for a caller who may not read `/etc/shadow`.
+pub(crate) fn accounts_with_password() -> HashSet<AccountName> {
+    let shadow = fs::read("/etc/shadow").unwrap_or_default();
+    String::from_utf8_lossy(&shadow).lines().filter_map(name_if_usable).collect()
+}
+
+/// No hash is shorter than the 13 characters of DES, and a locked one starts with `!` or `*`.
+fn name_if_usable(line: &str) -> Option<AccountName> {
+    let mut fields = line.split(':');
+    let (name, hash) = (fields.next()?, fields.next()?);
+    name.parse().ok().filter(|_| hash.len() >= 13 && !hash.starts_with(['!', '*']))
+}
+
+/// Listing through NSS in this process would need `unsafe`, and a lock against every other look-up.
+fn entries() -> Option<String> {
+    let mut getent = Command::new("/usr/bin/getent");
+    let output = getent.arg("passwd").stdin(Stdio::null()).output().ok()?;
+    output.status.success().then(|| String::from_utf8_lossy(&output.stdout).into_owned())
+}
+
+fn stamps() -> [Option<SystemTime>; 2] {
+    ["/etc/passwd", "/etc/shadow"].map(|file| fs::metadata(file).and_then(|it| it.modified()).ok())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_an_unlocked_hash_is_a_usable_password() {
+        assert!(name_if_usable("pat:$y$j9T$salt$hash:1::::::").is_some());
+        for hash in ["", "*", "!", "x", "!$y$j9T$salt$hash", "*LK*$6$salt$hash"] {
+            assert_eq!(name_if_usable(&format!("pat:{hash}:1::::::")), None);
+        }
+    }
+}

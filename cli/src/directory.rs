@@ -1,0 +1,90 @@
+//! `avouch user`, `avouch apply` and `avouch dump`: the commands that read or write a file.
+
+use std::{
+    io::{self, IsTerminal},
+    path::PathBuf,
+    process::ExitCode,
+};
+
+use anyhow::{Context as _, Result, ensure};
+use avouch_gateway::admin::{self, BulkCommand, Command::Directory, Outcome, UserCommand};
+use encoding_rs::Encoding;
+
+use crate::{Context, output::remark, text_file};
+
+#[derive(clap::Subcommand)]
+pub(crate) enum Command {
+    #[command(flatten)]
+    Admin(UserCommand),
+    /// Add the people and links in a CSV file: all of them, or none
+    Import(Source),
+    /// Print everyone and their links as CSV
+    Export,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Source {
+    /// The file, or - for standard input
+    file: PathBuf,
+    /// Say what would change, and change nothing
+    #[arg(long)]
+    dry_run: bool,
+    /// The file's code page, if it is not Unicode
+    #[arg(long, value_name = "NAME", value_parser = text_file::encoding)]
+    encoding: Option<&'static Encoding>,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Apply {
+    #[command(flatten)]
+    source: Source,
+    /// Do not ask first, even at a terminal
+    #[arg(long, short)]
+    yes: bool,
+}
+
+pub(crate) fn run(context: &mut Context, command: Command) -> Result<ExitCode> {
+    match command {
+        Command::Admin(command) => context.admin(admin::Command::User(command)),
+        Command::Export => print(context, BulkCommand::Export),
+        Command::Import(Source { file, dry_run, encoding }) => {
+            let csv = text_file::read(&file, encoding)?;
+            let imported = context.officer()?.run(Directory(BulkCommand::Import { csv, dry_run }));
+            context.output.show(&imported.with_context(|| file.display().to_string())?)
+        }
+    }
+}
+
+pub(crate) fn dump(context: &mut Context) -> Result<ExitCode> {
+    print(context, BulkCommand::Dump)
+}
+
+pub(crate) fn apply(context: &mut Context, Apply { source, yes }: &Apply) -> Result<ExitCode> {
+    let (toml, mut officer) = (text_file::read(&source.file, source.encoding)?, context.officer()?);
+    let mut run = |dry_run, plan| {
+        let applied =
+            officer.run(Directory(BulkCommand::Apply { toml: toml.clone(), dry_run, plan }));
+        applied.with_context(|| source.file.display().to_string())
+    };
+    let difference = run(true, None)?;
+    let Some(first) = difference.rows.first() else {
+        return context.output.show(&Outcome::done("Nothing differs."));
+    };
+    context.output.show(&difference)?;
+    let count = difference.rows.len();
+    if source.dry_run {
+        return context.output.show(&Outcome::done(format!("That would be {count} changes.")));
+    }
+    if !yes && io::stdin().is_terminal() {
+        remark(&format!("Make these {count} changes? Type yes."));
+        ensure!(["yes", "y"].contains(&crate::read_input()?.trim()), "nothing was changed");
+    }
+    run(false, serde_json::from_value(first["plan"].clone())?)?;
+    context.output.show(&Outcome::done(format!("Made {count} changes.")))
+}
+
+fn print(context: &mut Context, command: BulkCommand) -> Result<ExitCode> {
+    let row = context.officer()?.run(Directory(command))?.rows.pop().unwrap_or_default();
+    context.output.write(row["text"].as_str().unwrap_or_default().as_bytes())?;
+    Ok(ExitCode::SUCCESS)
+}

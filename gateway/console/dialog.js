@@ -1,0 +1,85 @@
+// Forms, and the buttons by which officers change things.
+
+import { me, post, refresh } from "./api.js";
+import { fill, h, prose } from "./dom.js";
+
+/** @typedef {import("./dom.js").Child} Child */
+/** @typedef {import("./dom.js").Row} Row */
+/** @typedef {{name: string, label: string, hint?: string, value?: string, required?: boolean, choices?: string[], check?: boolean, list?: boolean}} Field */
+/**
+ * @typedef {object} Action
+ * @property {string} operation
+ * @property {Row} [given] what the page already knows
+ * @property {string} [title] with a title, the action asks first
+ * @property {string} [text]
+ * @property {Field[]} [fields]
+ * @property {string} [style]
+ * @property {(row: Row) => Child} [reveal] shows what the answer holds and will not hold again
+ */
+
+let toastTimer = 0;
+
+/** @param {string} text */
+export function toast(text) {
+  const place = fill(document.getElementById("toast"), text);
+  clearTimeout(toastTimer);
+  toastTimer = setTimeout(() => fill(place), 6000);
+}
+
+/** @param {Field} field @returns {HTMLElement} */
+export function input({ name, label, hint, value, required, choices, check }) {
+  if (check) return h("label.row", {}, h("input", { name, type: "checkbox" }), label);
+  const option = (choice) => h("option", { value: choice, selected: choice === value }, choice || "any");
+  const box = choices
+    ? h("select", { name }, choices.map(option))
+    : h("input", { name, value, required, placeholder: hint, autocomplete: "off", autocapitalize: "off", spellcheck: "false" });
+  return h("label", {}, label, box);
+}
+
+/** @param {HTMLFormElement} form @param {Field[]} fields @returns {Row} those that were filled in */
+export function values(form, fields) {
+  const read = ({ name, check, list }) => {
+    const box = form.elements.namedItem(name);
+    const text = box.value.trim();
+    return [name, check ? box.checked : list && text ? text.split(/[\s,]+/) : text];
+  };
+  return Object.fromEntries(fields.map(read).filter(([, value]) => value));
+}
+
+/** A button that only officers see. @param {string} label @param {Action} action @returns {Child} */
+export function button(label, action) {
+  const run = async () => {
+    const outcome = await post(action.operation, action.given).catch((error) => ({ notes: [error.message] }));
+    toast(outcome.notes.join(" "));
+    refresh();
+  };
+  const onclick = action.title ? () => ask(label, action) : run;
+  return me.role === "officer" && h(`button.${action.style ?? ""}`, { type: "button", onclick }, label);
+}
+
+/** @param {string} label @param {Action} action */
+function ask(label, { operation, given, title, text, fields = [], reveal }) {
+  const problem = h("p.error", { role: "alert" });
+  const submit = h("button.primary", {}, label);
+  const closer = (word) => h("button", { type: "button", onclick: () => dialog.close() }, word);
+  const onsubmit = async (event) => {
+    event.preventDefault();
+    submit.disabled = true;
+    try {
+      const { rows, notes } = await post(operation, { ...given, ...values(form, fields) });
+      dialog.addEventListener("close", refresh);
+      const secret = rows.length > 0 && reveal?.(rows[0]);
+      if (secret) return fill(form, h("h2", {}, title), secret, h("div.row", {}, closer("Done"))).querySelector("button").focus();
+      dialog.close();
+      toast(notes.join(" ") || "Done.");
+    } catch (error) {
+      fill(problem, prose(error.message));
+      submit.disabled = false;
+    }
+  };
+  const body = [h("h2", {}, title), text && h("p.faint", {}, prose(text)), fields.map(input), problem];
+  const form = h("form", { onsubmit }, body, h("div.row", {}, closer("Cancel"), submit));
+  const dialog = h("dialog", { "aria-label": title, onclose: () => dialog.remove() }, form);
+  document.body.append(dialog);
+  dialog.showModal();
+}

@@ -1,0 +1,92 @@
+// Signs in, and draws the page that the address names.
+
+import { go, me, one, send } from "./api.js";
+import { card, empty, fill, h, heading, prose } from "./dom.js";
+import { audit } from "./pages/audit.js";
+import { hosts } from "./pages/hosts.js";
+import { limits } from "./pages/limits.js";
+import { map } from "./pages/map.js";
+import { overview } from "./pages/overview.js";
+import { logins, people } from "./pages/people.js";
+import { rules } from "./pages/rules.js";
+
+/** @typedef {import("./dom.js").Child} Child */
+/** @typedef {Record<string, [string, (visit: import("./api.js").Visit) => Promise<Child>]>} Pages */
+
+/** @type {Pages} */
+const PAGES = {
+  "/": ["Overview", overview],
+  "/map": ["Map", map],
+  "/hosts": ["Hosts", hosts],
+  "/people": ["People", people],
+  "/logins": ["Logins", logins],
+  "/rules": ["Rules", rules],
+  "/limits": ["Limits", limits],
+  "/audit": ["Audit", audit],
+};
+
+/** @type {Pages} */
+const OWN_PAGES = { "/": ["Your history", audit] };
+
+const page = document.getElementById("page");
+let visit = new AbortController();
+
+/** @param {Error & {status?: number}} error @returns {Child} */
+function explain(error) {
+  if (error.status !== 401) return [heading("That did not work"), card("", h("p.error", {}, prose(error.message)))];
+  fill(document.querySelector("nav"));
+  fill(document.getElementById("me"));
+  const isSpent = location.search.includes("link=spent");
+  const advice = "There is no password. Run `avouch console` on an enrolled host or on a gateway, and open the link that it prints.";
+  return [heading("Sign in"), card("", [isSpent && h("p.error", {}, "That link was already used, or has expired."), h("p", {}, prose(advice))])];
+}
+
+/** @param {boolean} isNew */
+async function draw(isNew) {
+  visit.abort();
+  const { signal } = (visit = new AbortController());
+  const query = Object.fromEntries(new URLSearchParams(location.search));
+  delete query.link;
+  page.setAttribute("aria-busy", "true");
+  const content = await compose({ query, left: signal }).catch(explain);
+  if (signal.aborted) return;
+  fill(page, content).removeAttribute("aria-busy");
+  document.title = `${page.querySelector("h1").textContent} · Avouch`;
+  if (isNew) scrollTo(0, 0);
+}
+
+/** @param {import("./api.js").Visit} visit @returns {Promise<Child>} */
+async function compose(visit) {
+  Object.assign(me, await one("me"));
+  const pages = me.role === "member" ? OWN_PAGES : PAGES;
+  const entry = ([href, [name]]) => h("a", { href, "aria-current": href === location.pathname && "page" }, name);
+  fill(document.querySelector("nav"), Object.entries(pages).map(entry));
+  fill(document.getElementById("me"), whoAmI());
+  const found = me.role === "member" ? pages["/"] : pages[location.pathname];
+  return found ? found[1](visit) : [heading("No such page"), card("", empty("Choose one from the menu."))];
+}
+
+/** @returns {Child} */
+function whoAmI() {
+  const signOut = () => send("/sign-out").finally(() => go("/"));
+  const switchTheme = () => {
+    const isDark = document.documentElement.dataset.theme === "dark" || (!localStorage.theme && matchMedia("(prefers-color-scheme: dark)").matches);
+    document.documentElement.dataset.theme = localStorage.theme = isDark ? "light" : "dark";
+  };
+  return [
+    h("p", {}, me.person ?? me.name.replace(" by console", ""), h("br"), h("span.faint", {}, `${me.role} on ${me.gateway}`)),
+    h("button", { onclick: switchTheme }, "Theme"),
+    h("button", { onclick: signOut }, "Sign out"),
+  ];
+}
+
+addEventListener("click", (event) => {
+  const href = event.target.closest("a")?.getAttribute("href");
+  if (!href?.startsWith("/") || href.startsWith("/api/") || event.ctrlKey || event.metaKey || event.shiftKey) return;
+  event.preventDefault();
+  go(href);
+});
+addEventListener("popstate", () => draw(true).then(() => page.focus({ preventScroll: true })));
+addEventListener("refresh", () => draw(false).then(() => page.focus({ preventScroll: true })));
+if (localStorage.theme) document.documentElement.dataset.theme = localStorage.theme;
+draw(true);

@@ -1,0 +1,70 @@
+// Every host, and one host.
+
+import { get, one } from "../api.js";
+import { button } from "../dialog.js";
+import { badge, card, facts, h, heading, hostLink, personLink, table, time } from "../dom.js";
+import { listing } from "../listing.js";
+import { history } from "./audit.js";
+
+/** @typedef {import("../dom.js").Child} Child */
+/** @typedef {import("../dom.js").Row} Row */
+
+/** @param {Row} host @returns {Child} */
+function state({ standing, problem }) {
+  if (standing === "revoked") return badge("revoked");
+  return problem ? badge(problem, standing === "active" ? "warn" : "bad") : badge("connected", "good");
+}
+
+/** @param {Row} host @returns {Child} */
+const offset = ({ clock_offset_ms: millis }) => millis != null && `${(Math.round(millis / 100) / 10 || 0).toLocaleString([], { signDisplay: "exceptZero" })} s`;
+
+/** @param {Row} host @returns {Child} */
+const labels = (host) => host.labels.map((label) => badge(label));
+
+const INVITE = {
+  operation: "host/invite",
+  title: "Invite a host",
+  style: "primary",
+  fields: [
+    { name: "name", label: "Name", hint: "db1", required: true },
+    { name: "label", label: "Labels", hint: "env=prod team=data", list: true },
+    { name: "replace", label: "Take over a name that is in use", check: true },
+  ],
+  reveal: ({ token }) => [h("p.faint", {}, "Run this on the host as root, within an hour. It is shown only now."), h("pre", {}, `avouch agent enroll --install ${token}`)],
+};
+
+/** @param {import("../api.js").Visit} visit @returns {Promise<Child>} */
+export async function hosts({ query }) {
+  if (query.name) return host(query.name);
+  const columns = {
+    Host: (it) => hostLink(it.name),
+    State: state,
+    Labels: labels,
+    Address: (it) => it.address,
+    Version: (it) => it.software,
+    "Clock offset": offset,
+    "Certificate expires": (it) => it.standing !== "revoked" && time(it.expires),
+  };
+  const [list, open] = await Promise.all([listing("host/list", query, columns, "Find a name or a label"), get("host/invitations")]);
+  const withdraw = ({ id }) => button("Withdraw", { operation: "host/withdraw", given: { id } });
+  const invitations = table({ For: (it) => it.name, "Uses left": (it) => it.uses_left, Expires: (it) => time(it.expires), "": withdraw }, open.rows);
+  const other = h("a.button", { href: query.unwell ? "/hosts" : "/hosts?unwell=true" }, query.unwell ? "Show all" : "Show the unwell");
+  return [heading(query.unwell ? "Unwell hosts" : "Hosts", other, button("Invite", INVITE)), list, open.rows.length > 0 && card("Open invitations", invitations)];
+}
+
+/** @param {string} name @returns {Promise<Child>} */
+async function host(name) {
+  const noAccounts = (error) => ({ rows: [], notes: [error.message] });
+  const [it, accounts, events] = await Promise.all([one("host/show", { name }), get("host/accounts", { name }).catch(noAccounts), history({ host: name })]);
+  const revoke = { operation: "host/revoke", given: { name }, style: "bad", title: `Revoke ${name}?`, text: "It is cut off at once, and other hosts stop trusting it. Only a new invitation brings it back." };
+  const label = { operation: "host/label", given: { name }, title: `Label ${name}`, fields: [{ name: "labels", label: "Set", hint: "env=prod", list: true }, { name: "remove", label: "Remove the keys", hint: "team", list: true }] };
+  const linkTo = ({ account, person, shared, suggested }) =>
+    !person && !shared && button("Link", { operation: "user/link", given: { account: `${account}@${name}` }, title: `Whose is ${account}@${name}?`, fields: [{ name: "person", label: "Person", value: suggested, required: true }] });
+  const owner = (row) => (row.shared ? badge("shared") : personLink(row.person) || (row.suggested && h("span.faint", {}, `perhaps ${row.suggested}`)));
+  const about = facts({ State: state(it), Since: time(it.since), Labels: labels(it), Aliases: it.aliases.join(", "), Address: it.address, Gateway: it.gateway, Version: it.software, "Clock offset": offset(it), "Certificate expires": time(it.expires), Enrolled: time(it.enrolled) });
+  return [
+    heading(it.name, it.standing !== "revoked" && [button("Label", label), button("Revoke", revoke)]),
+    h("div.grid", {}, card("Host", about), card("Login accounts", table({ Account: (row) => row.account, UID: (row) => row.uid, Person: owner, "": linkTo }, accounts.rows, accounts.notes[0]))),
+    events,
+  ];
+}

@@ -1,0 +1,70 @@
+// Who is logging in, what is under attack, and which hosts are unwell.
+
+import { get, one } from "../api.js";
+import { bars, ranges, ranking } from "../charts.js";
+import { button } from "../dialog.js";
+import { address, card, empty, fill, h, heading, link, number, prose, time } from "../dom.js";
+import { feed } from "../events.js";
+
+/** @typedef {import("../dom.js").Child} Child */
+/** @typedef {import("../dom.js").Row} Row */
+
+const REDRAW_EVERY = 10_000;
+
+/** @param {import("../api.js").Visit} visit @returns {Promise<Child>} */
+export async function overview({ query: { range = "hour" }, left }) {
+  const figures = h("div.stack");
+  const draw = async () => {
+    const [totals, alerts] = await Promise.all([one("overview", { range }), get("alert/list", { limit: 3 })]);
+    // Drawing again would take the keyboard's place away.
+    if (!figures.contains(document.activeElement)) fill(figures, panels(totals, alerts));
+  };
+  const [latest] = await Promise.all([get("audit/list", { limit: 12 }), draw()]);
+  if (left.aborted) return null;
+  const timer = setInterval(() => document.hidden || draw().catch(() => clearInterval(timer)), REDRAW_EVERY);
+  left.addEventListener("abort", () => clearInterval(timer));
+  const { body, state } = feed(latest.rows, left);
+  return [heading("Overview", ranges(range)), figures, card("Events", body, state)];
+}
+
+/** @param {Row} totals @param {import("../api.js").Outcome} alerts @returns {Child} */
+function panels(totals, alerts) {
+  const tile = (name, value, href, tone = "") => h(`a.card.${tone}`, { href }, h("span.faint", {}, name), h("span.figure", {}, value));
+  const counted = (title, field, tone) =>
+    card(title, bars(totals.series, { field, tone, label: `${title} over time`, say: (point) => number(point[field]) }), h("strong", {}, number(totals[field])));
+  const pace = (it) => (it.median_ms == null ? "no ticket" : `${it.median_ms} ms, p99 ${it.p99_ms} ms`);
+  const latency = bars(totals.series, { field: "median_ms", behind: "p99_ms", tone: "other", label: "Time to issue a ticket", say: pace });
+  const byName = (person) => (person.startsWith("unknown name ") ? person : link("/people", { match: person }, person));
+  return [
+    !totals.hosts && card("Start here", h("p", {}, "No host is enrolled yet. ", link("/hosts", {}, "Invite one"), ", then add people and a rule.")),
+    h(
+      "div.grid.narrow",
+      {},
+      tile("Hosts connected", `${number(totals.connected)} / ${number(totals.hosts)}`, "/hosts"),
+      tile("Hosts unwell", number(totals.unwell), "/hosts?unwell=true", totals.unwell ? "warn" : ""),
+      tile("People", number(totals.people), "/people"),
+      tile("Wrong passwords", number(totals.failures), address("/audit", { kind: "failure" })),
+      tile("Open alerts", number(alerts.total), address("/audit", { kind: "alert" }), alerts.total ? "bad" : ""),
+    ),
+    h("div.grid.medium", {}, counted("Logins", "logins", "good"), counted("Refusals", "refusals", "bad"), counted("Throttled guesses", "throttled", "warn"), card("Latency", latency, h("span.faint", {}, pace(totals)))),
+    h(
+      "div.grid",
+      {},
+      openAlerts(alerts),
+      h(
+        "div.grid.medium",
+        {},
+        card("Most attacked names", ranking(totals.names, "warn", byName)),
+        card("Noisiest ports", ranking(totals.ports, "bad", (port) => link("/audit", { port }, port))),
+      ),
+    ),
+  ];
+}
+
+/** @param {import("../api.js").Outcome} alerts @returns {Child} */
+function openAlerts({ rows, total }) {
+  const entry = ({ id, time: at, message }) =>
+    h("li.row", {}, link("/audit", { event: id }, time(at)), h("span.grow", {}, prose(message)), button("Acknowledge", { operation: "alert/ack", given: { id } }));
+  const all = total > 1 && button(`Acknowledge all ${number(total)}`, { operation: "alert/ack", given: { id: rows[0].id, earlier: true } });
+  return card("Open alerts", total ? h("ul", {}, rows.map(entry)) : empty("No alert is open."), all);
+}

@@ -1,0 +1,87 @@
+// Everyone, one person, and the logins that are open.
+
+import { get, one } from "../api.js";
+import { button } from "../dialog.js";
+import { badge, card, facts, h, heading, hostLink, personLink, table, time } from "../dom.js";
+import { listing } from "../listing.js";
+import { history } from "./audit.js";
+
+/** @typedef {import("../dom.js").Child} Child */
+/** @typedef {import("../dom.js").Row} Row */
+
+const MOST_LINKS_LISTED = 4;
+
+/** @param {Row} person @returns {Child} */
+const standing = (person) => badge(person.standing, { active: "good", locked: "bad" }[person.standing]);
+
+/** @param {Row} person @returns {Child} */
+const due = (person) => person.due && [time(person.due), Date.parse(person.due) < Date.now() && [" ", badge("overdue", "warn")]];
+
+/** @param {Row} person @returns {import("../dialog.js").Field[]} */
+const details = (person) => [
+  { name: "full_name", label: "Full name", value: person.full_name },
+  { name: "contact", label: "Mail address", value: person.contact },
+  { name: "sponsor", label: "Sponsor", value: person.sponsor },
+  { name: "due", label: "Revalidation due", hint: "2027-06-30, or 365d" },
+];
+
+/** @type {import("../dom.js").Columns} */
+const LOGIN_COLUMNS = {
+  Since: (it) => time(it.since),
+  Person: (it) => personLink(it.person),
+  Into: (it) => [it.account, "@", hostLink(it.host)],
+  Service: (it) => it.service,
+  From: (it) => it.origin ?? it.port,
+};
+
+/** @param {import("../api.js").Visit} visit @returns {Promise<Child>} */
+export async function logins({ query }) {
+  return [heading("Open logins"), await listing("user/logins", query, LOGIN_COLUMNS, "Find a person, an account or a host")];
+}
+
+/** @param {import("../api.js").Visit} visit @returns {Promise<Child>} */
+export async function people({ query }) {
+  if (query.person) return person(query.person);
+  const accounts = ({ links }) => [links.slice(0, MOST_LINKS_LISTED).map((it) => badge(it)), links.length > MOST_LINKS_LISTED && ` and ${links.length - MOST_LINKS_LISTED} more`];
+  const columns = { Person: (it) => personLink(it.person), Name: (it) => it.full_name, Standing: standing, Accounts: accounts, "Revalidation due": due };
+  const add = { operation: "user/add", title: "Add a person", style: "primary", text: "An ID is never given out twice.", fields: [{ name: "person", label: "ID", hint: "alice", required: true }, ...details({})] };
+  return [heading("People", button("Add", add)), await listing("user/list", query, columns, "Find a person or an account")];
+}
+
+/** @param {string} id @returns {Promise<Child>} */
+async function person(id) {
+  const given = { person: id };
+  const [it, open, events] = await Promise.all([one("user/show", given), get("user/logins", { ...given, limit: 50 }), history(given)]);
+  const keep = [{ name: "keep_logins", label: "Leave their open logins running", check: true }];
+  const actions = it.standing !== "retired" && [
+    it.standing === "locked"
+      ? button("Unlock", { operation: "user/unlock", given })
+      : button("Lock", { operation: "user/lock", given, style: "bad", title: `Lock ${id}?`, text: "Every linked account refuses them, by any method.", fields: keep }),
+    button("Retire", { operation: "user/retire", given, style: "bad", title: `Retire ${id}?`, text: "This shuts them out for good. It cannot be undone.", fields: keep }),
+  ];
+  const about = facts({ Standing: standing(it), Since: time(it.since), Name: it.full_name, Contact: it.contact, Sponsor: it.sponsor, "Revalidation due": due(it), Roles: it.roles.join(", ") });
+  const edit = [button("Edit", { operation: "user/set", given, title: `Edit ${id}`, fields: details(it) }), button("Revalidate", { operation: "user/revalidate", given })];
+  return [
+    heading(id, actions),
+    h("div.grid", {}, card("Person", about, edit), accounts(it)),
+    card("Open logins", table(LOGIN_COLUMNS, open.rows, "No login is open.")),
+    events,
+  ];
+}
+
+/** @param {Row} it @returns {Child} */
+function accounts({ person, links, vouches_from: vouching, links_end: ends }) {
+  const fields = [
+    { name: "account", label: "Account", hint: "alice@ws1, alice@env=prod or alice@*", required: true },
+    { name: "for", label: "Only for", hint: "8h" },
+    { name: "vouch", label: "Let logins start from accounts that a pattern covers", check: true },
+  ];
+  const columns = {
+    Account: ({ account }) => account,
+    Use: ({ account }) => (vouching.includes(account) ? "starts and receives logins" : "receives logins"),
+    Ends: ({ account }) => time(ends[account]),
+    "": ({ account }) => button("Unlink", { operation: "user/unlink", given: { person, account }, title: `Unlink ${account}?` }),
+  };
+  const list = table(columns, links.map((account) => ({ account })), "No account is theirs yet. Link one on each host that they use.");
+  return card("Accounts", list, button("Link", { operation: "user/link", given: { person }, title: `Link an account to ${person}`, fields }));
+}

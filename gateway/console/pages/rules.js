@@ -1,0 +1,59 @@
+// Who may go where, and why.
+
+import { get } from "../api.js";
+import { button, input, values } from "../dialog.js";
+import { badge, card, fill, h, heading, personLink, prose, time } from "../dom.js";
+import { listing } from "../listing.js";
+
+/** @typedef {import("../dom.js").Child} Child */
+
+const HOSTS = "A name, a label such as env=prod, or *";
+
+const ADD = {
+  operation: "rule/add",
+  title: "Add a rule",
+  style: "primary",
+  fields: [
+    { name: "from", label: "From", hint: HOSTS, required: true },
+    { name: "to", label: "To", hint: HOSTS, required: true },
+    { name: "user", label: "Person", hint: "everyone" },
+    { name: "as", label: "Shared account", hint: "their own" },
+    { name: "service", label: "Service", hint: "ssh" },
+    { name: "for", label: "Only for", hint: "8h" },
+  ],
+};
+
+/** @param {import("../api.js").Visit} visit @returns {Promise<Child>} */
+export async function rules({ query }) {
+  const columns = {
+    Rule: (it) => it.id,
+    Who: (it) => personLink(it.person) || "everyone",
+    From: (it) => badge(it.from),
+    To: (it) => badge(it.to),
+    As: (it) => it.as ?? h("span.faint", {}, "their own account"),
+    Service: (it) => [it.service, it.allow_switched && [" ", badge("also after sudo", "warn")]],
+    Ends: (it) => time(it.expires),
+    "": ({ id }) => button("Remove", { operation: "rule/remove", given: { id }, title: `Remove rule ${id}?` }),
+  };
+  return [heading("Rules", button("Add", ADD)), await listing("rule/list", query, columns, "Find a host, a person or a service"), explainer()];
+}
+
+/** @returns {Child} */
+function explainer() {
+  const fields = [
+    { name: "origin", label: "From", hint: "alice@ws1", required: true },
+    { name: "target", label: "To", hint: "db1, or deploy@db1", required: true },
+    { name: "service", label: "Service", hint: "ssh" },
+  ];
+  const answer = h("div.stack", { role: "status" });
+  const onsubmit = async (event) => {
+    event.preventDefault();
+    try {
+      const { ok, lines } = await get("explain", values(event.target, fields));
+      fill(answer, h("p", {}, badge(ok ? "allowed" : "refused", ok ? "good" : "bad")), h("ul", {}, lines.map((line) => h("li", {}, prose(line)))));
+    } catch (error) {
+      fill(answer, h("p.error", {}, error.message));
+    }
+  };
+  return card("Would a login be forwarded?", [h("form.grid", { onsubmit }, fields.map(input), h("button", {}, "Explain")), answer]);
+}

@@ -1,0 +1,131 @@
+//! `avouch apply`: a TOML file is the whole truth about lasting links and rules.
+//!
+//! It has no say over what is done in a hurry: locks, and links and rules that expire.
+
+use std::collections::{BTreeMap, HashSet};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use avouch_protocol::{PersonId, Timestamp, settings};
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    admin::{draft::Draft, rules::Terms},
+    directory::{Accounts, Contact, Details, Directory, Link, Standing},
+};
+
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct File {
+    people: BTreeMap<PersonId, Entry>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    rules: Vec<Terms>,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct Entry {
+    full_name: Option<PersonId>,
+    sponsor: Option<PersonId>,
+    contact: Option<Contact>,
+    /// Only the first: `user revalidate` moves it on.
+    #[serde(skip_serializing)]
+    due: Option<toml::Value>,
+    links: Vec<Accounts>,
+    /// Patterns from which logins may start.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    vouch: Vec<Accounts>,
+}
+
+pub(super) fn read(draft: &mut Draft, text: &str) -> Result<()> {
+    let file: File =
+        settings::parse(text.as_bytes()).map_err(|mistake| anyhow!("line {mistake}"))?;
+    let is_empty = file.people.is_empty() && file.rules.is_empty();
+    ensure!(
+        !is_empty,
+        "the file has no people and no rules; `avouch dump` prints one to start from"
+    );
+    let mut links = Vec::new();
+    for (person, entry) in file.people {
+        let wanted =
+            entry.links.iter().map(|it| (it, false)).chain(entry.vouch.iter().map(|it| (it, true)));
+        links.extend(wanted.map(|(accounts, vouch)| {
+            draft.spell(Link {
+                person: person.clone(),
+                accounts: accounts.clone(),
+                vouch,
+                expires: None,
+            })
+        }));
+        describe(draft, &person, entry).with_context(|| format!("people.{person}"))?;
+    }
+    set_links(draft, links)?;
+    set_rules(draft, file.rules)
+}
+
+fn describe(draft: &mut Draft, person: &PersonId, entry: Entry) -> Result<()> {
+    let Entry { full_name, sponsor, contact, due, .. } = entry;
+    let text = |due: toml::Value| due.as_str().map_or_else(|| due.to_string(), Into::into);
+    let due: Option<Timestamp> = due.map(|due| text(due).parse()).transpose().context("due")?;
+    let details = Details { full_name, sponsor, contact, due };
+    match draft.directory.people.get(person).map(|known| known.details.due) {
+        Some(kept) => {
+            draft.set_details("user set", person, Details { due: kept.max(due), ..details })
+        }
+        None => draft.add_person(person.clone(), details).map(drop),
+    }
+}
+
+/// A link is what keeps a locked person out of an account, so theirs stay.
+fn set_links(draft: &mut Draft, wanted: Vec<Link>) -> Result<()> {
+    let (before, kept) =
+        (draft.directory.clone(), HashSet::<_>::from_iter(wanted.iter().map(owned)));
+    let active = before.people.values().filter(|person| person.standing == Standing::Active);
+    for link in active.flat_map(|person| before.links_of(&person.person)) {
+        if link.expires.is_none() && !kept.contains(&owned(link)) {
+            draft.remove_link(link.clone());
+        }
+    }
+    let mut seen = HashSet::new();
+    for link in wanted {
+        let place = format!("people.{}", link.person);
+        ensure!(
+            seen.insert(link.accounts.clone()),
+            "{place}: {} is in the file twice",
+            link.accounts
+        );
+        draft.ensure_link(link).context(place)?;
+    }
+    Ok(())
+}
+
+fn owned(link: &Link) -> (PersonId, Accounts) {
+    (link.person.clone(), link.accounts.clone())
+}
+
+fn set_rules(draft: &mut Draft, wanted: Vec<Terms>) -> Result<()> {
+    let kept: HashSet<_> = wanted.iter().map(|terms| draft.spell_rule(terms.clone())).collect();
+    for rule in draft.directory.rules.clone().values() {
+        if rule.expires.is_none() && !kept.contains(&rule.into()) {
+            draft.remove_rule(rule.id)?;
+        }
+    }
+    for (index, terms) in wanted.into_iter().enumerate() {
+        draft.add_rule(terms, None).with_context(|| format!("rules[{index}]"))?;
+    }
+    Ok(())
+}
+
+pub(super) fn dump(directory: &Directory) -> Result<String> {
+    let lasting = directory.rules.values().filter(|rule| rule.expires.is_none());
+    let mut file = File { rules: lasting.map(Terms::from).collect(), ..File::default() };
+    for person in directory.people.values().filter(|person| person.standing != Standing::Retired) {
+        let Details { full_name, sponsor, contact, .. } = person.details.clone();
+        let mut entry = Entry { full_name, sponsor, contact, ..Entry::default() };
+        for link in directory.links_of(&person.person).filter(|link| link.expires.is_none()) {
+            let is_marked = link.vouch && link.accounts.hosts.is_pattern();
+            if is_marked { &mut entry.vouch } else { &mut entry.links }.push(link.accounts.clone());
+        }
+        file.people.insert(person.person.clone(), entry);
+    }
+    Ok(toml::to_string(&file)?)
+}

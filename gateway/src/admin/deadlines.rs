@@ -1,0 +1,54 @@
+//! What falls due: links and rules that expire, and people to be revalidated (CSC-STD-002-85,
+//! section 4.1.5).
+
+use avouch_protocol::Timestamp;
+
+use super::{Actor, draft::Draft, people::about};
+use crate::{
+    audit::Event,
+    directory::{Record, Standing},
+    settings::Revalidation,
+    store::{Error, Transaction},
+    upkeep::warn,
+};
+
+/// Every decision is preceded by this, so none rests on what has expired.
+pub(crate) fn expire(transaction: &mut Transaction<'_>) -> Result<(), Error> {
+    let (directory, now) = (transaction.directory(), transaction.now);
+    let mut expired = directory.expired(now).peekable();
+    if expired.peek().is_none() {
+        return Ok(());
+    }
+    let mut draft = Draft::new(&directory, now, &Actor::avouch());
+    for record in expired {
+        match record {
+            Record::Link(link) => draft.remove_link(link.clone()),
+            Record::Rule(rule) => drop(draft.remove_rule(rule.id)),
+            _ => {}
+        }
+    }
+    draft.store(transaction)
+}
+
+pub(crate) fn revalidate(
+    transaction: &mut Transaction<'_>,
+    settings: &Revalidation,
+) -> Result<(), Error> {
+    let (directory, now) = (transaction.directory(), transaction.now);
+    let mut draft = Draft::new(&directory, now, &Actor::avouch());
+    for person in directory.people.values().filter(|person| person.standing == Standing::Active) {
+        let Some(due) = person.details.due.filter(|due| *due <= now) else { continue };
+        let (id, sponsor) = (&person.person, person.details.sponsor.as_ref());
+        let ask = sponsor.map(|sponsor| format!("ask {sponsor}, and ")).unwrap_or_default();
+        let message = format!("{id} is due for revalidation; {ask}run `avouch user revalidate`");
+        let alert = Event::alert("revalidation-due", message).about(&about(id));
+        warn(transaction, &format!("{id}\n{due}"), alert, Timestamp::MAX)?;
+        if settings.lock_after.is_some_and(|grace| due + grace <= now)
+            && draft.set_standing(id, Standing::Locked, false).is_ok()
+        {
+            let message = format!("{id} is locked, because their revalidation is overdue");
+            draft.events.push(Event::alert("revalidation-overdue", message).about(&about(id)));
+        }
+    }
+    draft.store(transaction)
+}

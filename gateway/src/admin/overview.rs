@@ -1,0 +1,66 @@
+//! `avouch overview`: the figures behind the console's first page.
+
+use anyhow::Result;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use super::{Office, Outcome};
+use crate::{
+    directory::Hosts,
+    pulse::{Bucket, Range, Ranking},
+};
+
+#[derive(clap::Args, Serialize, Deserialize)]
+pub struct Overview {
+    /// How far back to look
+    #[arg(long, default_value = "hour")]
+    range: Range,
+}
+
+impl Office {
+    pub(super) async fn overview(&self, Overview { range }: Overview) -> Result<Outcome> {
+        self.gateway.pulse.flush(&self.gateway.store).await?;
+        let (buckets, mut all) = (range.read(&self.gateway.store).await?, Bucket::default());
+        buckets.iter().for_each(|(_, bucket)| all.add(bucket));
+        let series = buckets.iter().map(|(time, bucket)| {
+            let mut point = figures(bucket);
+            point["time"] = json!(time);
+            point
+        });
+        let routes = all.routes.top(300).into_iter().filter_map(|(route, count)| {
+            route
+                .split_once(' ')
+                .map(|(from, to)| json!({ "from": from, "to": to, "count": count }))
+        });
+        let (wellness, hosts) =
+            (self.wellness(None).await?, || self.directory.hosts_among(&Hosts::All));
+
+        let mut row = figures(&all);
+        row["series"] = series.collect();
+        row["routes"] = routes.collect();
+        (row["names"], row["ports"]) = (ranked(&all.names), ranked(&all.ports));
+        row["hosts"] = hosts().count().into();
+        row["connected"] = hosts().filter(|host| wellness.is_connected(host)).count().into();
+        row["unwell"] = hosts().filter_map(|host| wellness.problem(host)).count().into();
+        (row["people"], row["rules"]) =
+            (self.directory.people.size().into(), self.directory.rules.size().into());
+        let fields = "logins refusals failures throttled median_ms p99_ms hosts connected unwell people rules";
+        Ok(Outcome::fields(fields, row))
+    }
+}
+
+fn figures(bucket: &Bucket) -> Value {
+    let Bucket { logins, refusals, failures, throttled, latency, .. } = bucket;
+    json!({
+        "logins": logins, "refusals": refusals, "failures": failures, "throttled": throttled,
+        "median_ms": latency.percentile(50), "p99_ms": latency.percentile(99),
+    })
+}
+
+fn ranked(ranking: &Ranking) -> Value {
+    ranking
+        .top(8)
+        .into_iter()
+        .map(|(name, count)| json!({ "name": name, "count": count }))
+        .collect()
+}

@@ -1,0 +1,219 @@
+//! Secrets that stand for an actor: sign-in links, console sessions and API tokens.
+//!
+//! The store keeps only their digests. Each ends early if its maker is locked or loses the role.
+
+use anyhow::{Context, Result, ensure};
+use avouch_protocol::{Digest, PersonId, Port, Refusal, Secret, Span, Timestamp};
+use data_encoding::BASE64URL_NOPAD;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use super::{Actor, Change, Denied, NOTHING, Office, Outcome};
+use crate::{
+    Gateway,
+    audit::{Event, Kind},
+    directory::Rank,
+    limits,
+    store::{Transaction, state},
+};
+
+const LINK_LIFETIME: Span = Span::minutes(5);
+pub(crate) const SESSION_LIFETIME: Span = Span::minutes(8 * 60);
+const LONGEST_TOKEN: Span = Span::days(366);
+const MAX_TOKENS: usize = 1000;
+
+/// Anyone may ask for a link, but not for enough to fill the store.
+const LINKS: avouch_limiter::Budget = avouch_limiter::Budget::new(1, 20);
+
+#[derive(clap::Subcommand, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum TokenCommand {
+    /// Print a new token for the API. It is shown only once
+    Add {
+        /// What it is for; the audit gives this name
+        name: PersonId,
+        /// An officer changes, and an auditor reads
+        #[arg(long, default_value = "auditor")]
+        role: Rank,
+        /// How long it works, up to a year
+        #[arg(long, value_name = "TIME", default_value = "30d")]
+        expires: Span,
+    },
+    /// List the tokens that work
+    List,
+    /// Stop a token from working
+    Revoke {
+        /// As `avouch token list` gives it
+        name: PersonId,
+    },
+}
+
+/// What sort of secret is shown. Each has a prefix of its own, so none passes for another.
+#[derive(Clone, Copy)]
+pub(crate) enum Sort {
+    Link,
+    Session,
+    Token,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Pass(Actor);
+state!(Pass = "pass");
+
+/// Kept under its name.
+#[derive(Serialize, Deserialize)]
+struct Token {
+    pass: String,
+    role: Rank,
+    maker: String,
+    expires: Timestamp,
+}
+state!(Token = "token");
+
+impl Sort {
+    fn prefix(self) -> &'static str {
+        match self {
+            Self::Link => "avl1.",
+            Self::Session => "avs1.",
+            Self::Token => "ava1.",
+        }
+    }
+
+    fn key(self, secret: &str) -> String {
+        Digest::of(&[b"avouch pass 1\0", self.prefix().as_bytes(), secret.as_bytes()]).to_string()
+    }
+
+    fn issue(self, transaction: &mut Transaction<'_>, actor: Actor, lifetime: Span) -> String {
+        let secret =
+            format!("{}{}", self.prefix(), BASE64URL_NOPAD.encode(Secret::random().expose()));
+        transaction.put(&self.key(&secret), &Pass(actor), transaction.now + lifetime);
+        secret
+    }
+}
+
+impl Gateway {
+    /// Whom the secret stands for. A stranger's guess never reaches the store's writer.
+    pub(crate) async fn holder(&self, sort: Sort, secret: &str, from: &Port) -> Result<Actor> {
+        let Some(Pass(actor)) = self.store.peek(sort.key(secret)).await? else {
+            let refused = Event::of(Kind::Refused).because(Refusal::UnknownPass);
+            self.floods.count(Event { port: Some(from.clone()), ..refused });
+            return Err(Denied(Refusal::UnknownPass).into());
+        };
+        Ok(actor)
+    }
+
+    /// Spends a link, and gives the secret of a new session.
+    pub(crate) async fn sign_in(&self, link: &str, from: Port) -> Result<String> {
+        self.holder(Sort::Link, link, &from).await?;
+        let key = Sort::Link.key(link);
+        let job = move |transaction: &mut Transaction<'_>| {
+            let Pass(actor) = transaction.get(&key)?.ok_or(Denied(Refusal::UnknownPass))?;
+            actor.rank(&transaction.directory()).map_err(Denied)?;
+            transaction.delete::<Pass>(&key);
+            let (person, origin, port) = (actor.person().cloned(), actor.origin(), Some(from));
+            transaction.record(Event { person, origin, port, ..actor.did("console sign-in") });
+            Ok(Sort::Session.issue(transaction, actor, SESSION_LIFETIME))
+        };
+        self.store.write(job).await
+    }
+
+    pub(crate) async fn sign_out(&self, session: &str) -> Result<()> {
+        let key = Sort::Session.key(session);
+        self.store
+            .write(move |transaction| {
+                transaction.delete::<Pass>(&key);
+                Ok(())
+            })
+            .await
+    }
+}
+
+/// A pass in a backup may have been revoked since.
+pub(crate) fn forget_all(transaction: &mut Transaction<'_>) -> Result<(), crate::store::Error> {
+    transaction.delete_all::<Pass>()?;
+    transaction.delete_all::<Token>()
+}
+
+impl Office {
+    pub(super) async fn sign_in_link(&self) -> Result<Outcome> {
+        let url = self.gateway.console.get().cloned();
+        let console = url.context("no console is being served; the gateway's log says why")?;
+        self.change(move |change| {
+            let key = format!("links\n{}", change.actor.name);
+            ensure!(limits::spend(change.transaction, &key, LINKS)?, Refusal::Throttled);
+            let actor = change.actor.by_way_of("console", Rank::Officer);
+            let code = Sort::Link.issue(change.transaction, actor, LINK_LIFETIME);
+            let link = format!("{}/sign-in?code={code}", console.url);
+            let fingerprint = console.fingerprint();
+            let outcome =
+                Outcome::lines([link.clone()], json!({ "link": link, "fingerprint": fingerprint }));
+            let mut outcome = outcome.noting("It works once, within 5 minutes.");
+            outcome.notes.extend(fingerprint.map(|fingerprint| {
+                format!("Your browser will not know the certificate. Its SHA-256 is {fingerprint}.")
+            }));
+            Ok(outcome)
+        })
+        .await
+    }
+
+    pub(super) async fn token(&self, command: TokenCommand) -> Result<Outcome> {
+        match command {
+            TokenCommand::Add { name, role, expires } => {
+                self.change(move |it| it.add_token(name.as_str(), role, expires)).await
+            }
+            TokenCommand::Revoke { name } => {
+                self.change(move |it| it.revoke_token(name.as_str())).await
+            }
+            TokenCommand::List => {
+                let mut rows = Vec::new();
+                self.gateway.store.scan(|name, token: Token| rows.push(token.row(&name))).await?;
+                Ok(Outcome::table(
+                    "name role expires maker",
+                    rows,
+                    "There is no token; run `avouch token add NAME`.",
+                ))
+            }
+        }
+    }
+}
+
+impl Token {
+    fn row(&self, name: &str) -> Value {
+        json!({ "name": name, "role": self.role, "expires": self.expires, "maker": self.maker })
+    }
+}
+
+impl Change<'_, '_> {
+    fn add_token(&mut self, name: &str, role: Rank, lifetime: Span) -> Result<Outcome> {
+        ensure!(
+            lifetime > Span::ZERO && lifetime <= LONGEST_TOKEN,
+            "a token lasts for up to {LONGEST_TOKEN}"
+        );
+        let all = self.transaction.all::<Token>()?;
+        ensure!(all.len() < MAX_TOKENS, "there are {MAX_TOKENS} tokens; revoke some first");
+        ensure!(
+            all.iter().all(|(other, _)| other != name),
+            "a token has that name; revoke it first"
+        );
+        let actor = self.actor.by_way_of(&format!("token {name}"), role);
+        let secret = Sort::Token.issue(self.transaction, actor, lifetime);
+        let (maker, expires) = (self.actor.name.clone(), self.transaction.now + lifetime);
+        let token = Token { pass: Sort::Token.key(&secret), role, maker, expires };
+        self.transaction.put(name, &token, expires);
+        let mut row = token.row(name);
+        self.record("token add", Event::default(), NOTHING, Some(&row));
+        row["token"] = secret.clone().into();
+        Ok(Outcome::lines([secret], row))
+    }
+
+    fn revoke_token(&mut self, name: &str) -> Result<Outcome> {
+        let token = self.transaction.get::<Token>(name)?;
+        let token =
+            token.with_context(|| format!("there is no token {name}; see `avouch token list`"))?;
+        self.transaction.delete::<Pass>(&token.pass);
+        self.transaction.delete::<Token>(name);
+        self.record("token revoke", Event::default(), Some(token.row(name)), NOTHING);
+        Ok(Outcome::done(format!("The token {name} is revoked.")))
+    }
+}

@@ -1,0 +1,141 @@
+//! `avouch host reach`: what is lost if root on one host is lost.
+
+use std::collections::{BTreeMap, HashSet, VecDeque};
+
+use avouch_protocol::{Account, AccountName, HostName, PersonId, ServiceName};
+use serde_json::{Value, json};
+
+use super::Outcome;
+use crate::{
+    decision::{self, Passage},
+    directory::{Directory, Host, Rank, Rule},
+};
+
+const MOST_ROWS: usize = 50_000;
+
+/// An account that the intruder holds, and how many logins it took.
+struct Foothold<'a> {
+    host: &'a Host,
+    account: Account,
+    hops: u32,
+}
+
+/// A breadth-first search, so that each place is listed by its shortest way.
+struct Search<'a> {
+    directory: &'a Directory,
+    waiting: VecDeque<Foothold<'a>>,
+    held: HashSet<(&'a HostName, &'a AccountName)>,
+    rooted: HashSet<&'a HostName>,
+    /// Where a rule leads does not depend on which of its origins it is used from.
+    followed: HashSet<(&'a PersonId, u64)>,
+    rules: BTreeMap<Option<&'a PersonId>, Vec<&'a Rule>>,
+    listed: HashSet<(&'a HostName, &'a AccountName, &'a ServiceName)>,
+    rows: Vec<Value>,
+    is_officer: bool,
+}
+
+pub(super) fn reach(directory: &Directory, start: &Host) -> Outcome {
+    let (waiting, held, rooted, followed, rules, listed, rows) = Default::default();
+    let mut search = Search {
+        directory,
+        waiting,
+        held,
+        rooted,
+        followed,
+        rules,
+        listed,
+        rows,
+        is_officer: false,
+    };
+    for rule in directory.rules.values() {
+        search.rules.entry(rule.person.as_ref()).or_default().push(rule);
+    }
+    search.take_root(start, 0);
+    while let Some(foothold) = search.waiting.pop_front().filter(|_| search.rows.len() < MOST_ROWS)
+    {
+        search.leave(&foothold);
+    }
+
+    let is_cut = search.rows.len() >= MOST_ROWS;
+    let if_empty = format!("Root on {} can enter nothing else through Avouch.", start.name);
+    let mut outcome =
+        Outcome::table("hops host account service role person from", search.rows, &if_empty);
+    outcome.notes.extend(
+        search
+            .is_officer
+            .then(|| "An officer can change any rule, so the whole fleet is in reach.".into()),
+    );
+    outcome.notes.extend(is_cut.then(|| format!("The search stopped at {MOST_ROWS} places.")));
+    outcome
+        .noting("sudo is not followed: run this for any host where one of these accounts has it.")
+}
+
+impl<'a> Search<'a> {
+    fn take_root(&mut self, host: &'a Host, hops: u32) {
+        if self.rooted.insert(&host.name) {
+            for link in self.directory.links_on(host) {
+                self.take(host, &link.accounts.name, hops);
+            }
+        }
+    }
+
+    fn take(&mut self, host: &'a Host, name: &'a AccountName, hops: u32) {
+        if self.held.insert((&host.name, name)) {
+            let account = self.directory.presumed(name, host);
+            self.waiting.push_back(Foothold { host, account, hops });
+        }
+    }
+
+    fn leave(&mut self, from: &Foothold<'a>) {
+        let Ok(link) = decision::vouching_link(self.directory, &from.account, from.host) else {
+            return;
+        };
+        let person = &link.person;
+        let Ok(rank) = decision::rank(self.directory, person, &from.account, from.host) else {
+            return;
+        };
+        if rank > Rank::Member && from.host.revoked.is_none() {
+            self.is_officer |= rank == Rank::Officer;
+            self.rows.push(json!({ "hops": from.hops, "role": rank, "person": person, "from": from.address() }));
+        }
+        let rules =
+            [None, Some(person)].map(|key| self.rules.get(&key).cloned().unwrap_or_default());
+        for rule in rules.concat() {
+            if from.host.is_among(&rule.from) && self.followed.insert((person, rule.id)) {
+                self.follow(from, person, rule);
+            }
+        }
+    }
+
+    fn follow(&mut self, from: &Foothold<'a>, person: &PersonId, rule: &'a Rule) {
+        let (origin, caller, service, hops) =
+            (from.host, &from.account, &rule.service, from.hops + 1);
+        for target in self.directory.hosts_among(&rule.to) {
+            let passage = Passage { origin, caller, switched: false, target, service };
+            let doors = decision::decide(self.directory, passage).map(|grant| grant.doors);
+            for account in doors.into_iter().flatten().map(|door| door.account) {
+                if self.rooted.contains(&target.name)
+                    || !self.listed.insert((&target.name, account, service))
+                {
+                    continue;
+                }
+                self.rows.push(json!({
+                    "hops": hops, "host": target.name, "account": account, "service": service,
+                    "person": person, "from": from.address(),
+                }));
+                // Only ssh gives a shell from which to go on.
+                match self.directory.presumed(account, target).uid {
+                    _ if !service.is_ssh() => {}
+                    0 => self.take_root(target, hops),
+                    _ => self.take(target, account, hops),
+                }
+            }
+        }
+    }
+}
+
+impl Foothold<'_> {
+    fn address(&self) -> String {
+        format!("{}@{}", self.account.name, self.host.name)
+    }
+}

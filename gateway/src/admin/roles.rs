@@ -1,0 +1,85 @@
+//! `avouch role`: officers and auditors.
+
+use anyhow::{Context, Result};
+use avouch_protocol::PersonId;
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+
+use super::{Change, NOTHING, Office, Outcome, hosts::resolve, people};
+use crate::directory::{Hosts, Rank, Role};
+
+#[derive(clap::Subcommand, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum RoleCommand {
+    /// Let a person change everything, or read everything, from some hosts
+    Add {
+        #[command(flatten)]
+        holder: Holder,
+        /// An officer changes, and an auditor reads
+        role: Rank,
+    },
+    /// List every role
+    List,
+    /// Take a role away
+    Remove(Holder),
+}
+
+#[derive(clap::Args, Serialize, Deserialize)]
+pub struct Holder {
+    /// Whose role it is
+    person: PersonId,
+    /// Where it may be used: a host's name, a label or '*'. Root on those hosts can use it too
+    #[arg(long, value_name = "HOSTS")]
+    from: Hosts,
+}
+
+impl Office {
+    pub(super) async fn role(&self, command: RoleCommand) -> Result<Outcome> {
+        match command {
+            RoleCommand::Add { holder, role } => {
+                self.change(move |it| it.add_role(holder, role)).await
+            }
+            RoleCommand::Remove(holder) => self.change(move |it| it.remove_role(holder)).await,
+            RoleCommand::List => {
+                let rows = self.directory.roles.values().map(|role| json!(role));
+                let if_empty =
+                    "No one has a role; run `avouch role add PERSON officer --from HOST`.";
+                Ok(Outcome::table("person role from", rows, if_empty))
+            }
+        }
+    }
+}
+
+impl Change<'_, '_> {
+    fn add_role(&mut self, Holder { person, from }: Holder, role: Rank) -> Result<Outcome> {
+        people::find(self.directory, &person)?;
+        let (from, _) = resolve(self.directory, from);
+        let before = self.directory.roles.get(&(person.clone(), from.clone()));
+        let mut outcome = Outcome::done(format!("{person} is an {} from {from}.", role.name()));
+        let mut exact =
+            self.directory.links_of(&person).filter(|it| !it.accounts.hosts.is_pattern());
+        if !exact.any(|it| {
+            self.directory.hosts_among(&it.accounts.hosts).any(|host| host.is_among(&from))
+        }) {
+            outcome =
+                outcome.noting("It needs an exact link on such a host, and they have none yet.");
+        }
+        let after = Role { person, role, from };
+        if before != Some(&after) {
+            self.record("role add", people::about(&after.person), before, Some(&after));
+            self.transaction.set(after)?;
+        }
+        Ok(outcome)
+    }
+
+    fn remove_role(&mut self, Holder { person, from }: Holder) -> Result<Outcome> {
+        let held = |from| self.directory.roles.get(&(person.clone(), from));
+        let role = held(from.clone()).or_else(|| held(resolve(self.directory, from.clone()).0));
+        let role = role
+            .with_context(|| format!("{person} has no role from {from}; see `avouch role list`"))?;
+        self.record("role remove", people::about(&person), Some(role), NOTHING);
+        self.transaction.unset(role.clone())?;
+        Ok(Outcome::done(format!("{person} has no role from {from} now.")))
+    }
+}

@@ -1,0 +1,97 @@
+//! Which hosts are connected, and which are unwell.
+
+use std::collections::HashMap;
+
+use anyhow::Result;
+use avouch_protocol::{Span, Timestamp};
+use serde_json::{Value, json};
+
+use super::Office;
+use crate::{
+    directory::Host,
+    requests::hello::{Greeting, MAX_CLOCK_OFFSET, Presence},
+    upkeep::Beat,
+};
+
+pub(super) struct Wellness {
+    now: Timestamp,
+    grace: Span,
+    greetings: HashMap<String, Greeting>,
+    beats: HashMap<String, Beat>,
+}
+
+impl Office {
+    /// Of one host, or of all.
+    pub(super) async fn wellness(&self, only: Option<&Host>) -> Result<Wellness> {
+        let (store, mut greetings, mut beats) =
+            (&self.gateway.store, HashMap::new(), HashMap::new());
+        let mut note =
+            |id, presence: Presence| greetings.extend(presence.greeting.map(|it| (id, it)));
+        match only.map(|host| host.id.to_string()) {
+            Some(id) => note(id.clone(), store.get(id).await?.unwrap_or_default()),
+            None => store.scan(note).await?,
+        }
+        store.scan(|name, beat| drop(beats.insert(name, beat))).await?;
+        Ok(Wellness {
+            now: store.now().await?,
+            grace: self.gateway.settings.renewal_grace,
+            greetings,
+            beats,
+        })
+    }
+}
+
+impl Wellness {
+    /// A gateway that dies says no goodbyes, so the greeting must be to one that has run since.
+    pub(super) fn is_connected(&self, host: &Host) -> bool {
+        self.greeting(host).is_some_and(|greeting| {
+            let beat = self.beats.get(greeting.gateway.as_str());
+            greeting.left.is_none()
+                && beat.is_some_and(|it| it.is_alive(self.now) && it.run == greeting.gateway_run)
+        })
+    }
+
+    pub(super) fn problem(&self, host: &Host) -> Option<&'static str> {
+        let offset = self.greeting(host).map_or(0, |greeting| greeting.clock_offset);
+        // An agent renews at half of the life.
+        let is_overdue =
+            (host.expires - self.now).millis() < (host.expires - host.issued).millis() / 4;
+        match self.standing(host) {
+            "revoked" => None,
+            "past-grace" => Some("needs a new invitation"),
+            "expired" => Some("certificate expired"),
+            _ if !self.is_connected(host) => Some("not connected"),
+            _ if is_overdue => Some("not renewing"),
+            _ if Span::from_millis(offset).abs() > MAX_CLOCK_OFFSET => Some("clock is off"),
+            _ => None,
+        }
+    }
+
+    pub(super) fn row(&self, host: &Host) -> Value {
+        let greeting = self.greeting(host);
+        json!({
+            "name": host.name, "aliases": host.aliases, "standing": self.standing(host),
+            "labels": host.labels, "enrolled": host.enrolled, "revoked": host.revoked,
+            "expires": host.expires, "generation": host.generation, "key": host.key,
+            "connected": self.is_connected(host), "problem": self.problem(host),
+            "since": greeting.map(|it| it.left.unwrap_or(it.time)),
+            "gateway": greeting.map(|it| &it.gateway),
+            "address": greeting.map(|it| &it.from),
+            "software": greeting.map(|it| &it.software),
+            "clock_offset_ms": greeting.map(|it| it.clock_offset),
+        })
+    }
+
+    fn standing(&self, host: &Host) -> &'static str {
+        match self.now {
+            _ if host.revoked.is_some() => "revoked",
+            now if host.expires + self.grace < now => "past-grace",
+            now if host.expires < now => "expired",
+            _ => "active",
+        }
+    }
+
+    fn greeting(&self, host: &Host) -> Option<&Greeting> {
+        self.greetings.get(&host.id.to_string())
+    }
+}

@@ -1,0 +1,71 @@
+//! What is known of a person besides their accounts (CSC-STD-002-85, section 4.1.5).
+
+use std::str::FromStr;
+
+use avouch_protocol::{Invalid, PersonId, Timestamp};
+use serde::{Deserialize, Serialize};
+
+#[derive(Debug, Clone, Default, PartialEq, Eq, clap::Args, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Details {
+    /// The person's name in full
+    #[arg(long, value_name = "NAME")]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) full_name: Option<PersonId>,
+    /// Who answers for their access
+    #[arg(long, value_name = "NAME")]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) sponsor: Option<PersonId>,
+    /// Their mail address
+    #[arg(long, value_name = "ADDRESS")]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) contact: Option<Contact>,
+    /// When their access is to be revalidated: a date, or a time from now such as 365d
+    #[arg(long, value_name = "DATE", value_parser = date_or_delay)]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) due: Option<Timestamp>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+pub(crate) struct Contact(pub(crate) lettre::Address);
+
+pub(crate) fn date_or_delay(text: &str) -> Result<Timestamp, Invalid> {
+    text.parse()
+        .map(|delay: avouch_protocol::Span| Timestamp::now() + delay)
+        .or_else(|_| text.parse())
+}
+
+impl Details {
+    /// These, with the gaps filled from `other`.
+    pub(crate) fn or(self, other: Self) -> Self {
+        Self {
+            full_name: self.full_name.or(other.full_name),
+            sponsor: self.sponsor.or(other.sponsor),
+            contact: self.contact.or(other.contact),
+            due: self.due.or(other.due),
+        }
+    }
+}
+
+impl FromStr for Contact {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        text.parse().map(Self).map_err(|_| Invalid("expected a mail address"))
+    }
+}
+
+impl TryFrom<String> for Contact {
+    type Error = Invalid;
+
+    fn try_from(text: String) -> Result<Self, Invalid> {
+        text.parse()
+    }
+}
+
+impl From<Contact> for String {
+    fn from(contact: Contact) -> Self {
+        contact.0.to_string()
+    }
+}

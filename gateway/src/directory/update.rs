@@ -1,0 +1,119 @@
+//! Putting records into the directory, and keeping its indexes true.
+
+use avouch_pki::Keyring;
+use avouch_protocol::{Secret, Timestamp};
+
+use super::{Accounts, Directory, Host, Indexes, Link, Record, Rule, Sorted};
+
+impl Directory {
+    /// Puts a record in, or takes out the one with its key.
+    pub(crate) fn apply(
+        &mut self,
+        record: Record,
+        present: bool,
+        master: &Secret,
+    ) -> Result<(), avouch_pki::Error> {
+        if let Record::Keyring { sealed } = &record {
+            self.keyring = Keyring::unseal(sealed, master)?.into();
+        }
+        self.enter(record, present);
+        Ok(())
+    }
+
+    /// Like [`Self::apply`], for every record but the keyring.
+    pub(crate) fn enter(&mut self, record: Record, present: bool) {
+        self.view_revision += u64::from(self.changes_views(&record));
+        match record {
+            Record::Keyring { .. } => {}
+            Record::Gateway(member) => {
+                set(&mut self.gateways, member.name.clone(), member, present)
+            }
+            Record::Person(person) => set(&mut self.people, person.person.clone(), person, present),
+            Record::Role(role) => {
+                set(&mut self.roles, (role.person.clone(), role.from.clone()), role, present)
+            }
+            Record::RevokedKey(ssh) => set(&mut self.revoked_keys, ssh.key, ssh, present),
+            Record::Pin(pin) => {
+                self.indexes.pins_by_account.set(pin.account.clone(), pin.host, present);
+                match present {
+                    true => self.pins.insert_mut((pin.host, pin.account), pin.uid),
+                    false => drop(self.pins.remove_mut(&(pin.host, pin.account))),
+                }
+            }
+            Record::Host(host) => {
+                self.hosts.get(&host.name).inspect(|old| self.indexes.host(old, false));
+                self.indexes.host(&host, present);
+                set(&mut self.hosts, host.name.clone(), host, present);
+            }
+            Record::Link(link) => {
+                self.links.get(&link.accounts).inspect(|old| self.indexes.link(old, false));
+                self.indexes.link(&link, present);
+                match present {
+                    true => self.links.insert_mut(link.accounts.clone(), link),
+                    false => drop(self.links.remove_mut(&link.accounts)),
+                }
+            }
+            Record::Rule(rule) => {
+                self.rules.get(&rule.id).inspect(|old| self.indexes.rule(old, false));
+                self.indexes.rule(&rule, present);
+                self.last_rule = self.last_rule.max(rule.id);
+                set(&mut self.rules, rule.id, rule, present);
+            }
+        }
+    }
+
+    fn changes_views(&self, record: &Record) -> bool {
+        match record {
+            Record::Pin(_) | Record::Role(_) => false,
+            Record::Host(host) => {
+                self.hosts.get(&host.name).is_none_or(|old| !old.looks_like(host))
+            }
+            _ => true,
+        }
+    }
+}
+
+fn set<K: Ord, V>(map: &mut Sorted<K, V>, key: K, value: V, present: bool) {
+    match present {
+        true => map.insert_mut(key, value),
+        false => drop(map.remove_mut(&key)),
+    }
+}
+
+impl Indexes {
+    fn host(&mut self, host: &Host, present: bool) {
+        for alias in &host.aliases {
+            self.host_by_alias.set(alias.clone(), host.name.clone(), present);
+        }
+        for hosts in host.selectors() {
+            self.hosts_by_selector.set(hosts, host.name.clone(), present);
+        }
+        self.host_by_key.set(host.key, host.name.clone(), present);
+        self.host_by_id.set(host.id, host.name.clone(), present);
+    }
+
+    fn link(&mut self, link: &Link, present: bool) {
+        let (person, Accounts { name, hosts }) = (&link.person, link.accounts.clone());
+        if hosts.is_pattern() {
+            self.patterns_by_account.set(name.clone(), hosts.clone(), present);
+        }
+        self.links_by_person.set(person.clone(), link.accounts.clone(), present);
+        self.links_by_hosts.set(hosts.clone(), name.clone(), present);
+        self.links_by_person_and_hosts.set((person.clone(), hosts), name, present);
+        link.expires.inspect(|end| self.expiry(*end, link.clone().into(), present));
+    }
+
+    fn rule(&mut self, rule: &Rule, present: bool) {
+        let key = (rule.person.clone(), rule.to.clone());
+        self.rules_by_person_and_target.set(key, rule.id, present);
+        if let Some(name) = rule.shared.clone() {
+            let accounts = Accounts { name, hosts: rule.to.clone() };
+            self.rules_by_shared_account.set(accounts, rule.id, present);
+        }
+        rule.expires.inspect(|end| self.expiry(*end, rule.clone().into(), present));
+    }
+
+    fn expiry(&mut self, end: Timestamp, record: Record, present: bool) {
+        set(&mut self.expiring, (end, record.key()), record, present);
+    }
+}

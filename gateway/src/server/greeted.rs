@@ -1,0 +1,194 @@
+//! What a host may ask once it has been greeted.
+
+use std::{sync::Arc, time::Duration};
+
+use avouch_protocol::{
+    Id, Port, Refusal,
+    assertion::{Binding, SignedAssertion, Verifier},
+    report::Batch,
+    wire::{Held, Reply, Request},
+};
+use avouch_telemetry::Step;
+use futures_util::{FutureExt, future::BoxFuture};
+use tokio::{
+    sync::Mutex,
+    time::{Instant, sleep_until},
+};
+use tokio_util::sync::{CancellationToken, DropGuard};
+
+use super::{Crowd, Shared, crowd::Seat, session::Later, watch};
+use crate::{Gateway, admin::Upload, directory::Host, requests};
+
+/// A host's reports are taken no faster than this, so that one host cannot hold up the store.
+const TIME_PER_REPORT: Duration = Duration::from_micros(500);
+
+pub(super) struct Greeted {
+    /// As it was at the greeting. Each request looks at its standing again.
+    host: Arc<Host>,
+    run: Id,
+    connection: Id,
+    seat: Seat,
+    verifier: Verifier,
+    /// Dropping it answers the watch that is being held.
+    watching: Option<DropGuard>,
+    lanes: Arc<Lanes>,
+}
+
+/// Of the requests whose cost has no small bound, a connection has one of each sort running.
+struct Lanes {
+    /// Holds the time before which the next batch must wait.
+    reports: Mutex<Instant>,
+    questions: Mutex<()>,
+    upload: Upload,
+}
+
+impl Greeted {
+    pub(super) fn new(
+        host: Arc<Host>,
+        (run, connection): (Id, Id),
+        binding: Binding,
+        crowd: &Arc<Crowd>,
+    ) -> Self {
+        let lanes = Lanes {
+            reports: Instant::now().into(),
+            questions: ().into(),
+            upload: Upload::default(),
+        };
+        let (seat, verifier) =
+            (crowd.seat(host.id), Verifier::new(host.name.clone(), host.key, binding));
+        Self { host, run, connection, seat, verifier, watching: None, lanes: lanes.into() }
+    }
+
+    pub(super) fn answer(&mut self, gateway: Arc<Gateway>, request: Request, from: &Port) -> Later {
+        let (host, lanes) = (self.host.clone(), self.lanes.clone());
+        match request {
+            Request::Vouch { assertion } => self.vouch(gateway, assertion, from.clone()),
+            Request::Watch(held) => self.watch(gateway, held),
+            request => async move {
+                let (start, ticket) = (Instant::now(), request.ticket());
+                let name = match request {
+                    Request::Check(_) => Some("check"),
+                    Request::Redeem { .. } => Some("redeem"),
+                    Request::Turn { .. } => Some("turn"),
+                    _ => None,
+                };
+                let step = name.filter(|_| ticket.is_some()).map(Step::begin);
+                let reply =
+                    serve(&gateway, &host, &lanes, request).await.unwrap_or_else(Reply::from);
+                name.inspect(|name| gateway.metrics.time(name, start.elapsed()));
+                step.into_iter().for_each(|step| step.end(ticket, reply.refusal()));
+                reply
+            }
+            .boxed(),
+        }
+    }
+
+    /// The assertion is verified at once, because its sequence number depends on the order.
+    fn vouch(&mut self, gateway: Arc<Gateway>, assertion: SignedAssertion, from: Port) -> Later {
+        let (host, start, step) = (self.host.clone(), Instant::now(), Step::begin("vouch"));
+        let verified = self.verifier.verify(assertion);
+        let ssh_key =
+            verified.as_ref().ok().and_then(|it| it.ask().ssh.as_ref()).map(|ssh| ssh.key);
+        let vouch = move |desk: &mut requests::Desk<'_, '_>| match verified {
+            Ok(assertion) => desk.vouch(&assertion),
+            Err(reason) => desk.reject_assertion(reason, from),
+        };
+        async move {
+            let reply = gateway.serve(&host, vouch).await;
+            gateway.metrics.time("vouch", start.elapsed());
+            gateway.pulse.time(start.elapsed());
+            step.end(reply.ticket(ssh_key), reply.refusal());
+            reply
+        }
+        .boxed()
+    }
+
+    fn watch(&mut self, gateway: Arc<Gateway>, held: Held) -> Later {
+        let (host, superseded) = (self.host.clone(), CancellationToken::new());
+        self.watching = Some(superseded.clone().drop_guard());
+        let news = async move { watch::watch(&gateway, &host, held).await };
+        superseded
+            .run_until_cancelled_owned(news)
+            .map(|news| news.unwrap_or(watch::NO_NEWS))
+            .boxed()
+    }
+
+    /// A gateway that stops says no goodbyes: its silence shows that all of its hosts have left.
+    pub(super) fn end(&mut self, shared: &Shared) {
+        self.watching = None;
+        if !shared.draining.is_cancelled() {
+            let (gateway, host, connection) =
+                (shared.gateway.clone(), self.host.clone(), self.connection);
+            tokio::spawn(
+                async move { gateway.serve(&host, move |it| it.goodbye(connection)).await },
+            );
+        }
+    }
+
+    /// A run that another has displaced is only told to go: see [`requests::hello`].
+    pub(super) fn dismissal(&self, gateway: &Gateway) -> BoxFuture<'static, Refusal> {
+        let (mut changes, host, run) =
+            (gateway.store.watch_directory(), self.host.clone(), self.run);
+        let reason = async move {
+            loop {
+                let directory = changes.borrow_and_update().clone();
+                match requests::current(&directory, &host.name, host.id) {
+                    Ok(host) if host.instance == Some(run) => drop(directory),
+                    Ok(_) => return Refusal::Unavailable,
+                    Err(refusal) => return refusal,
+                }
+                if changes.changed().await.is_err() {
+                    return Refusal::Unavailable;
+                }
+            }
+        };
+        let reason = self.seat.taken.clone().run_until_cancelled_owned(reason);
+        reason.map(|reason| reason.unwrap_or(Refusal::Unavailable)).boxed()
+    }
+}
+
+async fn serve(
+    gateway: &Arc<Gateway>,
+    host: &Host,
+    lanes: &Lanes,
+    request: Request,
+) -> Result<Reply, Refusal> {
+    Ok(match request {
+        Request::Check(presented) => gateway.serve(host, move |it| it.check(&presented)).await,
+        Request::Redeem { presented, attempt } => {
+            gateway.serve(host, move |desk| desk.redeem(&presented, attempt)).await
+        }
+        Request::Admit(entry) => gateway.serve(host, move |desk| desk.admit(&entry)).await,
+        Request::Turn { attempt, turn } => gateway.turn(host, attempt, turn).await,
+        Request::Report(batch) => {
+            report(gateway, host, &mut *lanes.reports.lock().await, batch).await
+        }
+        Request::Inventory(inventory) => {
+            gateway.serve(host, move |it| it.take_inventory(inventory)).await
+        }
+        Request::Admin { caller, part } => {
+            gateway.take_command(host, caller, (&lanes.upload, part)).await?
+        }
+        Request::Compare(held) => {
+            let _lane = lanes.questions.lock().await;
+            watch::compare(gateway, host, held).await?
+        }
+        Request::Whoami { account } => {
+            let _lane = lanes.questions.lock().await;
+            requests::whoami(gateway, host, account).await?
+        }
+        Request::Last { account, before } => {
+            let _lane = lanes.questions.lock().await;
+            requests::last(gateway, host, account, before).await?
+        }
+        _ => Refusal::Unsupported.into(),
+    })
+}
+
+async fn report(gateway: &Arc<Gateway>, host: &Host, next: &mut Instant, batch: Batch) -> Reply {
+    if *next > Instant::now() {
+        sleep_until(*next).await;
+    }
+    *next = Instant::now() + TIME_PER_REPORT * batch.reports.len().try_into().unwrap_or(u32::MAX);
+    gateway.serve(host, move |desk| desk.report(batch)).await
+}

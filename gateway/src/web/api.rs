@@ -1,0 +1,125 @@
+//! `/api/v1`: from a request to a command, and from its outcome to a response.
+
+use std::{sync::Arc, time::Duration};
+
+use avouch_protocol::{Port, Refusal, frame};
+use axum::{
+    Extension,
+    body::{Body, to_bytes},
+    extract::{Request, State},
+    http::{
+        Method, StatusCode,
+        header::{CONTENT_TYPE, WWW_AUTHENTICATE},
+    },
+    response::{IntoResponse, Response},
+};
+use serde_json::{Map, Value, json};
+use tokio::time::timeout;
+
+use super::{
+    operations::{Operation, Parsed},
+    sign_in::Shown,
+};
+use crate::{
+    Gateway,
+    admin::{Denied, Outcome},
+    directory::Rank,
+    store,
+};
+
+/// Only an officer has a file to send.
+const MAX_FILE: usize = 32 << 20;
+const BODY_DEADLINE: Duration = Duration::from_secs(60);
+
+pub(super) struct Failure(pub(super) StatusCode, pub(super) String);
+
+pub(super) async fn call(
+    State(gateway): State<Arc<Gateway>>,
+    Extension(from): Extension<Port>,
+    request: Request,
+) -> Result<Response, Failure> {
+    let (head, body) = request.into_parts();
+    let shown = Shown::of(&head.method, &head.headers, from)?;
+    let actor = shown.actor(&gateway).await?;
+    let unknown =
+        || Failure(StatusCode::NOT_FOUND, "see /api/v1/openapi.json for the operations".into());
+    let operation = Operation::at(head.uri.path()).ok_or_else(unknown)?;
+    let fields = match (head.method, operation.is_read()) {
+        (Method::GET, true) => query_fields(head.uri.query().unwrap_or_default()),
+        (Method::POST, false) if head.uri.query().is_none() => {
+            let is_officer = actor.rank(&gateway.store.directory()) == Ok(Rank::Officer);
+            body_fields(body, if is_officer { MAX_FILE } else { frame::MAX_REQUEST }).await?
+        }
+        (_, is_read) => {
+            let right = if is_read {
+                "GET, with its fields in the query"
+            } else {
+                "POST, with its fields as JSON"
+            };
+            return Err(Failure(
+                StatusCode::METHOD_NOT_ALLOWED,
+                format!("this operation takes {right}"),
+            ));
+        }
+    };
+    match operation.parse(&fields).map_err(|why| Failure(StatusCode::BAD_REQUEST, why))? {
+        Parsed::Stream(stream) => Ok(stream.respond(gateway, shown, &head.headers).await?),
+        Parsed::Command(command) => {
+            let Outcome { rows, notes, is_no, next, total, layout } =
+                gateway.execute(&actor, command).await?;
+            let lines = layout.into_lines();
+            let body = json!({ "ok": !is_no, "rows": rows, "lines": lines, "notes": notes, "next": next, "total": total });
+            Ok(as_json(StatusCode::OK, &body))
+        }
+    }
+}
+
+fn query_fields(query: &str) -> Vec<(String, Value)> {
+    form_urlencoded::parse(query.as_bytes())
+        .map(|(name, value)| (name.into(), value.into()))
+        .collect()
+}
+
+async fn body_fields(body: Body, limit: usize) -> Result<Vec<(String, Value)>, Failure> {
+    let bytes = timeout(BODY_DEADLINE, to_bytes(body, limit)).await;
+    let bytes = bytes
+        .map_err(|_| Failure(StatusCode::REQUEST_TIMEOUT, "the body came too slowly".into()))?;
+    let bytes = bytes.map_err(|_| {
+        Failure(StatusCode::PAYLOAD_TOO_LARGE, format!("the body is over {limit} bytes"))
+    })?;
+    let object: Result<Map<_, _>, _> =
+        if bytes.is_empty() { Ok(Map::new()) } else { serde_json::from_slice(&bytes) };
+    let object = object
+        .map_err(|_| Failure(StatusCode::BAD_REQUEST, "the body is not a JSON object".into()))?;
+    Ok(object.into_iter().collect())
+}
+
+pub(super) fn as_json(status: StatusCode, body: &Value) -> Response {
+    (status, [(CONTENT_TYPE, "application/json")], body.to_string()).into_response()
+}
+
+impl From<anyhow::Error> for Failure {
+    fn from(error: anyhow::Error) -> Self {
+        let status = match error.downcast_ref() {
+            Some(Denied(Refusal::UnknownPass)) => StatusCode::UNAUTHORIZED,
+            Some(Denied(_)) => StatusCode::FORBIDDEN,
+            // Its text may name the database's servers, and the caller may be a stranger.
+            None if error.is::<store::Error>() => {
+                return Self(
+                    StatusCode::SERVICE_UNAVAILABLE,
+                    "the store does not answer; try again".into(),
+                );
+            }
+            None => StatusCode::UNPROCESSABLE_ENTITY,
+        };
+        Self(status, format!("{error:#}"))
+    }
+}
+
+impl IntoResponse for Failure {
+    fn into_response(self) -> Response {
+        let challenge =
+            (self.0 == StatusCode::UNAUTHORIZED).then_some([(WWW_AUTHENTICATE, "Bearer")]);
+        (challenge, as_json(self.0, &json!({ "error": self.1 }))).into_response()
+    }
+}

@@ -1,0 +1,58 @@
+//! Accepts HTTP connections, within bounds on their number and their slowness.
+
+use std::{sync::Arc, time::Duration};
+
+use avouch_protocol::Port;
+use axum::{Extension, Router};
+use hyper::server::conn::http1;
+use hyper_util::{
+    rt::{TokioIo, TokioTimer},
+    service::TowerToHyperService,
+};
+use tokio::{
+    io::{AsyncRead, AsyncWrite},
+    net::TcpListener,
+    task::JoinSet,
+    time::{sleep, timeout},
+};
+
+use super::Certificate;
+use crate::server::Crowd;
+
+/// For the TLS handshake, and for the head of each request.
+const PATIENCE: Duration = Duration::from_secs(10);
+
+/// Each request has the caller's [`Port`] as an extension.
+pub(super) async fn serve(socket: TcpListener, certificate: Option<Certificate>, routes: Router) {
+    let (crowd, mut connections) = (Arc::new(Crowd::default()), JoinSet::new());
+    loop {
+        let Ok((stream, from)) = socket.accept().await else {
+            sleep(Duration::from_millis(100)).await;
+            continue;
+        };
+        while connections.try_join_next().is_some() {}
+        let from = Port::from(from.ip());
+        let Some(place) = crowd.let_stranger_in(&from) else { continue };
+        let (tls, routes) = (
+            certificate.as_ref().map(Certificate::acceptor),
+            routes.clone().layer(Extension(from)),
+        );
+        connections.spawn(async move {
+            let (_place, _) = (place, stream.set_nodelay(true));
+            match tls {
+                None => converse(stream, routes).await,
+                Some(tls) => {
+                    if let Ok(Ok(stream)) = timeout(PATIENCE, tls.accept(stream)).await {
+                        converse(stream, routes).await;
+                    }
+                }
+            }
+        });
+    }
+}
+
+async fn converse(stream: impl AsyncRead + AsyncWrite + Unpin, routes: Router) {
+    let mut http = http1::Builder::new();
+    http.timer(TokioTimer::new()).header_read_timeout(PATIENCE).max_buf_size(64 << 10);
+    let _ = http.serve_connection(TokioIo::new(stream), TowerToHyperService::new(routes)).await;
+}

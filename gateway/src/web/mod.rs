@@ -1,0 +1,130 @@
+//! What the gateway serves over HTTP: the console and the API on one port, and its metrics and
+//! health on another.
+
+mod api;
+mod assets;
+mod certificate;
+mod health;
+mod listener;
+mod openapi;
+mod operations;
+mod sign_in;
+mod streams;
+
+use std::{
+    net::{Ipv4Addr, Ipv6Addr, SocketAddr},
+    sync::Arc,
+};
+
+use anyhow::{Context, Result};
+use avouch_protocol::{Digest, transport};
+use axum::{
+    Router,
+    http::HeaderValue,
+    middleware::map_response,
+    response::Response,
+    routing::{any, get, post},
+};
+use tokio::{net::TcpListener, task::JoinSet};
+use tokio_util::sync::CancellationToken;
+
+use self::certificate::Certificate;
+use crate::Gateway;
+
+const CONSOLE_PORT: u16 = 8443;
+const METRICS_PORT: u16 = 9464;
+
+const HEADERS: [(&str, &str); 6] = [
+    (
+        "content-security-policy",
+        "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; \
+         connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; \
+         require-trusted-types-for 'script'",
+    ),
+    ("cache-control", "no-store"),
+    ("cross-origin-opener-policy", "same-origin"),
+    ("cross-origin-resource-policy", "same-origin"),
+    ("referrer-policy", "no-referrer"),
+    ("x-content-type-options", "nosniff"),
+];
+
+/// A console that is being served.
+#[derive(Clone)]
+pub(crate) struct Console {
+    pub(crate) url: String,
+    certificate: Certificate,
+}
+
+impl Console {
+    /// Of the certificate, if the gateway made it itself.
+    pub(crate) fn fingerprint(&self) -> Option<Digest> {
+        self.certificate.fingerprint()
+    }
+}
+
+pub(crate) async fn start(
+    gateway: &Arc<Gateway>,
+    draining: &CancellationToken,
+    chores: &mut JoinSet<()>,
+) -> Result<()> {
+    let (console, metrics) = (&gateway.settings.console, &gateway.settings.metrics);
+    let everywhere = [
+        (Ipv6Addr::UNSPECIFIED, CONSOLE_PORT).into(),
+        (Ipv4Addr::UNSPECIFIED, CONSOLE_PORT).into(),
+    ];
+    if let Some(socket) = bind("console", console.listen, &everywhere)? {
+        let (name, port) = (&gateway.member.name, socket.local_addr()?.port());
+        let url =
+            console.url.as_ref().map_or(format!("https://{name}:{port}"), |url| url.0.clone());
+        let certificate = Certificate::load(gateway).await?;
+        gateway.console.get_or_init(|| Console { url, certificate: certificate.clone() });
+        chores.spawn(certificate.clone().keep_fresh(gateway.clone()));
+        chores.spawn(listener::serve(socket, Some(certificate), routes(gateway.clone())));
+    }
+    if let Some(socket) =
+        bind("metrics", metrics.listen, &[(Ipv4Addr::LOCALHOST, METRICS_PORT).into()])?
+    {
+        chores.spawn(listener::serve(
+            socket,
+            None,
+            health::routes(gateway.clone(), draining.clone()),
+        ));
+    }
+    Ok(())
+}
+
+/// Logins must not depend on a port that no one asked for being free.
+fn bind(
+    what: &str,
+    chosen: Option<SocketAddr>,
+    usual: &[SocketAddr],
+) -> Result<Option<TcpListener>> {
+    if let Some(address) = chosen {
+        return transport::listen_tcp(address)
+            .map(Some)
+            .with_context(|| format!("cannot listen on {address}"));
+    }
+    let socket = usual.iter().find_map(|address| transport::listen_tcp(*address).ok());
+    if socket.is_none() {
+        tracing::warn!("no {what}: its usual port is taken; set {what}.listen in gateway.toml");
+    }
+    Ok(socket)
+}
+
+fn routes(gateway: Arc<Gateway>) -> Router {
+    Router::new()
+        .route("/sign-in", get(sign_in::enter))
+        .route("/sign-out", post(sign_in::leave))
+        .route("/api/v1/openapi.json", get(openapi::serve))
+        .route("/api/{*operation}", any(api::call))
+        .fallback(get(assets::serve))
+        .layer(map_response(harden))
+        .with_state(gateway)
+}
+
+async fn harden(mut response: Response) -> Response {
+    for (name, value) in HEADERS {
+        response.headers_mut().insert(name, HeaderValue::from_static(value));
+    }
+    response
+}

@@ -1,0 +1,112 @@
+//! Who is behind a request: an API token, or a session that a one-time link began.
+
+use std::sync::Arc;
+
+use anyhow::Result;
+use avouch_protocol::{Port, Refusal};
+use axum::{
+    Extension,
+    extract::State,
+    http::{
+        HeaderMap, Method, StatusCode, Uri,
+        header::{AUTHORIZATION, COOKIE, SET_COOKIE},
+    },
+    response::{IntoResponse, Redirect, Response},
+};
+
+use super::api::Failure;
+use crate::{
+    Gateway,
+    admin::{
+        Actor, Denied,
+        passes::{SESSION_LIFETIME, Sort},
+    },
+};
+
+/// The prefix makes browsers keep it to this host and to HTTPS.
+const COOKIE_NAME: &str = "__Host-avouch";
+
+/// Another site cannot add a header without asking first, and we never say yes.
+const CSRF_HEADER: &str = "x-avouch-console";
+
+/// The secret that a request shows.
+#[derive(Clone)]
+pub(super) struct Shown {
+    sort: Sort,
+    secret: String,
+    from: Port,
+}
+
+impl Shown {
+    pub(super) fn of(method: &Method, headers: &HeaderMap, from: Port) -> Result<Self, Failure> {
+        let text = |name: &str| headers.get(name).and_then(|value| value.to_str().ok());
+        if let Some((scheme, token)) =
+            text(AUTHORIZATION.as_str()).and_then(|it| it.split_once(' '))
+            && scheme.eq_ignore_ascii_case("bearer")
+        {
+            return Ok(Self { sort: Sort::Token, secret: token.trim().into(), from });
+        }
+        let cookies = headers
+            .get_all(COOKIE)
+            .into_iter()
+            .flat_map(|it| it.to_str())
+            .flat_map(|it| it.split(';'));
+        let session = cookies
+            .filter_map(|it| it.trim().split_once('='))
+            .find(|(name, _)| *name == COOKIE_NAME);
+        let (_, secret) = session.ok_or(anyhow::Error::from(Denied(Refusal::UnknownPass)))?;
+        let is_foreign =
+            text("sec-fetch-site").is_some_and(|site| !["same-origin", "none"].contains(&site));
+        if is_foreign || (method != Method::GET && text(CSRF_HEADER).is_none()) {
+            return Err(Failure(
+                StatusCode::FORBIDDEN,
+                "only the console's own pages may use its session".into(),
+            ));
+        }
+        Ok(Self { sort: Sort::Session, secret: secret.into(), from })
+    }
+
+    pub(super) async fn actor(&self, gateway: &Gateway) -> Result<Actor> {
+        gateway.holder(self.sort, &self.secret, &self.from).await
+    }
+}
+
+pub(super) async fn enter(
+    State(gateway): State<Arc<Gateway>>,
+    Extension(from): Extension<Port>,
+    method: Method,
+    uri: Uri,
+) -> Response {
+    // A program that only checks the link must not spend it.
+    if method == Method::HEAD {
+        return StatusCode::OK.into_response();
+    }
+    let mut query = form_urlencoded::parse(uri.query().unwrap_or_default().as_bytes());
+    let code = query.find(|(name, _)| name == "code").unwrap_or_default().1;
+    match gateway.sign_in(&code, from).await {
+        Ok(session) => {
+            (cookie(&session, SESSION_LIFETIME.ceil_seconds()), Redirect::to("/")).into_response()
+        }
+        Err(_) => Redirect::to("/?link=spent").into_response(),
+    }
+}
+
+pub(super) async fn leave(
+    State(gateway): State<Arc<Gateway>>,
+    Extension(from): Extension<Port>,
+    headers: HeaderMap,
+) -> Result<impl IntoResponse, Failure> {
+    let shown = Shown::of(&Method::POST, &headers, from)?;
+    shown.actor(&gateway).await?;
+    gateway.sign_out(&shown.secret).await?;
+    Ok((cookie("", 0), StatusCode::NO_CONTENT))
+}
+
+fn cookie(value: &str, seconds: i64) -> [(axum::http::HeaderName, String); 1] {
+    [(
+        SET_COOKIE,
+        format!(
+            "{COOKIE_NAME}={value}; Path=/; Max-Age={seconds}; Secure; HttpOnly; SameSite=Strict"
+        ),
+    )]
+}

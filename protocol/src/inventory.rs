@@ -1,0 +1,69 @@
+//! What a host has at present: its login accounts, and the logins that are open.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{AccountName, Address, PersonId, Port, ServiceName, Timestamp};
+
+/// As much of a list as fits in one request.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Listed<T> {
+    pub items: Vec<T>,
+    /// How many there are in all.
+    pub total: u64,
+}
+
+/// Each part that is present replaces what the host said before.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Inventory {
+    pub accounts: Option<Listed<LoginAccount>>,
+    pub logins: Option<Listed<LiveLogin>>,
+}
+
+/// An account with a login shell: a person's, or root.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct LoginAccount {
+    pub name: AccountName,
+    pub uid: u32,
+    pub full_name: Option<AccountName>,
+    /// `/etc/shadow` holds a password for it that can be used.
+    pub has_password: bool,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct LiveLogin {
+    pub since: Timestamp,
+    pub person: Option<PersonId>,
+    pub account: AccountName,
+    pub service: ServiceName,
+    pub port: Port,
+    pub origin: Option<Address>,
+    /// The login's event, if it came with a ticket.
+    pub event: Option<u64>,
+}
+
+impl<T: Serialize> Listed<T> {
+    const ROOM: usize = crate::frame::MAX_REQUEST - 1024;
+
+    pub fn of(mut items: Vec<T>) -> Self {
+        let (total, mut size) = (items.len() as u64, 0);
+        items.retain(|item| {
+            size += crate::frame::encode(item).len();
+            size <= Self::ROOM
+        });
+        Self { items, total }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::frame;
+
+    #[test]
+    fn a_long_list_is_cut_to_fit_a_request_and_says_so() {
+        let listed = Listed::of(vec!["x".repeat(256); 5000]);
+        assert!(frame::encode(&listed).len() < frame::MAX_REQUEST - 512);
+        assert!(listed.total == 5000 && listed.items.len() > 200);
+    }
+}
