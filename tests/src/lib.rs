@@ -5,6 +5,7 @@
 //! the fleet ends when the last one is dropped or the test process dies. Helpers panic when they
 //! cannot do their job, and a fleet that ends in a panic prints the tail of its logs.
 
+mod browser;
 mod capture;
 mod daemon;
 mod fleet;
@@ -17,10 +18,14 @@ mod product;
 mod shell;
 mod wait;
 
+pub use browser::Browser;
 pub use daemon::Daemon;
 pub use fleet::Fleet;
 pub use host::{Attempt, Host, SITE_TLS, Script};
 pub use output::Output;
-pub use product::{Agent, DATABASE, Gateway, Logins, Standard, cluster, standard, standard_with};
+pub use paths::{base_system, bin_dir};
+pub use product::{
+    Agent, DATABASE, Demo, Gateway, Logins, Standard, cluster, standard, standard_with,
+};
 pub use shell::quote;
 pub use wait::{wait_for, wait_until, wait_until_within};

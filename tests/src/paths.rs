@@ -5,12 +5,12 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::sync::OnceLock;
 
-pub(crate) fn base_system() -> &'static Path {
+pub fn base_system() -> &'static Path {
     static BASE: OnceLock<PathBuf> = OnceLock::new();
     BASE.get_or_init(|| env::var_os("AVOUCH_TEST_BASE").map_or_else(cached_base, PathBuf::from))
 }
 
-pub(crate) fn bin_dir() -> PathBuf {
+pub fn bin_dir() -> PathBuf {
     env::var_os("AVOUCH_TEST_BIN_DIR").map_or_else(profile_dir, PathBuf::from)
 }
 

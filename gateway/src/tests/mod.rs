@@ -3,8 +3,10 @@
 
 mod audit;
 mod cluster;
+mod directory;
 mod enrolment;
 mod limits;
 mod peer;
 mod rig;
 mod tickets;
+mod web;

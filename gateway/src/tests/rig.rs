@@ -7,8 +7,8 @@ use avouch_protocol::{Dirs, Refusal, Span};
 use clap::Parser;
 use serde_json::Value;
 use tempfile::TempDir;
-use tokio::task::spawn_blocking;
-use tokio_util::sync::{CancellationToken, DropGuard};
+use tokio::task::{JoinSet, spawn_blocking};
+use tokio_util::sync::CancellationToken;
 
 use super::peer::Peer;
 use crate::{
@@ -26,7 +26,7 @@ pub(super) struct Rig {
     pub(super) gateway: Arc<Gateway>,
     pub(super) address: SocketAddr,
     pub(super) dirs: Dirs,
-    _serving: DropGuard,
+    _chores: JoinSet<()>,
     _folder: TempDir,
 }
 
@@ -53,7 +53,9 @@ impl Rig {
     pub(super) async fn start(settings: &str, set_up: impl FnOnce(&Dirs) + Send + 'static) -> Self {
         let folder = tempfile::tempdir().unwrap();
         let dirs = Dirs::under(folder.path());
-        let settings = format!("listen = '127.0.0.1:0'\n{settings}");
+        let settings =
+            ["", "console.", "metrics."].map(|it| format!("{it}listen = '127.0.0.1:0'\n")).join("")
+                + settings;
         let private = avouch_protocol::files::Access::Private;
         avouch_protocol::files::write(&dirs.gateway_settings(), settings.as_bytes(), private)
             .unwrap();
@@ -61,8 +63,10 @@ impl Rig {
         let (gateway, draining) = (daemon::open(&dirs).await.unwrap(), CancellationToken::new());
         let server = Server::bind(gateway.clone(), draining.clone()).unwrap();
         let address = server.address().unwrap();
-        tokio::spawn(server.run());
-        Self { gateway, address, dirs, _serving: draining.drop_guard(), _folder: folder }
+        let mut chores = JoinSet::new();
+        crate::web::start(&gateway, &draining, &mut chores).await.unwrap();
+        chores.spawn(server.run());
+        Self { gateway, address, dirs, _chores: chores, _folder: folder }
     }
 
     /// Enrols ws1 and db1. alice has an account on each, and may use the service `demo` anywhere.
@@ -74,9 +78,11 @@ impl Rig {
     }
 
     pub(super) async fn try_admin(&self, words: &str) -> anyhow::Result<Outcome> {
-        let actor = Actor::of_this_process(&self.gateway.member.name);
-        let command = Command::try_parse_from(words.split_whitespace())?;
-        self.gateway.execute(&actor, command).await
+        self.execute(Command::try_parse_from(words.split_whitespace())?).await
+    }
+
+    pub(super) async fn execute(&self, command: Command) -> anyhow::Result<Outcome> {
+        self.gateway.execute(&Actor::of_this_process(&self.gateway.member.name), command).await
     }
 
     /// Runs commands that are separated by semicolons, and gives the last one's first row.

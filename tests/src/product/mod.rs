@@ -2,12 +2,14 @@
 
 mod agent;
 mod cluster;
+mod demo;
 mod gateway;
 mod load;
 mod standard;
 
 pub use agent::Agent;
 pub use cluster::{DATABASE, cluster};
+pub use demo::Demo;
 pub use gateway::Gateway;
 pub use load::Logins;
 pub use standard::{Standard, standard, standard_with};

@@ -15,7 +15,7 @@ fn the_demo_runs_for_anyone_and_leaves_nothing_behind() {
     }
 
     let demo = host.spawn_as("pat", "demo", "exec avouch demo");
-    demo.wait_for_log("gw audit follow");
+    demo.wait_for_log("/sign-in?code=");
     let log = demo.log();
     let suggested: Vec<_> = log.lines().filter_map(|line| line.strip_prefix("    ")).collect();
     let first = suggested.iter().position(|line| line.starts_with("gw()")).unwrap();

@@ -1,5 +1,7 @@
 //! `avouch demo`: a gateway and two agents on loopback, driven by the real commands.
 
+mod traffic;
+
 use std::{
     io::Write,
     net::{Ipv4Addr, TcpListener, UdpSocket},
@@ -19,6 +21,7 @@ use nix::unistd::{Uid, User};
 use tokio::{runtime::Runtime, sync::watch, task::JoinHandle};
 use tracing::level_filters::LevelFilter;
 
+use self::traffic::{PEOPLE, SERVERS, Traffic};
 use crate::{Context, daemon};
 
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -33,6 +36,7 @@ struct Demo<'a> {
     runtime: &'a Runtime,
     stopping: watch::Sender<bool>,
     daemons: Vec<JoinHandle<Result<()>>>,
+    is_quiet: bool,
 }
 
 pub(crate) fn run(context: &mut Context, once: bool) -> Result<ExitCode> {
@@ -44,12 +48,19 @@ pub(crate) fn run(context: &mut Context, once: bool) -> Result<ExitCode> {
     let runtime = &Runtime::new()?;
     let interrupted = runtime.block_on(async { daemon::stop_signal() })?;
     let (program, stopping) = (std::env::current_exe()?, watch::Sender::new(false));
-    let mut demo =
-        Demo { context, program, folder: folder.path(), runtime, stopping, daemons: Vec::new() };
+    let mut demo = Demo {
+        context,
+        program,
+        folder: folder.path(),
+        runtime,
+        stopping,
+        daemons: Vec::new(),
+        is_quiet: false,
+    };
 
     let mut result = demo.tour();
     if result.is_ok() && !once {
-        result = demo.suggest().map(|()| runtime.block_on(interrupted));
+        result = demo.grow().and_then(|()| demo.suggest()).map(|()| runtime.block_on(interrupted));
     }
     demo.stopping.send_replace(true);
     for daemon in demo.daemons {
@@ -106,6 +117,26 @@ impl Demo<'_> {
         self.show("gw", &["audit", "verify"]).map(drop)
     }
 
+    /// Adds hosts and people who keep busy, so that the console has something to show.
+    fn grow(&mut self) -> Result<()> {
+        self.is_quiet = true;
+        let (mine, _) = accounts()?;
+        for host in PEOPLE.map(|(_, host)| host)[1..].iter().chain(&SERVERS[1..]) {
+            self.start_agent(host)?;
+        }
+        for (person, host) in &PEOPLE[1..] {
+            self.show("gw", &["user", "add", person])?;
+            self.show("gw", &["user", "link", person, "--", &format!("{mine}@{host}")])?;
+        }
+        for server in SERVERS {
+            let rule = ["--to", server, "--as", "daemon", "--service", "demo", "--allow-switched"];
+            self.show("gw", &[&["rule", "add", "--from", "*"], &rule[..]].concat())?;
+        }
+        self.is_quiet = false;
+        Traffic::start(self.folder);
+        self.say("Four more hosts have joined, and keep logins and wrong passwords flowing.")
+    }
+
     fn suggest(&mut self) -> Result<()> {
         self.say("The fleet stays up until Ctrl-C. In another terminal, try:")?;
         let on = |host: &str| {
@@ -122,15 +153,22 @@ impl Demo<'_> {
             "ws1 last".into(),
             "gw audit follow".into(),
         ];
-        lines.iter().try_for_each(|line| self.context.output.heading(&format!("    {line}")))
+        lines.iter().try_for_each(|line| self.print(&format!("    {line}")))?;
+        self.say("Open the console by this link. It works once; `gw console` prints another.")?;
+        self.print(
+            "# Your browser will warn of the certificate, which the gateway signed itself.",
+        )?;
+        self.show("gw", &["console"]).map(drop)
     }
 
     fn start_gateway(&mut self) -> Result<()> {
         let (dirs, port) = (self.dirs("gw")?, free_port()?.to_string());
-        let settings = format!("listen = \"127.0.0.1:{port}\"\n");
+        let settings = format!(
+            "listen = '127.0.0.1:{port}'\nconsole.listen = '127.0.0.1:0'\nmetrics.listen = '127.0.0.1:0'\n"
+        );
         files::write(&dirs.gateway_settings(), settings.as_bytes(), Access::Public)?;
         self.show("gw", &["gateway", "init", "--name", "127.0.0.1", "--port", &port])?;
-        self.context.output.heading("gw$ avouch gateway run &")?;
+        self.print("gw$ avouch gateway run &")?;
         let socket = dirs.admin_socket();
         self.daemons.push(self.runtime.spawn(avouch_gateway::run(dirs, self.stopped())));
         self.wait_until("the gateway listens", |_| Ok(socket.exists()))
@@ -143,7 +181,7 @@ impl Demo<'_> {
         let token = self.show("gw", &["host", "invite", host])?;
         let enrolled = self.show_with(host, &["agent", "enroll", "-"], &token)?;
         ensure!(enrolled.status.success(), "{host} could not enrol");
-        self.context.output.heading(&format!("{host}$ avouch agent run &"))?;
+        self.print(&format!("{host}$ avouch agent run &"))?;
         let (runtime, stopped) = (self.runtime.handle().clone(), self.stopped());
         let agent = move || runtime.block_on(avouch_agent::run(dirs, stopped));
         self.daemons.push(self.runtime.spawn_blocking(agent));
@@ -174,7 +212,11 @@ impl Demo<'_> {
     }
 
     fn say(&mut self, text: &str) -> Result<()> {
-        self.context.output.heading(&format!("\n# {text}"))
+        self.print(&format!("\n# {text}"))
+    }
+
+    fn print(&mut self, line: &str) -> Result<()> {
+        if self.is_quiet { Ok(()) } else { self.context.output.heading(line) }
     }
 
     /// Runs a command that must succeed, and returns what it printed.
@@ -186,13 +228,13 @@ impl Demo<'_> {
 
     fn show_with(&mut self, host: &str, arguments: &[&str], input: &str) -> Result<Output> {
         let shown: Vec<_> = arguments.iter().copied().filter(|word| *word != "--").collect();
-        self.context.output.heading(&format!("{host}$ avouch {}", shown.join(" ")))?;
+        self.print(&format!("{host}$ avouch {}", shown.join(" ")))?;
         let output = self.execute(host, arguments, input)?;
         let errors = if output.status.success() { &[][..] } else { &output.stderr };
         for line in String::from_utf8_lossy(&[&output.stdout, errors].concat()).lines() {
             let is_secret = line.starts_with("avi1.") || line.starts_with("avt1.");
             let line = if is_secret { format!("{line:.12}...") } else { line.into() };
-            self.context.output.heading(&line)?;
+            self.print(&line)?;
         }
         Ok(output)
     }
