@@ -1,11 +1,14 @@
 //! Puts the agent's parts together and runs them.
 
-use std::{sync::Arc, time::Duration};
+use std::{net::Ipv4Addr, num::NonZeroU16, sync::Arc, time::Duration};
 
+use anyhow::Context;
 use avouch_protocol::{
     Dirs, Timestamp,
     files::{self, Access},
+    transport,
 };
+use futures_util::future::OptionFuture;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tokio::{
     sync::Semaphore,
@@ -15,6 +18,7 @@ use tokio::{
 use crate::{
     caller::Accounts,
     door::Door,
+    forward_auth,
     guesses::Guesses,
     local,
     logins::Logins,
@@ -51,6 +55,7 @@ pub(crate) struct Agent {
 }
 
 /// Serves an enrolled host until `stop` completes.
+/// `stop` is first polled once the sockets listen.
 pub async fn run(dirs: Dirs, stop: impl Future<Output = ()>) -> anyhow::Result<()> {
     let settings = Settings::load(&dirs)?;
     state::expect_enrolled(&dirs)?;
@@ -59,8 +64,16 @@ pub async fn run(dirs: Dirs, stop: impl Future<Output = ()>) -> anyhow::Result<(
 
     let descriptors = raise_descriptor_limit()?;
     let door = |path| files::listen(path, Access::Public).map(|it| Door::new(it, descriptors));
-    let sockets = [dirs.agent_socket(), dirs.ssh_agent_socket()];
-    let (local_door, ssh_door) = (door(&sockets[0])?, door(&sockets[1])?);
+    let sockets = [dirs.agent_socket(), dirs.ssh_agent_socket(), dirs.forward_auth_socket()];
+    let (local_door, ssh_door, web_door) =
+        (door(&sockets[0])?, door(&sockets[1])?, door(&sockets[2])?);
+    let listen = |port: NonZeroU16| {
+        transport::listen_tcp((Ipv4Addr::LOCALHOST, port.get()).into())
+            .with_context(|| format!("cannot listen on port {port}"))
+    };
+    let web_port = agent.settings.forward_auth_port.map(listen).transpose()?;
+    let web_port =
+        OptionFuture::from(web_port.map(|listener| forward_auth::serve_tcp(&agent, listener)));
     tracing::info!(host = %agent.state.known().identity.credentials.name, "agent started");
 
     let serve = async {
@@ -68,6 +81,8 @@ pub async fn run(dirs: Dirs, stop: impl Future<Output = ()>) -> anyhow::Result<(
             () = stop => {}
             () = local_door.serve(&agent, local::serve, local::turn_away) => {}
             () = ssh_door.serve(&agent, ssh_agent::serve, ssh_agent::turn_away) => {}
+            () = web_door.serve(&agent, forward_auth::serve, forward_auth::turn_away) => {}
+            Some(()) = web_port => {}
         }
         agent.spool.flush_counts();
         let _ = timeout(LAST_DELIVERY, agent.spool.emptied()).await;

@@ -19,8 +19,8 @@ use crate::{caller::Caller, daemon::Agent, lock};
 const PER_UID: usize = 128;
 const FOR_ROOT: usize = 2048;
 
-/// A connection takes up to three descriptors, there are two doors, and root needs its share.
-const DESCRIPTORS_PER_PLACE: usize = 12;
+/// A connection takes up to three descriptors, there are three doors, and root needs its share.
+const DESCRIPTORS_PER_PLACE: usize = 16;
 
 const LOG_EVERY: Duration = Duration::from_secs(60);
 

@@ -15,7 +15,7 @@ use avouch_protocol::{
 };
 use tokio::time::{Instant, sleep};
 
-use crate::{daemon::Agent, lookups::Lookups};
+use crate::{daemon::Agent, lookups::Lookups, setup};
 
 const LOOK_EVERY: Duration = Duration::from_secs(1);
 
@@ -29,7 +29,7 @@ impl Agent {
         loop {
             let logins = Some(Listed::of(self.logins.list(&host)));
             if logins != told
-                && self.tell(Inventory { logins: logins.clone(), accounts: None }).await
+                && self.tell(Inventory { logins: logins.clone(), ..Inventory::default() }).await
             {
                 told = logins;
             }
@@ -38,18 +38,27 @@ impl Agent {
     }
 
     pub(crate) async fn keep_accounts_told(&self) {
-        let (lookups, mut told) = (Lookups::default(), None);
+        let (lookups, mut told) = (Lookups::default(), (None, false));
         loop {
-            let (stamps, start) = (stamps(), Instant::now());
+            let takes_passwords = || setup::takes_passwords(&self.state.dirs);
+            let (stamps, start) = ((stamps(), takes_passwords()), Instant::now());
             let entries = lookups.run((), LIST_DEADLINE, |()| entries()).await.flatten();
             let accounts = entries.map(|entries| Listed::of(self.login_accounts(&entries)));
-            while accounts.is_some() && accounts != told {
-                match self.tell(Inventory { accounts: accounts.clone(), logins: None }).await {
-                    true => told.clone_from(&accounts),
+            let news = (accounts, stamps.1);
+            while news.0.is_some() && news != told {
+                match self
+                    .tell(Inventory {
+                        accounts: news.0.clone(),
+                        takes_passwords: news.1,
+                        logins: None,
+                    })
+                    .await
+                {
+                    true => told.clone_from(&news),
                     false => sleep(LOOK_EVERY).await,
                 }
             }
-            while self::stamps() == stamps && start.elapsed() < LIST_EVERY {
+            while (self::stamps(), takes_passwords()) == stamps && start.elapsed() < LIST_EVERY {
                 sleep(LOOK_EVERY).await;
             }
         }

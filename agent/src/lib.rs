@@ -6,13 +6,16 @@
 
 mod caller;
 mod daemon;
+mod doctor;
 mod door;
 mod enrolment;
+mod forward_auth;
 mod guesses;
 mod inventory;
 mod local;
 mod logins;
 mod lookups;
+mod redemption;
 mod renewal;
 mod settings;
 mod setup;
@@ -25,6 +28,7 @@ mod uplink;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 pub use daemon::run;
+pub use doctor::{Finding, examine_host, examine_route};
 pub use enrolment::enroll;
 pub use setup::{alive, install, principals, uninstall};
 

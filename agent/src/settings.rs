@@ -9,13 +9,15 @@ use serde::Deserialize;
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct Settings {
     services: BTreeMap<Delegable, Service>,
+    /// For web servers that cannot use a Unix socket. It is opened on 127.0.0.1 alone.
+    pub(crate) forward_auth_port: Option<std::num::NonZeroU16>,
 }
 
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Service {
     /// Besides root, this account may redeem and report for the service.
-    account: Delegate,
+    account: Option<Delegate>,
 }
 
 #[derive(Debug, PartialEq, Deserialize)]
@@ -30,13 +32,25 @@ pub(crate) enum Delegate {
 #[serde(try_from = "ServiceName")]
 struct Delegable(ServiceName);
 
+const RESERVED: &str = "ssh sshd login remote passwd chpasswd chfn chsh polkit runuser runuser-l other \
+    kde kde-np kcheckpass gdm lightdm sddm xdm greetd unity i3lock slock vlock xlock xtrlock physlock \
+    swaylock gtklock waylock hyprlock light-locker";
+
+/// Parts of the names of other screen lockers and display managers.
+const DESKTOP: &str =
+    "screensaver screenlock screen-lock securelock gdm- kde- lightdm- sddm- common-";
+
 impl TryFrom<ServiceName> for Delegable {
     type Error = String;
 
     fn try_from(service: ServiceName) -> Result<Self, String> {
-        let reserved = ["ssh", "login", "remote", "passwd", "polkit", "runuser", "runuser-l"];
-        match service.switches_account() || reserved.contains(&service.as_str()) {
-            true => Err(format!("only root may act for {service}; remove this section")),
+        let name = service.as_str().to_lowercase();
+        let is_reserved = RESERVED.split(' ').any(|it| it == name)
+            || DESKTOP.split(' ').any(|it| name.contains(it));
+        match is_reserved || name.parse().is_ok_and(|it: ServiceName| it.switches_account()) {
+            true => Err(format!(
+                "only root may act for {service}, and never with a ticket; remove this section"
+            )),
             false => Ok(Self(service)),
         }
     }
@@ -48,7 +62,16 @@ impl Settings {
     }
 
     pub(crate) fn delegate(&self, service: &ServiceName) -> Option<&Delegate> {
-        self.services.get(&Delegable(service.clone())).map(|service| &service.account)
+        self.services.get(&Delegable(service.clone()))?.account.as_ref()
+    }
+
+    pub(crate) fn services(&self) -> impl Iterator<Item = &ServiceName> {
+        self.services.keys().map(|service| &service.0)
+    }
+
+    /// Whether a ticket may be typed in place of a password.
+    pub(crate) fn takes_tickets(&self, service: &ServiceName) -> bool {
+        self.services.contains_key(&Delegable(service.clone()))
     }
 }
 
@@ -81,7 +104,20 @@ mod tests {
 
     #[test]
     fn the_systems_own_services_cannot_be_handed_to_an_account() {
-        for service in ["ssh", "sshd", "sudo", "su", "su-l", "login", "passwd", "polkit-1"] {
+        for service in [
+            "ssh",
+            "sshd",
+            "sudo",
+            "su",
+            "su-l",
+            "login",
+            "passwd",
+            "polkit-1",
+            "SUDO",
+            "swaylock",
+            "xscreensaver",
+            "gdm-password",
+        ] {
             let mistake = parse(&format!("\n[services.{service}]\naccount = 'x'")).unwrap_err();
             assert!(mistake.starts_with("2:") && mistake.contains("only root"), "{mistake}");
         }

@@ -2,11 +2,11 @@
 
 use std::{ffi::OsString, process::ExitCode};
 
-use anyhow::Result;
+use anyhow::{Context as _, Result, ensure};
 use avouch_gateway::admin::Outcome;
 use avouch_pki::Token;
 use avouch_protocol::{
-    HostName,
+    Dirs, HostName,
     local::{Reply, Request},
 };
 use avouch_telemetry::Telemetry;
@@ -25,9 +25,16 @@ pub(crate) enum Command {
         /// This host's name, if the invitation is for a pattern
         #[arg(long)]
         name: Option<HostName>,
+        /// Also wire ssh, sshd and PAM, and have systemd start the agent
+        #[arg(long)]
+        install: bool,
     },
     /// Wire ssh, sshd and PAM to the agent
-    Install,
+    Install {
+        /// Also let officers turn on Avouch passwords for this host
+        #[arg(long)]
+        passwords: bool,
+    },
     /// Put ssh, sshd and PAM back as they were
     Uninstall,
     /// Run the agent, until SIGTERM or Ctrl-C
@@ -49,18 +56,29 @@ pub(crate) fn run(context: &mut Context, command: Command) -> Result<ExitCode> {
     let dirs = &context.dirs;
     let runtime = || Builder::new_current_thread().enable_all().build();
     let outcome = match command {
-        Command::Enroll { token, name } => {
+        Command::Enroll { token, name, install } => {
             // Parsed here, since the command line's own errors would quote it.
             let token: Token = if token == "-" { crate::read_input()? } else { token }.parse()?;
             let name = daemon::block_on(runtime()?, avouch_agent::enroll(dirs, &token, name))?;
-            let next = "Next, run `avouch agent install` and `avouch agent run`.";
-            Outcome::lines([format!("Enrolled as {name}.")], json!({ "host": name })).noting(next)
+            let mut lines = vec![format!("Enrolled as {name}.")];
+            let next = match install {
+                true => {
+                    lines.extend(
+                        avouch_agent::install(dirs, false)
+                            .context("the host is enrolled, but not wired")?,
+                    );
+                    start(dirs)?
+                }
+                false => "Next, run `avouch agent install` and `avouch agent run`.",
+            };
+            Outcome::lines(lines, json!({ "host": name })).noting(next)
         }
-        Command::Install => report(avouch_agent::install(dirs)?),
+        Command::Install { passwords } => report(avouch_agent::install(dirs, passwords)?),
         Command::Uninstall => report(avouch_agent::uninstall(dirs)?),
         Command::Run => {
             let _telemetry = Telemetry::start("avouch-agent", LevelFilter::INFO);
-            let run = async { avouch_agent::run(dirs.clone(), daemon::stop_signal()?).await };
+            let run =
+                async { avouch_agent::run(dirs.clone(), daemon::ready_until_stopped()?).await };
             daemon::block_on(runtime()?, run)?;
             Outcome::default()
         }
@@ -72,6 +90,20 @@ pub(crate) fn run(context: &mut Context, command: Command) -> Result<ExitCode> {
         }
     };
     context.output.show(&outcome)
+}
+
+/// Gives what to do next.
+fn start(dirs: &Dirs) -> Result<&'static str> {
+    if daemon::has_unit(dirs, "avouch-agent") {
+        let started = std::process::Command::new("systemctl")
+            .args(["enable", "--now", "avouch-agent"])
+            .status()?;
+        ensure!(started.success(), "the agent did not start; see `journalctl -u avouch-agent`");
+    }
+    Ok(match person::ask(dirs, &Request::Status) {
+        Ok(_) => "The agent is running. `avouch doctor` checks the rest.",
+        Err(_) => "Next, run `avouch agent run`.",
+    })
 }
 
 fn report(lines: Vec<String>) -> Outcome {

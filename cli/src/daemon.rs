@@ -1,7 +1,9 @@
 //! What the two daemons and the demo share: a way to be stopped.
 
-use std::io;
+use std::{io, path::Path};
 
+use avouch_protocol::Dirs;
+use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};
 
 /// Completes at SIGTERM or Ctrl-C. They are caught from this call on.
@@ -14,6 +16,22 @@ pub(crate) fn stop_signal() -> io::Result<impl Future<Output = ()>> {
             _ = interrupt.recv() => {}
         }
     })
+}
+
+/// The same, and it tells systemd that the daemon is ready when it is first polled.
+pub(crate) fn ready_until_stopped() -> io::Result<impl Future<Output = ()>> {
+    let stop = stop_signal()?;
+    Ok(async move {
+        let _ = sd_notify::notify(&[NotifyState::Ready]);
+        stop.await;
+        let _ = sd_notify::notify(&[NotifyState::Stopping]);
+    })
+}
+
+/// Whether systemd is running, and has the package's unit of this name.
+pub(crate) fn has_unit(dirs: &Dirs, name: &str) -> bool {
+    let unit = Path::new("/lib/systemd/system").join(name).with_extension("service");
+    dirs.base().is_none() && sd_notify::booted().unwrap_or(false) && unit.exists()
 }
 
 /// A look-up or a delivery that hangs must not keep the process from ending.

@@ -45,9 +45,13 @@ pub(crate) enum Command {
         database: String,
     },
     /// Save the whole store to a new file, while the gateway runs
-    Backup { file: PathBuf },
+    Backup {
+        /// In a folder that the gateway's account can write to
+        file: PathBuf,
+    },
     /// Make this machine the gateway of the fleet in a backup
     Restore {
+        /// What `avouch gateway backup` wrote
         file: PathBuf,
         /// That fleet's master.key
         #[arg(long, value_name = "FILE")]
@@ -63,8 +67,14 @@ pub(crate) enum Command {
 }
 
 pub(crate) fn run(context: &mut Context, command: Command) -> Result<ExitCode> {
-    const NEXT: &str = "Next, run `avouch gateway run`.";
     let dirs = &context.dirs;
+    if !matches!(command, Command::Run | Command::Admin(_)) {
+        setup::become_owner(dirs)?;
+    }
+    let next = match daemon::has_unit(dirs, "avouch-gateway") {
+        true => "Next, run `systemctl enable --now avouch-gateway`.",
+        false => "Next, run `avouch gateway run`.",
+    };
     let outcome = match command {
         Command::Init { reach, database } => {
             let key = setup::init(dirs, reach, database)?;
@@ -72,18 +82,19 @@ pub(crate) fn run(context: &mut Context, command: Command) -> Result<ExitCode> {
                 "Keep a copy of {} somewhere safe: no backup opens without it.",
                 key.display()
             );
-            Outcome::done("Started a new fleet.").noting(keep).noting(NEXT)
+            Outcome::done("Started a new fleet.").noting(keep).noting(next)
         }
         Command::Join { reach, database, key_file } => {
             setup::join(dirs, reach, database, &key_file)?;
             Outcome::done(
                 "Joined the cluster. Give this gateway the same gateway.toml as the others.",
             )
-            .noting(NEXT)
+            .noting(next)
         }
         Command::Run => {
             let _telemetry = Telemetry::start("avouch-gateway", LevelFilter::INFO);
-            let run = async { avouch_gateway::run(dirs.clone(), daemon::stop_signal()?).await };
+            let run =
+                async { avouch_gateway::run(dirs.clone(), daemon::ready_until_stopped()?).await };
             daemon::block_on(tokio::runtime::Runtime::new()?, run)?;
             Outcome::default()
         }
@@ -92,7 +103,7 @@ pub(crate) fn run(context: &mut Context, command: Command) -> Result<ExitCode> {
             let old = format!("The old store is {}; remove it once all is well.", old.display());
             Outcome::done(format!("Moved the fleet, with {events} events."))
                 .noting(old)
-                .noting(NEXT)
+                .noting(next)
         }
         Command::Backup { file } => {
             let events = setup::backup(dirs, &file)?;
@@ -105,7 +116,7 @@ pub(crate) fn run(context: &mut Context, command: Command) -> Result<ExitCode> {
             let redo = "Locks and revocations made since the backup are gone; make them again.";
             Outcome::done(format!("Restored the fleet, with {events} events."))
                 .noting(redo)
-                .noting(NEXT)
+                .noting(next)
         }
         Command::Admin(command) => return context.admin(admin::Command::Gateway(command)),
     };

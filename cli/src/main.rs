@@ -5,21 +5,25 @@ mod audit;
 mod daemon;
 mod demo;
 mod directory;
+mod doctor;
 mod gateway;
+mod help;
 mod output;
+mod password;
 mod person;
 mod pki;
+mod terminal;
 mod text_file;
 
 use std::{io, path::PathBuf, process::ExitCode};
 
 use anyhow::Result;
 use avouch_gateway::admin::{
-    AlertCommand, Client, Command as Admin, Explain, HostCommand, LimitCommand, Outcome, Overview,
-    RoleCommand, RuleCommand, TokenCommand,
+    AlertCommand, AuditQuery, Client, Command as Admin, Explain, HostCommand, LimitCommand,
+    Outcome, Overview, RoleCommand, RuleCommand, TokenCommand,
 };
 use avouch_protocol::{Dirs, ServiceName, Target};
-use clap::{Parser, Subcommand};
+use clap::{FromArgMatches, Parser, Subcommand};
 use tokio::runtime::Runtime;
 
 use crate::output::Output;
@@ -52,6 +56,7 @@ enum Command {
     Last,
     /// Print a ticket, good for one login within 60 s
     Ticket {
+        /// Where it is to be used
         #[arg(value_name = "[ACCOUNT@]HOST")]
         target: Target,
         /// The service that is to redeem it
@@ -63,6 +68,12 @@ enum Command {
         /// The service that it was asked for
         #[arg(long, value_name = "NAME")]
         service: ServiceName,
+    },
+    /// Find what is wrong with this host, or with your ssh to another
+    Doctor {
+        /// The host that ssh does not let you in to
+        #[arg(value_name = "[ACCOUNT@]HOST")]
+        target: Option<Target>,
     },
     /// Set up and run this host's agent
     #[command(subcommand)]
@@ -85,6 +96,14 @@ enum Command {
     Apply(directory::Apply),
     /// Print people, links and rules as a file for `avouch apply`
     Dump,
+    /// Change, generate, judge and derive passwords, and manage Avouch's own
+    #[command(subcommand)]
+    Password(password::Command),
+    /// Set up one-time codes
+    #[command(subcommand)]
+    Code(password::codes::Command),
+    /// Type a one-time code, for rules that want a recent one in this login
+    Confirm,
     /// Make people officers or auditors
     #[command(subcommand)]
     Role(RoleCommand),
@@ -107,6 +126,14 @@ enum Command {
     /// See and replace the fleet's authorities
     #[command(subcommand)]
     Pki(pki::Command),
+    /// Print a script that completes commands in a shell
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+    /// Write the manual pages into a folder
+    #[command(hide = true)]
+    Manual { folder: PathBuf },
 }
 
 /// What every command is given.
@@ -135,12 +162,14 @@ impl Context {
 
 impl Officer {
     fn run(&mut self, command: Admin) -> Result<Outcome> {
-        self.runtime.block_on(self.client.run(command))
+        let is_a_wait = matches!(command, Admin::Audit(AuditQuery::After { .. }));
+        let work = || self.runtime.block_on(self.client.run(command));
+        if is_a_wait { work() } else { terminal::patiently(work) }
     }
 }
 
 fn main() -> ExitCode {
-    match run(Arguments::parse()) {
+    match run(parse()) {
         Ok(code) => code,
         // As under `head`: the reader has all that it wants.
         Err(error) if error.is::<output::ReaderGone>() => ExitCode::SUCCESS,
@@ -149,6 +178,10 @@ fn main() -> ExitCode {
             ExitCode::FAILURE
         }
     }
+}
+
+fn parse() -> Arguments {
+    Arguments::from_arg_matches(&help::command().get_matches()).unwrap_or_else(|error| error.exit())
 }
 
 fn run(Arguments { dir, json, command }: Arguments) -> Result<ExitCode> {
@@ -165,6 +198,14 @@ fn run(Arguments { dir, json, command }: Arguments) -> Result<ExitCode> {
         Command::Host(command) => context.admin(Admin::Host(command)),
         Command::User(command) => directory::run(context, command),
         Command::Apply(options) => directory::apply(context, &options),
+        Command::Password(command) => password::run(context, command),
+        Command::Code(command) => password::codes::run(context, command),
+        Command::Confirm => password::codes::confirm(context),
+        Command::Doctor { target } => doctor::run(context, target),
+        Command::Completions { shell } => {
+            context.output.write(&help::completions(shell)).map(|()| ExitCode::SUCCESS)
+        }
+        Command::Manual { folder } => help::write_manual(&folder).map(|()| ExitCode::SUCCESS),
         Command::Dump => directory::dump(context),
         Command::Role(command) => context.admin(Admin::Role(command)),
         Command::Token(command) => context.admin(Admin::Token(command)),
@@ -188,14 +229,4 @@ fn read_input() -> io::Result<String> {
         false => input.read_to_end(&mut bytes)?,
     };
     Ok(String::from_utf8_lossy(&bytes).trim_start_matches('\u{feff}').into())
-}
-
-#[cfg(test)]
-mod tests {
-    use clap::CommandFactory;
-
-    #[test]
-    fn the_command_line_is_consistent() {
-        super::Arguments::command().debug_assert();
-    }
 }

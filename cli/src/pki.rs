@@ -27,7 +27,10 @@ pub(crate) enum Command {
     /// End a rotation's stage now, without the hosts that hold it up
     Advance,
     /// Move the root key out of the gateways and into a file
-    Offline { file: PathBuf },
+    Offline {
+        /// A new file for the key
+        file: PathBuf,
+    },
 }
 
 #[derive(clap::Args)]

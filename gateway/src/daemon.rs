@@ -14,8 +14,13 @@ use tokio_util::sync::CancellationToken;
 use crate::{Gateway, admin, alerts::Outbox, node::Folder, server::Server, upkeep, web};
 
 /// Serves until `stop` completes, and then until the requests under way are answered.
+/// `stop` is first polled once the gateway listens.
 pub async fn run(dirs: Dirs, stop: impl Future<Output = ()>) -> Result<()> {
     let folder = Folder::of(&dirs);
+    if dirs.base().is_none() {
+        folder.lend_socket_folder(&dirs.admin_socket())?;
+    }
+    folder.become_owner()?;
     folder.node()?;
     let _claim = folder.claim()?;
     let gateway = open(&dirs).await?;

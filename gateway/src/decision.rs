@@ -1,6 +1,6 @@
 //! Who may go where. These functions read a directory and change nothing.
 
-use avouch_protocol::{Account, AccountName, PersonId, Refusal, ServiceName};
+use avouch_protocol::{Account, AccountName, PersonId, Refusal, ServiceName, Span};
 
 use crate::directory::{Directory, Host, Link, Rank, Rule, Standing};
 
@@ -11,8 +11,22 @@ pub(crate) struct Passage<'a> {
     pub(crate) caller: &'a Account,
     /// The caller logged in under another UID.
     pub(crate) switched: bool,
+    /// How long ago the person typed a one-time code in this login.
+    pub(crate) confirmed: Option<Span>,
     pub(crate) target: &'a Host,
     pub(crate) service: &'a ServiceName,
+}
+
+impl<'a> Passage<'a> {
+    /// For saying where someone could go: from their own login, with a fresh code.
+    pub(crate) fn at_best(
+        origin: &'a Host,
+        caller: &'a Account,
+        target: &'a Host,
+        service: &'a ServiceName,
+    ) -> Self {
+        Self { origin, caller, switched: false, confirmed: Some(Span::ZERO), target, service }
+    }
 }
 
 /// An allowed passage.
@@ -160,6 +174,12 @@ pub(crate) fn doors<'a>(
     if rules.is_empty() {
         return Err(Refusal::NoRule);
     }
+    // A demand for a code holds even where a laxer rule opens the same account.
+    let is_unmet = |rule: &&Rule| {
+        rule.confirm.is_some_and(|within| passage.confirmed.is_none_or(|ago| ago > within))
+    };
+    let unmet: Vec<_> =
+        rules.iter().copied().filter(is_unmet).map(|rule| rule.shared.as_ref()).collect();
     rules.retain(|rule| rule.allow_switched || !passage.switched);
     if rules.is_empty() {
         return Err(Refusal::SwitchedUser);
@@ -177,5 +197,11 @@ pub(crate) fn doors<'a>(
             doors.push(Door { account, rule, link: None });
         }
     }
-    if doors.is_empty() { Err(Refusal::NoTargetLink) } else { Ok(doors) }
+    if doors.is_empty() {
+        return Err(Refusal::NoTargetLink);
+    }
+    doors.retain(|door| {
+        !unmet.iter().any(|shared| shared.map_or(door.link.is_some(), |it| it == door.account))
+    });
+    if doors.is_empty() { Err(Refusal::NeedsCode) } else { Ok(doors) }
 }

@@ -14,6 +14,7 @@ mod limits;
 mod metrics;
 mod node;
 mod outbound;
+mod passwords;
 mod pulse;
 mod requests;
 mod rotation;
@@ -60,6 +61,7 @@ struct Gateway {
     metrics: Arc<Metrics>,
     /// Tells this run of the gateway from its others.
     run: Id,
+    pool: passwords::Pool,
     console: OnceLock<Console>,
 }
 
@@ -72,7 +74,9 @@ impl Gateway {
             counters.0.count(event);
             counters.1.count(event);
         });
+        let pool = passwords::Pool::new(&settings.passwords);
         Self {
+            pool,
             member,
             settings,
             store,

@@ -1,6 +1,9 @@
 //! The files in one gateway's state folder.
 
-use std::path::{Path, PathBuf};
+use std::{
+    os::unix::fs::MetadataExt,
+    path::{Path, PathBuf},
+};
 
 use anyhow::{Context, Result, ensure};
 use avouch_protocol::{
@@ -8,6 +11,7 @@ use avouch_protocol::{
     files::{self, Access},
     settings,
 };
+use nix::unistd::{geteuid, setgid, setgroups, setuid};
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
@@ -46,6 +50,27 @@ impl Folder {
     pub(crate) fn claim(&self) -> Result<std::fs::File> {
         files::ensure_folder(&self.0, Access::Private)?;
         Ok(files::claim(&self.0)?)
+    }
+
+    /// What systemd does for a gateway that it starts, for one that root starts by hand.
+    pub(crate) fn lend_socket_folder(&self, socket: &Path) -> Result<()> {
+        let owner = self.0.metadata().ok().filter(|it| it.uid() != 0 && geteuid().is_root());
+        if let Some((owner, folder)) = owner.zip(socket.parent().filter(|it| !it.exists())) {
+            files::ensure_folder(folder, Access::Public)?;
+            std::os::unix::fs::chown(folder, Some(owner.uid()), Some(owner.gid()))?;
+        }
+        Ok(())
+    }
+
+    /// Root works on a gateway's files as the account that owns them: whatever it made there would
+    /// be closed to the gateway, and the gateway could lead it astray with links.
+    pub(crate) fn become_owner(&self) -> Result<()> {
+        let owner = self.0.metadata().ok().filter(|it| it.uid() != 0 && geteuid().is_root());
+        let Some((uid, gid)) = owner.map(|it| (it.uid().into(), it.gid().into())) else {
+            return Ok(());
+        };
+        let changed = setgroups(&[]).and_then(|()| setgid(gid)).and_then(|()| setuid(uid));
+        changed.with_context(|| format!("cannot become the owner of {}", self.0.display()))
     }
 
     pub(crate) fn master_key(&self) -> PathBuf {

@@ -13,6 +13,7 @@ use serde::{Deserialize, Deserializer, de::Error};
 use crate::{
     alerts::{Smtp, Syslog, Webhook},
     directory::Hosts,
+    passwords::settings::Passwords,
 };
 
 #[derive(Deserialize)]
@@ -34,6 +35,7 @@ pub(crate) struct Settings {
     pub(crate) audit: Audit,
     pub(crate) alerts: Alerts,
     pub(crate) revalidation: Revalidation,
+    pub(crate) passwords: Passwords,
     pub(crate) console: Console,
     pub(crate) metrics: Metrics,
 }
@@ -147,6 +149,7 @@ impl Default for Settings {
             audit: Audit::default(),
             alerts: Alerts::default(),
             revalidation: Revalidation::default(),
+            passwords: Passwords::default(),
             console: Console::default(),
             metrics: Metrics::default(),
         }
@@ -196,7 +199,9 @@ impl Limits {
 }
 
 /// A bare number is refused: its unit would be a guess.
-fn at_least<'de, const SECONDS: i64, D: Deserializer<'de>>(from: D) -> Result<Span, D::Error> {
+pub(crate) fn at_least<'de, const SECONDS: i64, D: Deserializer<'de>>(
+    from: D,
+) -> Result<Span, D::Error> {
     let text = String::deserialize(from).unwrap_or_default();
     let span: Span = text.parse().map_err(Error::custom)?;
     if span < Span::seconds(SECONDS) {

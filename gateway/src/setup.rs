@@ -43,6 +43,11 @@ impl Reach {
     }
 }
 
+/// Call it before any of the others. If it is root that runs them, it gives root up.
+pub fn become_owner(dirs: &Dirs) -> Result<()> {
+    Folder::of(dirs).become_owner()
+}
+
 /// Starts a new fleet, in PostgreSQL if `database` is given. Returns where its master key is.
 pub fn init(dirs: &Dirs, reach: Reach, database: Option<String>) -> Result<PathBuf> {
     let (folder, node) = (Folder::of(dirs), Node::new(reach.member()?, database));

@@ -96,6 +96,7 @@ fn host_view(directory: &Directory, host: &Host) -> HostView {
     HostView {
         mappings: vouching.flat_map(|link| mappings(directory, host, link)).collect(),
         locked: locked.collect(),
+        emergency: directory.emergency_account(host).cloned(),
     }
 }
 
@@ -110,7 +111,7 @@ fn mappings(directory: &Directory, origin: &Host, link: &Link) -> Vec<Mapping> {
     let service = &ServiceName::ssh();
     let mut grouped = BTreeMap::<&AccountName, Vec<HostName>>::new();
     for target in targets.into_values() {
-        let passage = Passage { origin, caller, switched: false, target, service };
+        let passage = Passage::at_best(origin, caller, target, service);
         let doors = decision::doors(directory, &link.person, passage).unwrap_or_default();
         if let Some(door) = doors.first().filter(|d| d.link.is_some() && d.account != local) {
             grouped.entry(door.account).or_default().extend(target.names().cloned());

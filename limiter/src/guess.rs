@@ -29,6 +29,9 @@ pub struct Guess {
     /// The UID of the account being tried, if there is one.
     pub uid: Option<u32>,
     pub source: Source,
+    /// The gateway checks it, so no word of the host's clears its failure.
+    #[serde(default)]
+    pub by_gateway: bool,
 }
 
 /// Each lane of a user has its own turns, so that strangers cannot use up the owner's.
@@ -99,7 +102,12 @@ impl Guess {
     }
 
     fn mark(&self, time: Timestamp) -> Mark {
-        Mark { time, host: self.host.clone(), user: self.user.clone() }
+        Mark { time, host: self.host.clone(), user: self.signature() }
+    }
+
+    /// A success clears the failures that have its host and its signature.
+    fn signature(&self) -> String {
+        if self.by_gateway { format!("{}\ngateway", self.user) } else { self.user.clone() }
     }
 
     /// A host is believed only about itself, so a port is familiar host by host.
@@ -144,13 +152,22 @@ impl<L: Ledger> Limiter<'_, L> {
         for (_, tally) in &mut tallies {
             let in_time = tally.release(&turn.id);
             match passed {
-                true => tally.clear(&turn.guess.host, &turn.guess.user),
+                true => tally.clear(&turn.guess.host, &turn.guess.signature()),
                 false if in_time => tally.fail(turn.guess.mark(self.now)),
                 false => {}
             }
         }
         self.keep(&tallies)?;
         if passed { self.befriend(&turn.guess) } else { Ok(()) }
+    }
+
+    /// Gives back a turn on which nothing was checked.
+    pub fn cancel(&mut self, turn: &Turn) -> Result<(), L::Error> {
+        let mut tallies = self.tallies(&turn.guess, turn.lane)?;
+        for (_, tally) in &mut tallies {
+            tally.release(&turn.id);
+        }
+        self.keep(&tallies)
     }
 
     /// Counts a guess that was checked at `time` on a turn from elsewhere.
@@ -164,7 +181,7 @@ impl<L: Ledger> Limiter<'_, L> {
         let mut tallies = self.tallies(guess, lane)?;
         for (_, tally) in &mut tallies {
             match passed {
-                true => tally.clear(&guess.host, &guess.user),
+                true => tally.clear(&guess.host, &guess.signature()),
                 false => tally.fail(guess.mark(time.min(self.now))),
             }
         }

@@ -77,6 +77,7 @@ fn guess(host: u8, user: u8, source: u8) -> Guess {
         n => Source::Network { address: [192, 0, 2, n].into() },
     };
     Guess {
+        by_gateway: false,
         host: format!("h{host}").parse().unwrap(),
         user: format!("u{user}"),
         uid: Some(1000),

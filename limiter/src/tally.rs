@@ -73,7 +73,9 @@ impl Tally {
     pub(crate) fn fail(&mut self, mark: Mark) {
         if self.failures.len() >= MAX_FAILURES {
             // A host's own marks make way first, so that it cannot push out the others'.
-            let own = self.failures.iter().position(|old| old.host == mark.host);
+            let like =
+                self.failures.iter().position(|old| old.host == mark.host && old.user == mark.user);
+            let own = like.or_else(|| self.failures.iter().position(|old| old.host == mark.host));
             self.failures.remove(own.unwrap_or(0));
         }
         let at = self.failures.partition_point(|old| old.time <= mark.time);

@@ -11,7 +11,13 @@ pub(crate) fn check(call: &Call) -> Verdict {
     if call.is_unattended() {
         return Verdict::NoObjection;
     }
-    call.user().map_or(Verdict::NoObjection, |user| check_user(call, &user))
+    match call.user().map_or(Verdict::NoObjection, |user| check_user(call, &user)) {
+        Verdict::NoObjection if call.remember(|memory| memory.permit).is_some() => {
+            call.show(Style::Error, "Your password has expired, and must be changed now.");
+            Verdict::MustChange
+        }
+        verdict => verdict,
+    }
 }
 
 pub(crate) fn check_user(call: &Call, user: &User) -> Verdict {

@@ -1,21 +1,26 @@
 //! The `auth` phase: no password is checked without a turn.
 
-use std::io;
+use std::{cell::Cell, io};
 
 use avouch_protocol::{
-    Id, Refusal, Span,
+    Id, PrintedTicket, Refusal, Span,
+    dialogue::Dialogue,
     local::{Reply, Request},
+    secrets::{self, Password},
 };
 
 use crate::{
     Verdict,
     call::{self, Call, LONGEST_TEXT},
     ffi::Style,
+    password::Talk,
 };
 
 #[derive(Debug, PartialEq)]
-enum Leave {
+pub(crate) enum Leave {
     Granted(Id),
+    /// The gateway is to see the password.
+    Wanted(Id),
     /// There is no one to ask, and that must lock no one out.
     Unlimited,
     Wait(Span),
@@ -42,29 +47,68 @@ pub(crate) fn set_credentials(_: &Call) -> Verdict {
 fn take_turn(call: &Call) -> Verdict {
     // Another module may have ended the last try before it reached `failed`.
     end_turn(call, false);
+    call.remember(|memory| memory.permit = None);
     let Some(name) = call.pam.user() else { return Verdict::Refuse };
-    if !call.pam.prompt_for_password() {
-        return Verdict::Refuse;
+    let Some(password) = call.pam.password() else { return Verdict::Refuse };
+    if let Ok(ticket) = password.text().parse() {
+        return present(call, ticket);
     }
     match ask_leave(call, &name) {
-        Leave::Granted(turn) => {
-            call.remember(|memory| memory.turn = Some(turn));
-            Verdict::NoObjection
-        }
+        Leave::Granted(turn) => leave_to_the_stack(call, turn),
+        Leave::Wanted(turn) => check_at_gateway(call, turn, password),
         Leave::Unlimited => Verdict::NoObjection,
-        Leave::Wait(wait) => {
-            let seconds = wait.ceil_seconds();
-            refuse_unchecked(call, &format!("Too many failed attempts. Try again in {seconds} s."))
+        unchecked => {
+            call.log(&format!("password refused unchecked: {}", unchecked.why()));
+            refuse(call, &format!("{} The password was not checked.", unchecked.why()))
         }
-        Leave::Denied(reason) => refuse_unchecked(call, &format!("Avouch {reason}.")),
     }
 }
 
-fn ask_leave(call: &Call, name: &[u8]) -> Leave {
+fn leave_to_the_stack(call: &Call, turn: Id) -> Verdict {
+    call.remember(|memory| memory.turn = Some(turn));
+    Verdict::NoObjection
+}
+
+/// Whatever the answer, no later module sees the ticket.
+fn present(call: &Call, ticket: PrintedTicket) -> Verdict {
+    call.pam.forget_password();
+    let Some(user) = call.user() else { return Verdict::Refuse };
+    match call.ask(&Request::Present { ticket, user, place: call.place() }) {
+        Ok(Reply::Redeemed(_)) => {
+            call.remember(|memory| memory.has_logged_in = true);
+            Verdict::Accept
+        }
+        reply => {
+            call.log(&format!(
+                "ticket {}",
+                reply.map_or(Refusal::Unavailable, Reply::into_refusal)
+            ));
+            Verdict::Refuse
+        }
+    }
+}
+
+fn check_at_gateway(call: &Call, turn: Id, password: Password) -> Verdict {
+    // As pam_unix does, so that a wrong password takes as long whoever checks it.
+    call.pam.delay_failure();
+    match (Talk { call, turn: Cell::new(Some(turn)) }).prove(password, false) {
+        Ok(secrets::Verdict::NotOurs) => leave_to_the_stack(call, turn),
+        Ok(secrets::Verdict::Right { permit, notice }) => {
+            call.remember(|memory| memory.permit = permit);
+            notice.filter(|_| !call.pam.is_silent).inspect(|notice| call.show(Style::Info, notice));
+            Verdict::Accept
+        }
+        Ok(_) => Verdict::Refuse,
+        Err(why) => refuse(call, &why),
+    }
+}
+
+pub(crate) fn ask_leave(call: &Call, name: &[u8]) -> Leave {
     // Going on under the typed name would give the account a second budget.
     let Ok(user) = call::look_up(name) else { return Leave::Denied(Refusal::LookupFailed) };
     let name = name[..name.len().min(LONGEST_TEXT)].into();
-    let leave = leave_from(call.ask(&Request::Turn { name, user, place: call.place() }));
+    let leave =
+        leave_from(call.ask(&Request::Turn { name, user, place: call.place(), for_code: false }));
     // An unprivileged server that checks others' passwords worked before us, and goes on working.
     if leave == Leave::Denied(Refusal::NotPermitted) && !nix::unistd::geteuid().is_root() {
         call.log("passwords are not limited until agent.toml names this service's account");
@@ -76,6 +120,7 @@ fn ask_leave(call: &Call, name: &[u8]) -> Leave {
 fn leave_from(reply: io::Result<Reply>) -> Leave {
     match reply {
         Ok(Reply::Granted { turn }) => Leave::Granted(turn),
+        Ok(Reply::Wanted { turn }) => Leave::Wanted(turn),
         Ok(Reply::Wait { wait }) => Leave::Wait(wait),
         Ok(other) => Leave::Denied(other.into_refusal()),
         Err(error) if is_own_shortage(&error) => Leave::Denied(Refusal::Busy),
@@ -88,10 +133,22 @@ fn is_own_shortage(error: &io::Error) -> bool {
     matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE | libc::ENOBUFS | libc::ENOMEM))
 }
 
+impl Leave {
+    /// Why the gateway will not check a password now.
+    pub(crate) fn why(&self) -> String {
+        match self {
+            Self::Wait(wait) => {
+                format!("Too many failed attempts. Try again in {} s.", wait.ceil_seconds())
+            }
+            Self::Denied(reason) => format!("Avouch {reason}."),
+            _ => format!("Avouch {}.", Refusal::Unavailable),
+        }
+    }
+}
+
 /// Shown even under `PAM_SILENT`, which sudo always sets: else a right password would look wrong.
-fn refuse_unchecked(call: &Call, why: &str) -> Verdict {
-    call.log(&format!("password refused unchecked: {why}"));
-    call.show(Style::Error, &format!("{why} The password was not checked."));
+pub(crate) fn refuse(call: &Call, why: &str) -> Verdict {
+    call.show(Style::Error, why);
     Verdict::Refuse
 }
 

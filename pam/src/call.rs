@@ -38,6 +38,10 @@ pub(crate) struct Memory {
     pub(crate) turn: Option<Id>,
     pub(crate) password_passed: bool,
     pub(crate) session: Option<Id>,
+    /// Leave to change the password, which at a login is also the duty to.
+    pub(crate) permit: Option<Id>,
+    /// A ticket was typed for the password, so the login is on record.
+    pub(crate) has_logged_in: bool,
 }
 
 pub(crate) struct Call<'a> {
@@ -100,7 +104,7 @@ impl<'a> Call<'a> {
     }
 
     pub(crate) fn show(&self, style: Style, text: &str) {
-        self.pam.show(style, &one_line(text));
+        self.pam.show(style, &zeroize::Zeroizing::new(one_line(text)));
     }
 
     /// Never give it a name as typed, which may be a password in the wrong field.

@@ -7,20 +7,28 @@ use std::{
     ptr::{self, NonNull},
 };
 
+use avouch_protocol::secrets::Password;
+use zeroize::Zeroize;
+
 use crate::{
     Verdict, account, auth,
     call::{Call, Memory},
-    session,
+    password, session,
 };
 
 // From Linux-PAM's <security/_pam_types.h>.
 const PAM_SUCCESS: c_int = 0;
 const PAM_PERM_DENIED: c_int = 6;
 const PAM_AUTH_ERR: c_int = 7;
+const PAM_NEW_AUTHTOK_REQD: c_int = 12;
+const PAM_AUTHTOK_ERR: c_int = 20;
 const PAM_SESSION_ERR: c_int = 14;
 const PAM_IGNORE: c_int = 25;
 const PAM_AUTHTOK: c_int = 6;
+const PAM_PROMPT_ECHO_OFF: c_int = 1;
 const PAM_SILENT: c_int = 0x8000;
+const PAM_PRELIM_CHECK: c_int = 0x4000;
+const PAM_CHANGE_EXPIRED_AUTHTOK: c_int = 0x0020;
 
 /// Names the layout of [`Memory`] too: change them together.
 const MEMORY: &CStr = c"avouch memory 1";
@@ -45,6 +53,8 @@ type Cleanup = unsafe extern "C" fn(*mut c_void, *mut c_void, c_int);
 #[link(name = "libpam.so.0", modifiers = "+verbatim")]
 unsafe extern "C" {
     fn pam_get_item(pam: *const c_void, item: c_int, value: *mut *const c_void) -> c_int;
+    fn pam_set_item(pam: *mut c_void, item: c_int, value: *const c_void) -> c_int;
+    fn pam_fail_delay(pam: *mut c_void, microseconds: std::ffi::c_uint) -> c_int;
     fn pam_get_user(pam: *mut c_void, user: *mut *const c_char, prompt: *const c_char) -> c_int;
     fn pam_get_authtok(
         pam: *mut c_void,
@@ -75,6 +85,9 @@ unsafe extern "C" {
 pub(crate) struct Handle {
     pam: NonNull<c_void>,
     pub(crate) is_silent: bool,
+    /// In a change of password: this is the trial run, and the change is forced by a login.
+    pub(crate) is_first_pass: bool,
+    pub(crate) is_forced: bool,
 }
 
 impl Handle {
@@ -98,13 +111,48 @@ impl Handle {
         }
     }
 
-    /// Has libpam ask for the password and keep it for the modules after us. We never look at it.
-    pub(crate) fn prompt_for_password(&self) -> bool {
-        let mut unread = ptr::null();
-        // SAFETY: the handle is live, and a null prompt means the usual one.
-        let status =
-            unsafe { pam_get_authtok(self.pam.as_ptr(), PAM_AUTHTOK, &mut unread, ptr::null()) };
-        status == PAM_SUCCESS
+    /// Has libpam ask for the password, or in a change the new one, and keep it for later modules.
+    pub(crate) fn password(&self) -> Option<Password> {
+        let mut token = ptr::null();
+        // SAFETY: the handle is live, a null prompt means the usual one, and on success `token` is
+        // a string that the handle owns.
+        let bytes = unsafe {
+            let status = pam_get_authtok(self.pam.as_ptr(), PAM_AUTHTOK, &mut token, ptr::null());
+            if status == PAM_SUCCESS { copy(token) } else { None }
+        };
+        Password::new(bytes?).ok()
+    }
+
+    /// libpam wipes its copy.
+    pub(crate) fn forget_password(&self) {
+        // SAFETY: the handle is live, and null is a value that this item may have.
+        unsafe { pam_set_item(self.pam.as_ptr(), PAM_AUTHTOK, ptr::null()) };
+    }
+
+    /// Asks the person for something, without an echo.
+    pub(crate) fn ask(&self, prompt: &CStr) -> Option<Password> {
+        let mut answer = ptr::null_mut();
+        // SAFETY: the handle is live, and the format takes the one string given. `answer` is null or
+        // a string from malloc(3) that is ours to wipe and free.
+        unsafe {
+            let status = pam_prompt(
+                self.pam.as_ptr(),
+                PAM_PROMPT_ECHO_OFF,
+                &mut answer,
+                c"%s".as_ptr(),
+                prompt.as_ptr(),
+            );
+            let bytes = copy(answer)?;
+            std::slice::from_raw_parts_mut(answer, bytes.len()).zeroize();
+            libc::free(answer.cast());
+            Password::new(bytes).ok().filter(|_| status == PAM_SUCCESS)
+        }
+    }
+
+    /// libpam pauses after a failure for about the longest time that any module has asked for.
+    pub(crate) fn delay_failure(&self) {
+        // SAFETY: the handle is live.
+        unsafe { pam_fail_delay(self.pam.as_ptr(), 2_000_000) };
     }
 
     /// From PAM's own environment, which the application fills. The process's is never read: in a
@@ -181,7 +229,12 @@ unsafe fn enter(
     refusal: c_int,
 ) -> c_int {
     let verdict = panic::catch_unwind(AssertUnwindSafe(|| {
-        let handle = Handle { pam: NonNull::new(pam)?, is_silent: flags & PAM_SILENT != 0 };
+        let handle = Handle {
+            pam: NonNull::new(pam)?,
+            is_silent: flags & PAM_SILENT != 0,
+            is_first_pass: flags & PAM_PRELIM_CHECK != 0,
+            is_forced: flags & PAM_CHANGE_EXPIRED_AUTHTOK != 0,
+        };
         // SAFETY: the caller's promise; each index is below `argc`.
         let argument = |index| unsafe { copy(*argv.add(index)) };
         let arguments = (0..usize::try_from(argc).ok()?).filter_map(argument).collect();
@@ -189,6 +242,8 @@ unsafe fn enter(
     }));
     match verdict {
         Ok(Some(Verdict::NoObjection)) => PAM_IGNORE,
+        Ok(Some(Verdict::Accept)) => PAM_SUCCESS,
+        Ok(Some(Verdict::MustChange)) => PAM_NEW_AUTHTOK_REQD,
         Ok(Some(Verdict::Refuse) | None) | Err(_) => refusal,
     }
 }
@@ -214,6 +269,7 @@ entry_points! {
     pam_sm_authenticate runs auth::authenticate, refusing with PAM_AUTH_ERR;
     pam_sm_setcred runs auth::set_credentials, refusing with PAM_AUTH_ERR;
     pam_sm_acct_mgmt runs account::check, refusing with PAM_PERM_DENIED;
+    pam_sm_chauthtok runs password::change, refusing with PAM_AUTHTOK_ERR;
     pam_sm_open_session runs session::open, refusing with PAM_SESSION_ERR;
     pam_sm_close_session runs session::close, refusing with PAM_SESSION_ERR;
 }

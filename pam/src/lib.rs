@@ -1,13 +1,15 @@
 //! `pam_avouch.so`: a thin, blocking client of the agent.
 //!
-//! The module can refuse and can never admit: whatever it does not refuse, it leaves to the rest
-//! of the stack with `PAM_IGNORE`. It holds no key, starts no thread and never reads a password.
+//! The module accepts only what the gateway has: a ticket typed for a service that takes them, or an
+//! Avouch password. Whatever else it does not refuse, it leaves to the rest of the stack with
+//! `PAM_IGNORE`, and that password never leaves the process. It holds no key and starts no thread.
 //!
 //! ```text
 //! auth     pam_avouch.so turn      before the password is checked
 //! auth     pam_avouch.so failed    reached when it was wrong
 //! auth     pam_avouch.so passed    reached when it was right
 //! account  pam_avouch.so           turns locked people away
+//! password pam_avouch.so           changes an Avouch password
 //! session  pam_avouch.so           redeems tickets, and reports logins and logouts
 //! ```
 //!
@@ -18,6 +20,7 @@ mod auth;
 mod call;
 #[allow(unsafe_code, reason = "the boundary with libpam")]
 mod ffi;
+mod password;
 mod session;
 
 /// All that the module can say of a login.
@@ -26,4 +29,7 @@ mod session;
 enum Verdict {
     NoObjection,
     Refuse,
+    Accept,
+    /// The password was right, and has expired.
+    MustChange,
 }

@@ -16,7 +16,9 @@ pub(crate) fn open(call: &Call) -> Verdict {
     let methods = call.pam.variable(c"SSH_AUTH_INFO_0").unwrap_or_default();
     let methods = String::from_utf8_lossy(&methods);
     match tickets(&methods)[..] {
-        [] if call.is_unattended() => Verdict::NoObjection,
+        [] if call.is_unattended() || call.remember(|memory| memory.has_logged_in) => {
+            Verdict::NoObjection
+        }
         [] => admit(call, method(&methods, call.remember(|memory| memory.password_passed))),
         [ticket] => {
             redeem(call, ticket).map_or_else(|why| refuse(call, why), |()| Verdict::NoObjection)

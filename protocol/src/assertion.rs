@@ -37,6 +37,9 @@ pub struct Ask {
     /// The event of the forwarded login that the caller runs in.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub via: Option<u64>,
+    /// Tells that login, forwarded or not, from every other on the host.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub login: Option<Id>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]

@@ -38,8 +38,13 @@ impl Dirs {
         self.or("/etc/avouch").join("agent.toml")
     }
 
+    /// In a folder of its own: a gateway that could write beside the agent's sockets could replace them.
     pub fn admin_socket(&self) -> PathBuf {
-        self.or("/run/avouch").join("admin.sock")
+        self.or("/run/avouch").join("gateway/admin.sock")
+    }
+
+    pub fn forward_auth_socket(&self) -> PathBuf {
+        self.or("/run/avouch").join("auth.sock")
     }
 
     pub fn agent_socket(&self) -> PathBuf {

@@ -29,8 +29,16 @@ pub fn wrap(body: &[u8]) -> Vec<u8> {
 }
 
 /// `message` as one frame.
+///
+/// It is built in place, in room enough for a password, so that wiping it leaves no copy.
 pub fn pack(message: &impl Serialize) -> Vec<u8> {
-    wrap(&encode(message))
+    let mut frame = Vec::with_capacity(512);
+    frame.extend([0; 4]);
+    serde_cbor::to_writer(&mut frame, message)
+        .expect("our messages hold only types that CBOR can express");
+    let length = u32::try_from(frame.len() - 4).unwrap_or(u32::MAX);
+    frame[..4].copy_from_slice(&length.to_be_bytes());
+    frame
 }
 
 /// What to tell a peer whose frame could not be read.

@@ -17,6 +17,8 @@ pub struct Listed<T> {
 #[serde(default)]
 pub struct Inventory {
     pub accounts: Option<Listed<LoginAccount>>,
+    /// Goes with `accounts`: PAM is wired for passwords that the gateway checks.
+    pub takes_passwords: bool,
     pub logins: Option<Listed<LiveLogin>>,
 }
 

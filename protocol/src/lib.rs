@@ -4,6 +4,7 @@
 
 pub mod assertion;
 mod bytes;
+pub mod dialogue;
 mod dirs;
 pub mod files;
 pub mod frame;
@@ -14,6 +15,7 @@ mod names;
 mod port;
 mod refusal;
 pub mod report;
+pub mod secrets;
 #[cfg(feature = "settings")]
 pub mod settings;
 pub mod ssh;

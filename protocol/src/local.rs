@@ -12,11 +12,14 @@ use std::{
 use nix::sys::socket::{self, AddressFamily, MsgFlags, SockFlag, SockType, UnixAddr};
 use serde::{Deserialize, Serialize};
 
+use zeroize::Zeroizing;
+
 use crate::{
     AccountName, Bytes, HostName, Id, PrintedTicket, PublicKey, Refusal, ServiceName, Span,
     Timestamp, frame,
     report::Method,
-    wire::{History, Login, Part, Routes},
+    secrets::{Step, Verdict},
+    wire::{History, Login, Part, Prospect, Routes},
 };
 
 /// How long a client waits for each word from the agent. The agent gives up on a gateway sooner.
@@ -39,6 +42,11 @@ pub enum Request {
         service: ServiceName,
     },
     Whoami,
+    /// What ssh to this host would come to.
+    Prospect {
+        host: HostName,
+        account: Option<AccountName>,
+    },
     Last {
         before: Option<u64>,
     },
@@ -52,6 +60,20 @@ pub enum Request {
     Turn {
         name: Bytes,
         user: Option<User>,
+        place: Place,
+        #[serde(default)]
+        for_code: bool,
+    },
+    /// A guess, on a turn that is `Wanted`, or another step for `user`.
+    Step {
+        turn: Option<Id>,
+        user: Option<User>,
+        step: Step,
+    },
+    /// From PAM: a ticket that was typed for a password.
+    Present {
+        ticket: PrintedTicket,
+        user: User,
         place: Place,
     },
     Outcome {
@@ -86,6 +108,7 @@ pub enum Reply {
     },
     Redeemed(Box<Login>),
     Routes(Routes),
+    Prospect(Prospect),
     History(History),
     Answer {
         json: Bytes,
@@ -98,6 +121,11 @@ pub enum Reply {
     Granted {
         turn: Id,
     },
+    /// Granted, for a guess that the gateway is to see.
+    Wanted {
+        turn: Id,
+    },
+    Verdict(Verdict),
     Wait {
         wait: Span,
     },
@@ -158,11 +186,11 @@ pub struct Status {
 pub fn ask(path: &Path, request: &Request, deadline: Duration) -> io::Result<Reply> {
     let mut stream = connect(path, deadline)?;
     // An agent that turns us away says so and hangs up, so a failed send may still have a reply.
-    let sent = send(&stream, &frame::pack(request));
+    let sent = send(&stream, &Zeroizing::new(frame::pack(request)));
     let start = Instant::now();
     loop {
         let body = match frame::read_blocking(&mut stream, frame::MAX_REPLY) {
-            Ok(body) => body,
+            Ok(body) => Zeroizing::new(body),
             Err(error) => return Err(sent.err().unwrap_or(error)),
         };
         match frame::decode(&body).map_err(io::Error::other)? {

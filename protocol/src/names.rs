@@ -76,6 +76,11 @@ impl ServiceName {
         Self("ssh".into())
     }
 
+    /// What the command line's own guesses are recorded under.
+    pub fn avouch() -> Self {
+        Self("avouch".into())
+    }
+
     pub fn is_ssh(&self) -> bool {
         self.as_str() == "ssh"
     }

@@ -16,7 +16,7 @@ use crate::Invalid;
 pub struct Timestamp(i64);
 
 /// A length of time in milliseconds: an integer in CBOR, `90s` or `30d` as text.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Span(i64);
 
 const UNITS: [(&str, i64); 5] =

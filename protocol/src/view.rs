@@ -46,6 +46,8 @@ pub struct HostView {
     pub mappings: Vec<Mapping>,
     /// Accounts here that belong to locked or retired people.
     pub locked: Vec<LockedAccount>,
+    /// Present if passwords are checked at the gateway: the local account that works without one.
+    pub emergency: Option<AccountName>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]

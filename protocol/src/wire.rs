@@ -1,15 +1,16 @@
 //! The messages between an agent and a gateway.
 //!
-//! Every request but `Admin` is safe to send again after a lost reply, to the same gateway or another.
+//! Every request but `Admin` and `Step` is safe to send again after a lost reply, to the same gateway or another.
 
 use serde::{Deserialize, Serialize};
 
 use crate::{
     Account, AccountName, Address, Bytes, Digest, HostName, Id, PersonId, Port, PrintedTicket,
     PublicKey, Refusal, Secret, ServiceName, Signature, Source, Span, TicketId, Timestamp,
-    assertion::SignedAssertion,
+    assertion::{Ask, SignedAssertion},
     inventory::Inventory,
     report::{Attempt, Batch, Entry},
+    secrets::{Step, Verdict, Within},
     view::Trust,
 };
 
@@ -60,10 +61,19 @@ pub enum Request {
         attempt: Attempt,
         turn: Id,
     },
+    /// A turn for a guess that the gateway is to check: a password, or with `for_code` a code.
+    OwnTurn {
+        attempt: Attempt,
+        turn: Id,
+        for_code: bool,
+    },
+    Step(Steps),
     Report(Batch),
     Whoami {
         account: Account,
     },
+    /// What a vouch would come to. Nothing is issued or recorded.
+    Prospect(Ask),
     Last {
         account: Account,
         before: Option<u64>,
@@ -111,12 +121,18 @@ pub enum Reply {
         notice: Notice,
     },
     Granted,
+    /// Granted, for a `Step`. On a decoy the gateway only spends the time, and the host checks.
+    Wanted {
+        is_decoy: bool,
+    },
+    Verdict(Verdict),
     /// Another guess on this port or user is being checked; ask again shortly.
     Queued,
     Wait {
         wait: Span,
     },
     Routes(Routes),
+    Prospect(Prospect),
     History(History),
     /// What a command answers.
     Answer {
@@ -176,6 +192,15 @@ pub struct Hello {
     /// Random for each run of the agent. Two at once betray a cloned key.
     pub instance: Id,
     pub now: Timestamp,
+}
+
+/// A guess names its turn, and any other step the account.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Steps {
+    pub account: Option<Account>,
+    pub turn: Option<Id>,
+    pub within: Within,
+    pub step: Step,
 }
 
 /// A piece of a command's JSON. Most commands are one piece.
@@ -292,6 +317,14 @@ pub struct History {
     pub entries: Vec<Sighting>,
     /// What to pass as `before` for the next page.
     pub next: Option<u64>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Prospect {
+    pub person: PersonId,
+    pub accounts: Vec<AccountName>,
+    /// The target's agent is connected.
+    pub is_connected: bool,
 }
 
 /// Where a person may go from this host.

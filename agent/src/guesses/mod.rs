@@ -71,10 +71,30 @@ struct OpenTurn {
     ends: Timestamp,
     /// Present if the turn is this host's own.
     local: Option<Turn>,
+    /// Present if the gateway wants the guess: whether only as a decoy.
+    #[serde(default)]
+    decoy: Option<bool>,
+}
+
+/// Who is to check a guess.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Checker {
+    Host,
+    /// If it has a password for the account and answers; otherwise the host.
+    Gateway,
+    GatewayOfCode,
+}
+
+#[derive(Debug, PartialEq)]
+pub(crate) enum Denial {
+    Wait(Span),
+    Refused(Refusal),
 }
 
 enum Answer {
     Granted(Option<Turn>),
+    Wanted { is_decoy: bool },
+    Refused(Refusal),
     Queued,
     Wait(Span),
     OverBudget,
@@ -104,42 +124,45 @@ impl Guesses {
     /// A caller that `has_left` gets none, since a turn that no one uses counts as a failure.
     pub(crate) async fn take_turn(
         &self,
-        attempt: Attempt,
+        (attempt, checker): (Attempt, Checker),
         holder: u32,
         has_left: impl Fn() -> bool,
-    ) -> Result<Id, Span> {
+    ) -> Result<Id, Denial> {
         let (id, start) = (Id::random(), Instant::now());
         let standing = self.lines.join(self.guess(&attempt).port(), attempt.subject.clone());
         let gives_up = || has_left() || start.elapsed() >= LONGEST_QUEUE;
-        match self.hold(&attempt, id, &standing, gives_up).await {
-            Ok(local) => {
+        match self.hold((&attempt, checker), id, &standing, gives_up).await {
+            Ok((local, decoy)) => {
                 let ends = Timestamp::now() + TURN_LENGTH;
-                lock(&self.open).insert(id, OpenTurn { attempt, holder, ends, local });
+                lock(&self.open).insert(id, OpenTurn { attempt, holder, ends, local, decoy });
                 Ok(id)
             }
-            Err(wait) => {
+            Err(Denial::Wait(wait)) => {
                 self.spool.count_throttled(attempt);
-                Err(wait)
+                Err(Denial::Wait(wait))
             }
+            Err(refused) => Err(refused),
         }
     }
 
     async fn hold(
         &self,
-        attempt: &Attempt,
+        guess: (&Attempt, Checker),
         id: Id,
         standing: &Standing,
         gives_up: impl Fn() -> bool,
-    ) -> Result<Option<Turn>, Span> {
+    ) -> Result<(Option<Turn>, Option<bool>), Denial> {
         let _front = standing.reach_front().await;
         while !gives_up() {
             let (delivered, ended) =
                 (self.spool.delivered.notified(), self.local_turn_ended.notified());
-            match self.ask(attempt, id).await {
-                Answer::Granted(local) => return Ok(local),
+            match self.ask(guess, id).await {
+                Answer::Granted(local) => return Ok((local, None)),
+                Answer::Wanted { is_decoy } => return Ok((None, Some(is_decoy))),
+                Answer::Refused(reason) => return Err(Denial::Refused(reason)),
                 Answer::OverBudget => break,
                 Answer::Wait(wait) if standing.penalised() + wait.duration() > LONGEST_PENALTY => {
-                    return Err(wait);
+                    return Err(Denial::Wait(wait));
                 }
                 Answer::Wait(wait) => standing.serve_penalty(wait.duration()).await,
                 Answer::Queued => tokio::select! {
@@ -149,10 +172,10 @@ impl Guesses {
                 },
             }
         }
-        Err(SHORT_WAIT)
+        Err(Denial::Wait(SHORT_WAIT))
     }
 
-    async fn ask(&self, attempt: &Attempt, turn: Id) -> Answer {
+    async fn ask(&self, (attempt, checker): (&Attempt, Checker), turn: Id) -> Answer {
         // A gateway that has just come back should hear of the guesses that it missed first.
         if self.uplink.current().is_some() {
             let _ = timeout(ASK_EVERY, self.spool.emptied()).await;
@@ -163,12 +186,18 @@ impl Guesses {
         {
             return Answer::Wait(wait);
         }
-        let request = Request::Turn { attempt: attempt.clone(), turn };
+        let for_code = checker == Checker::GatewayOfCode;
+        let request = match checker {
+            Checker::Host => Request::Turn { attempt: attempt.clone(), turn },
+            _ => Request::OwnTurn { attempt: attempt.clone(), turn, for_code },
+        };
         match self.uplink.ask(Need::Optional, request).await {
             Reply::Granted => Answer::Granted(None),
+            Reply::Wanted { is_decoy } if checker != Checker::Host => Answer::Wanted { is_decoy },
             Reply::Queued => Answer::Queued,
             Reply::Wait { wait } => Answer::Wait(wait),
             Reply::Refused { reason: Refusal::Throttled } => Answer::OverBudget,
+            other if for_code => Answer::Refused(other.into_refusal()),
             _ => match self.limit(|limiter| limiter.take_turn(&self.guess(attempt), turn)) {
                 Verdict::Granted(turn) => Answer::Granted(Some(turn)),
                 Verdict::Queued => Answer::Queued,
@@ -199,6 +228,21 @@ impl Guesses {
             self.settle(id, turn, passed);
         }
         Ok(())
+    }
+
+    /// An error unless the gateway wants a guess on this turn, and the turn is the caller's.
+    pub(crate) fn is_decoy(&self, id: Id, caller: u32) -> Result<bool, Refusal> {
+        let open = lock(&self.open);
+        open.get(&id)
+            .filter(|turn| turn.holder == caller)
+            .and_then(|turn| turn.decoy)
+            .ok_or(Refusal::TurnEnded)
+    }
+
+    /// The gateway has ended the turn, or will when it lapses.
+    pub(crate) fn leave_to_gateway(&self, id: Id) {
+        lock(&self.open).remove(&id);
+        self.local_turn_ended.notify_waiters();
     }
 
     /// Fails the turns that have had no result in time.
@@ -247,7 +291,7 @@ impl Guesses {
             Subject::Unknown { digest, .. } => (format!("unknown {digest}"), None),
         };
         let host = self.state.known().identity.credentials.name.clone();
-        Guess { host, user, uid, source: attempt.source.clone() }
+        Guess { host, user, uid, source: attempt.source.clone(), by_gateway: false }
     }
 }
 

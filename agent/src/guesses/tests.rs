@@ -31,10 +31,14 @@ async fn attempts_are_held_for_five_seconds_of_penalties_and_then_told_the_wait(
     answer_turns(&guesses, [wait(1), granted(), wait(2), granted(), wait(4), wait(4)].into_iter());
 
     let start = Instant::now();
-    let results = join_all((0..4).map(|_| guesses.take_turn(attempt(), 0, || false))).await;
+    let results =
+        join_all((0..4).map(|_| guesses.take_turn((attempt(), Checker::Host), 0, || false))).await;
 
     let waits: Vec<_> = results.into_iter().map(Result::err).collect();
-    assert_eq!(waits, [None, None, Some(Span::seconds(4)), Some(Span::seconds(4))]);
+    assert_eq!(
+        waits,
+        [None, None, Some(Denial::Wait(Span::seconds(4))), Some(Denial::Wait(Span::seconds(4)))]
+    );
     assert_eq!(start.elapsed().as_secs(), 3);
     guesses.spool.flush_counts();
     assert!(matches!(guesses.spool.reports()[..], [Report::Throttled { count: 2, .. }]));
@@ -45,7 +49,7 @@ async fn queueing_ends_after_a_minute() {
     let (_folder, guesses) = guesses().await;
     answer_turns(&guesses, std::iter::repeat(Reply::Queued));
     let start = Instant::now();
-    assert!(guesses.take_turn(attempt(), 0, || false).await.is_err());
+    assert!(guesses.take_turn((attempt(), Checker::Host), 0, || false).await.is_err());
     assert_eq!(start.elapsed().as_secs(), 60);
 }
 
@@ -55,7 +59,7 @@ async fn with_no_gateway_fifty_right_passwords_are_checked_one_by_one_in_order()
     let (guesses, order) = (&guesses, &Mutex::new(Vec::new()));
     join_all((0..50).map(|n| async move {
         sleep(Duration::from_millis(n)).await;
-        let turn = guesses.take_turn(attempt(), 0, || false).await.unwrap();
+        let turn = guesses.take_turn((attempt(), Checker::Host), 0, || false).await.unwrap();
         lock(order).push(n);
         sleep(Duration::from_millis(300)).await;
         lock(order).push(n);
@@ -70,17 +74,18 @@ async fn failures_on_the_gateways_turns_still_count_once_it_is_away() {
     let (_folder, guesses) = guesses().await;
     answer_turns(&guesses, std::iter::repeat(Reply::Granted));
     for _ in 0..7 {
-        let turn = guesses.take_turn(attempt(), 0, || false).await.unwrap();
+        let turn = guesses.take_turn((attempt(), Checker::Host), 0, || false).await.unwrap();
         guesses.finish(turn, 0, false).unwrap();
     }
     guesses.uplink.close();
-    assert!(guesses.take_turn(attempt(), 0, || false).await.unwrap_err() > Span::seconds(5));
+    let denial = guesses.take_turn((attempt(), Checker::Host), 0, || false).await;
+    assert!(matches!(denial, Err(Denial::Wait(wait)) if wait > Span::seconds(5)));
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_turn_with_no_result_fails_once_and_only_its_holder_can_end_it_sooner() {
     let (_folder, guesses) = guesses().await;
-    let turn = guesses.take_turn(attempt(), 0, || false).await.unwrap();
+    let turn = guesses.take_turn((attempt(), Checker::Host), 0, || false).await.unwrap();
     assert_eq!(guesses.finish(turn, 1000, true), Err(Refusal::NotPermitted));
 
     guesses.expire(Timestamp::now() + TURN_LENGTH);
@@ -91,24 +96,27 @@ async fn a_turn_with_no_result_fails_once_and_only_its_holder_can_end_it_sooner(
 #[tokio::test(start_paused = true)]
 async fn a_caller_that_has_left_takes_no_turn() {
     let (_folder, guesses) = guesses().await;
-    assert!(guesses.take_turn(attempt(), 0, || true).await.is_err());
+    assert!(guesses.take_turn((attempt(), Checker::Host), 0, || true).await.is_err());
     assert!(lock(&guesses.open).is_empty());
 }
 
 #[tokio::test(start_paused = true)]
 async fn failures_that_a_returning_gateway_has_not_heard_of_still_count() {
     let (_folder, guesses) = guesses().await;
-    let turn = guesses.take_turn(attempt(), 0, || false).await.unwrap();
+    let turn = guesses.take_turn((attempt(), Checker::Host), 0, || false).await.unwrap();
     guesses.finish(turn, 0, false).unwrap();
 
     answer_turns(&guesses, std::iter::repeat(Reply::Granted));
-    assert!(matches!(guesses.ask(&attempt(), Id::random()).await, Answer::Wait(_)));
+    assert!(matches!(
+        guesses.ask((&attempt(), Checker::Host), Id::random()).await,
+        Answer::Wait(_)
+    ));
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_result_names_its_turn_in_case_a_gateway_granted_it_unheard() {
     let (_folder, guesses) = guesses().await;
-    let id = guesses.take_turn(attempt(), 0, || false).await.unwrap();
+    let id = guesses.take_turn((attempt(), Checker::Host), 0, || false).await.unwrap();
     guesses.finish(id, 0, true).unwrap();
     assert!(
         matches!(guesses.spool.reports()[..], [Report::Guess { turn, .. }] if turn == Some(id))

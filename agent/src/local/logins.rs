@@ -29,7 +29,7 @@ impl Call<'_> {
         let host = self.agent.state.known().identity.credentials.id;
         let principal = ssh::principal(&host, &user.name);
         let account = Some(self.agent.accounts.describe(user));
-        self.allowed(Presentation { ticket, service, account, source: None }).await?;
+        self.agent.allowed(Presentation { ticket, service, account, source: None }).await?;
         Ok(Reply::Principal { principal })
     }
 
@@ -58,7 +58,12 @@ impl Call<'_> {
     async fn admit_by_ticket(&self, entry: &Entry, key: PublicKey) -> Result<Admission, Refusal> {
         let Entry { account, service, source } = entry.clone();
         let (ticket, account, source) = (Presented::SshKey(key), Some(account), Some(source));
-        match self.spend(Presentation { ticket, service, account, source }).await.map(|it| *it) {
+        match self
+            .agent
+            .spend(Presentation { ticket, service, account, source })
+            .await
+            .map(|it| *it)
+        {
             Ok(wire::Login { person, event, origin, notice, .. }) => {
                 Ok(Admission { person: Some(person), forwarded: Some((event, origin)), notice })
             }

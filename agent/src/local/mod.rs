@@ -5,6 +5,7 @@ mod logins;
 mod notice;
 mod passwords;
 mod place;
+mod secrets;
 mod status;
 mod tickets;
 
@@ -20,6 +21,7 @@ use tokio::{
     time::{sleep, timeout},
 };
 
+pub(crate) use self::status::clock_problem;
 use crate::{caller::Caller, daemon::Agent};
 
 const REQUEST_DEADLINE: Duration = Duration::from_secs(5);
@@ -62,7 +64,7 @@ pub(crate) async fn serve(agent: Arc<Agent>, caller: Caller, mut socket: UnixStr
 async fn read_request(socket: &mut UnixStream) -> Result<Option<Request>, Refusal> {
     let read = timeout(REQUEST_DEADLINE, frame::read(socket, frame::MAX_REQUEST)).await;
     let body = read.map_err(|_| Refusal::Busy)?.map_err(|error| frame::refusal_for(&error))?;
-    body.map(|body| frame::decode(&body)).transpose()
+    body.map(|body| frame::decode(&zeroize::Zeroizing::new(body))).transpose()
 }
 
 /// A Unix socket takes so short a message whole or not at all.
@@ -79,11 +81,18 @@ impl Call<'_> {
             Request::Status => Ok(Reply::Status(status::of(self.agent).await)),
             Request::Ticket { host, account, service } => self.ticket(host, account, service).await,
             Request::Redeem { ticket, service } => self.redeem(ticket, service).await,
+            Request::Prospect { host, account } => self.prospect(host, account).await,
             Request::Whoami => self.whoami().await,
             Request::Last { before } => self.last(before).await,
             Request::Admin(part) => self.admin(part).await,
             Request::Check { user, key } => self.check(user, key).await,
-            Request::Turn { name, user, place } => self.turn(&name, user, place).await,
+            Request::Turn { name, user, place, for_code } => {
+                self.turn(&name, user, place, for_code).await
+            }
+            Request::Step { turn, user, step } => self.step(turn, user, step).await,
+            Request::Present { ticket, user, place } => {
+                self.take_for_password(ticket, user, place).await
+            }
             Request::Outcome { turn, passed } => self.outcome(turn, passed).await,
             Request::Open { user, place, method, ticket } => {
                 self.open(user, place, method, ticket).await
@@ -94,20 +103,8 @@ impl Call<'_> {
         }
     }
 
-    /// Whether the caller is believed about the service's logins: root is, and so is the account
-    /// that the settings name for it.
     async fn speaks_for(&self, service: &ServiceName) -> Result<bool, Refusal> {
-        if self.caller.uid == 0 {
-            return Ok(true);
-        }
-        Ok(match self.agent.settings.delegate(service).map(|account| account.uid_or_name()) {
-            None => false,
-            Some(Ok(uid)) => uid == self.caller.uid,
-            Some(Err(name)) => match self.agent.accounts.by_name(name).await {
-                Err(Refusal::UnknownAccount) => false,
-                account => account?.uid == self.caller.uid,
-            },
-        })
+        self.agent.believes(self.caller.uid, service).await
     }
 
     async fn must_speak_for(&self, service: &ServiceName) -> Result<(), Refusal> {

@@ -7,10 +7,22 @@ use avouch_protocol::{
 };
 
 use super::{Answer, Call, place};
-use crate::caller::has_hung_up;
+use crate::{
+    caller::has_hung_up,
+    guesses::{Checker, Denial},
+};
 
 impl Call<'_> {
-    pub(super) async fn turn(&self, typed: &[u8], user: Option<User>, place: Place) -> Answer {
+    pub(super) async fn turn(
+        &self,
+        typed: &[u8],
+        user: Option<User>,
+        place: Place,
+        for_code: bool,
+    ) -> Answer {
+        if for_code {
+            self.own_login_account().await?;
+        }
         let (guesses, uid) = (&self.agent.guesses, self.caller.uid);
         let is_believed = self.speaks_for(&place.service).await?;
         let (subject, source) = if is_believed {
@@ -22,9 +34,16 @@ impl Call<'_> {
         if !is_believed && let Err(wait) = guesses.charge(uid, &attempt) {
             return Ok(Reply::Wait { wait });
         }
-        Ok(match guesses.take_turn(attempt, uid, || has_hung_up(self.socket)).await {
+        let checker = match for_code {
+            true => Checker::GatewayOfCode,
+            false if self.defers_to_gateway(&attempt.subject) => Checker::Gateway,
+            false => Checker::Host,
+        };
+        Ok(match guesses.take_turn((attempt, checker), uid, || has_hung_up(self.socket)).await {
+            Ok(turn) if guesses.is_decoy(turn, uid).is_ok() => Reply::Wanted { turn },
             Ok(turn) => Reply::Granted { turn },
-            Err(wait) => Reply::Wait { wait },
+            Err(Denial::Wait(wait)) => Reply::Wait { wait },
+            Err(Denial::Refused(reason)) => Reply::Refused { reason },
         })
     }
 

@@ -50,7 +50,7 @@ async fn in_step(agent: &Agent) -> Result<(), String> {
     }
 }
 
-fn clock_problem(offset: Span) -> Option<String> {
+pub(crate) fn clock_problem(offset: Span) -> Option<String> {
     let side = if offset > Span::ZERO { "ahead of" } else { "behind" };
     let seconds = (offset.abs().millis() + 500) / 1000;
     (offset.abs() > MAX_CLOCK_OFFSET).then(|| {

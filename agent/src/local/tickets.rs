@@ -1,16 +1,14 @@
 //! Printed tickets, and what people ask about themselves.
 
 use avouch_protocol::{
-    AccountName, HostName, Id, PrintedTicket, Refusal, ServiceName,
+    AccountName, HostName, PrintedTicket, Refusal, ServiceName,
     assertion::Ask,
-    local::Reply,
+    local::{Place, Reply, User},
     report::LocalRefusal,
     wire::{self, Presentation, Presented, Request},
 };
 
-use avouch_telemetry::Step;
-
-use super::{Answer, Call};
+use super::{Answer, Call, place};
 use crate::uplink::Need;
 
 impl Call<'_> {
@@ -23,43 +21,63 @@ impl Call<'_> {
         if self.caller.is_sshd() {
             return Err(self.refuse(Refusal::CallerIsSshd, Some(&service)).await);
         }
-        let (caller, login_uid) = (self.own_account().await?, self.caller.login_uid);
-        let via = self.agent.logins.event_around(&self.caller.process);
-        let ask = Ask { caller, login_uid, target, service, account, ssh: None, via };
+        let ask = self.ask_for(target, account, service).await?;
         match self.agent.uplink.vouch(|| ask.clone()).await {
             wire::Reply::Printed { ticket } => Ok(Reply::Ticket { ticket }),
             other => Err(other.into_refusal()),
         }
     }
 
-    /// The ticket names its account, and this host must say what that name means here.
     pub(super) async fn redeem(&self, ticket: PrintedTicket, service: ServiceName) -> Answer {
         self.must_speak_for(&service).await?;
-        let ticket = Presented::Printed(ticket);
-        let mut presented = Presentation { ticket, service, account: None, source: None };
-        let name = self.allowed(presented.clone()).await?;
-        presented.account =
-            Some(self.agent.accounts.by_name(&name).await.inspect_err(|reason| {
-                let (reason, service) = (*reason, Some(presented.service.clone()));
-                let refusal = LocalRefusal { reason, account: None, service, source: None };
-                self.agent.spool.count_refusal(refusal);
-            })?);
-        Ok(Reply::Redeemed(self.spend(presented).await?))
+        Ok(Reply::Redeemed(self.agent.redeem(ticket, service, None).await?))
     }
 
-    /// The account that the ticket would open.
-    pub(super) async fn allowed(&self, presented: Presentation) -> Result<AccountName, Refusal> {
-        match self.present("offer", Request::Check(presented)).await {
-            wire::Reply::Allowed { account } => Ok(account),
+    pub(super) async fn take_for_password(
+        &self,
+        ticket: PrintedTicket,
+        user: User,
+        place: Place,
+    ) -> Answer {
+        self.must_speak_for(&place.service).await?;
+        let (account, source) =
+            (Some(self.agent.accounts.describe(user)), Some(place::source(&place, self.caller)));
+        let (ticket, service) = (Presented::Printed(ticket), place.service);
+        if !self.agent.settings.takes_tickets(&service) {
+            let reason = Refusal::NoTicketsHere;
+            self.agent.spool.count_refusal(LocalRefusal {
+                reason,
+                account,
+                service: Some(service),
+                source,
+            });
+            return Err(reason);
+        }
+        Ok(Reply::Redeemed(
+            self.agent.spend(Presentation { ticket, service, account, source }).await?,
+        ))
+    }
+
+    pub(super) async fn prospect(&self, target: HostName, account: Option<AccountName>) -> Answer {
+        match self
+            .ask(Request::Prospect(self.ask_for(target, account, ServiceName::ssh()).await?))
+            .await
+        {
+            wire::Reply::Prospect(prospect) => Ok(Reply::Prospect(prospect)),
             other => Err(other.into_refusal()),
         }
     }
 
-    pub(super) async fn spend(&self, presented: Presentation) -> Result<Box<wire::Login>, Refusal> {
-        match self.present("login", Request::Redeem { presented, attempt: Id::random() }).await {
-            wire::Reply::Redeemed(login) => Ok(login),
-            other => Err(other.into_refusal()),
-        }
+    async fn ask_for(
+        &self,
+        target: HostName,
+        account: Option<AccountName>,
+        service: ServiceName,
+    ) -> Result<Ask, Refusal> {
+        let (caller, login_uid) = (self.own_account().await?, self.caller.login_uid);
+        let (logins, process) = (&self.agent.logins, &self.caller.process);
+        let (via, login) = (logins.event_around(process), logins.identify(process));
+        Ok(Ask { caller, login_uid, target, service, account, ssh: None, via, login })
     }
 
     pub(super) async fn whoami(&self) -> Answer {
@@ -74,13 +92,6 @@ impl Call<'_> {
             wire::Reply::History(history) => Ok(Reply::History(history)),
             other => Err(other.into_refusal()),
         }
-    }
-
-    async fn present(&self, step: &'static str, request: Request) -> wire::Reply {
-        let (step, ticket) = (Step::begin(step), request.ticket());
-        let reply = self.ask(request).await;
-        step.end(ticket, reply.refusal());
-        reply
     }
 
     async fn ask(&self, request: Request) -> wire::Reply {

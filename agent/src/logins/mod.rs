@@ -9,7 +9,7 @@ use std::{
 };
 
 use avouch_protocol::{
-    Address, HostName, Id, PersonId, Refusal, Timestamp,
+    Address, Digest, Fixed, HostName, Id, PersonId, Refusal, Timestamp,
     inventory::LiveLogin,
     report::{Entry, Report},
 };
@@ -111,6 +111,22 @@ impl Logins {
         let by_ancestry =
             || process.lineage().find_map(|id| forwarded().find(|live| live.leader == id));
         by_session.or_else(by_ancestry)?.event
+    }
+
+    /// Tells the login that `process` runs in from every other: by the kernel's audit session, which
+    /// only root can leave, or where there is none by its ancestry.
+    pub(crate) fn identify(&self, process: &Process) -> Option<Id> {
+        let by_session = process.audit_session().map(|session| {
+            let digest = Digest::of(&[self.boot.as_bytes(), &session.to_be_bytes()]);
+            Fixed(std::array::from_fn(|i| digest.0[i]))
+        });
+        by_session.or_else(|| {
+            let all = lock(&self.live);
+            all.values().next()?;
+            process
+                .lineage()
+                .find_map(|id| all.iter().find(|(_, live)| live.leader == id).map(|(id, _)| *id))
+        })
     }
 
     /// Ends the logins of people who are shut out, and logs out those whose process has died.

@@ -22,13 +22,13 @@ pub fn alive(dirs: &Dirs) -> bool {
 }
 
 /// We relay only to an agent of the caller's own UID, so another's keys would go missing.
-fn own_agent_is_foreign() -> bool {
+pub(crate) fn own_agent_is_foreign() -> bool {
     let socket = env::var_os("SSH_AUTH_SOCK").and_then(|path| fs::metadata(path).ok());
     socket.is_some_and(|socket| socket.uid() != nix::unistd::geteuid().as_raw())
 }
 
 /// The kernel accepts connections for a stopped process too; only a reply shows life.
-fn probe(socket: &Path) -> io::Result<()> {
+pub(crate) fn probe(socket: &Path) -> io::Result<()> {
     let mut stream = local::connect(socket, DEADLINE)?;
     stream.write_all(&frame::wrap(&PROBE))?;
     stream.read_exact(&mut [0; 5])

@@ -21,12 +21,18 @@ pub(super) const HEADER: &str =
 const NOT_ENROLLED: &str = "this host is not enrolled; run `avouch agent enroll` first";
 
 /// Wires whichever of ssh and sshd the host has, and PAM. Gives lines to tell the operator.
-pub fn install(dirs: &Dirs) -> Result<Vec<String>> {
+/// With `passwords`, PAM is wired for Avouch passwords too, and stays so until [`uninstall`].
+pub fn install(dirs: &Dirs, passwords: bool) -> Result<Vec<String>> {
     ensure_root()?;
     let state = State::of(dirs);
     ensure!(state.facts().exists(), NOT_ENROLLED);
     let _lock = state.lock()?;
-    all_or_nothing(&state, |changes| wire(dirs, &state, changes))
+    all_or_nothing(&state, |changes| {
+        if passwords {
+            changes.write(&state.takes_passwords(), "")?;
+        }
+        wire(dirs, &state, changes)
+    })
 }
 
 /// Takes back what [`install`] did. The host stays enrolled.
@@ -105,6 +111,7 @@ fn unwire(state: &State, changes: &mut Changes) -> Result<Vec<String>> {
     }
     changes.remove(Path::new(ssh::DROP_IN))?;
     notes.extend(pam::unwire(&installation.map(|found| found.pam).unwrap_or_default(), changes)?);
+    changes.remove(&state.takes_passwords())?;
     changes.remove(&state.installation())?;
     files::remove(&state.reload_due())?;
     Ok(notes)

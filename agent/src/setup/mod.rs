@@ -6,9 +6,11 @@
 
 mod alive;
 mod changes;
+pub(crate) mod examine;
 mod generated;
 mod install;
 mod pam;
+mod pam_profiles;
 mod pam_stack;
 mod principals;
 mod program;
@@ -19,8 +21,10 @@ mod sshd;
 mod state;
 
 pub use alive::alive;
+pub(crate) use alive::{own_agent_is_foreign, probe};
 pub(crate) use generated::apply;
 pub use install::{install, uninstall};
 pub use principals::principals;
+pub(crate) use program::Effective;
 pub(crate) use site::ssh_host_key;
-pub(crate) use state::is_installed;
+pub(crate) use state::{is_installed, takes_passwords};

@@ -18,7 +18,7 @@ pub(super) struct Version(pub(super) u32, pub(super) u32);
 const OLDEST: Version = Version(8, 9);
 
 /// The settings in force, as `ssh -G` and `sshd -T` print them.
-pub(super) struct Effective(String);
+pub(crate) struct Effective(String);
 
 /// The system's own program of this name. The caller's `PATH` has no say in what root runs.
 pub(super) fn find(name: &str) -> Option<PathBuf> {
@@ -112,7 +112,7 @@ impl fmt::Display for Version {
 }
 
 impl Effective {
-    pub(super) fn from(command: &mut Command) -> Result<Self> {
+    pub(crate) fn from(command: &mut Command) -> Result<Self> {
         run(command).map(Self)
     }
 
@@ -121,7 +121,7 @@ impl Effective {
         settings.filter(move |(key, _)| key.eq_ignore_ascii_case(keyword)).map(|(_, value)| value)
     }
 
-    pub(super) fn get(&self, keyword: &str) -> Option<&str> {
+    pub(crate) fn get(&self, keyword: &str) -> Option<&str> {
         self.all(keyword).next()
     }
 }

@@ -40,6 +40,10 @@ impl Ssh {
     pub(super) fn wire(&self, state: &State, own: &HostName, changes: &mut Changes) -> Result<()> {
         let text = format!("{HEADER}Include {}\n", state.ssh_config().display());
         changes.write(Path::new(DROP_IN), text)?;
+        self.check_wired(state, own)
+    }
+
+    pub(super) fn check_wired(&self, state: &State, own: &HostName) -> Result<()> {
         ensure!(
             self.known_hosts(own.as_str())?
                 .iter()

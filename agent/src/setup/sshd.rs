@@ -109,6 +109,16 @@ impl Sshd {
         Ok(())
     }
 
+    pub(super) fn trusts_us(&self, state: &State) -> Result<bool> {
+        let settings = self.effective()?;
+        Ok(settings
+            .get("TrustedUserCAKeys")
+            .is_some_and(|file| Path::new(file) == state.user_authorities())
+            && settings
+                .get("AuthorizedPrincipalsCommand")
+                .is_some_and(|it| it.contains(" agent principals ")))
+    }
+
     /// Returns once sshd listens again, or with `false` if none runs. Logins under way go on.
     pub(super) fn reload(&self) -> Result<bool> {
         // This also shows that the settings parse: if they did not, SIGHUP would be sshd's end.

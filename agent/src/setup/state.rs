@@ -35,6 +35,11 @@ pub(crate) fn is_installed(dirs: &Dirs) -> bool {
     State::of(dirs).installation().exists()
 }
 
+/// Whether root on this host has agreed to have passwords checked at the gateway.
+pub(crate) fn takes_passwords(dirs: &Dirs) -> bool {
+    State::of(dirs).takes_passwords().exists()
+}
+
 /// Whether this agent speaks for the machine's sshd. One under `--dir`, such as the demo's, has
 /// nothing to do with it unless it was installed.
 pub(super) fn serves_sshd(dirs: &Dirs) -> bool {
@@ -74,6 +79,10 @@ impl State {
     /// What the files above were made from, so that `install` can remake them with no daemon.
     pub(super) fn facts(&self) -> PathBuf {
         self.folder.join("facts.cbor")
+    }
+
+    pub(super) fn takes_passwords(&self) -> PathBuf {
+        self.folder.join("takes_passwords")
     }
 
     pub(super) fn installation(&self) -> PathBuf {

@@ -43,6 +43,7 @@ impl Destination {
             return Err(reason);
         }
         let (via, mut key) = (agent.logins.event_around(&caller.process), None);
+        let login = agent.logins.identify(&caller.process);
         // A ticket is known by its key, so each try has a new one.
         let ask = || Ask {
             caller: account.clone(),
@@ -55,6 +56,7 @@ impl Destination {
                 host: self.host.id,
             }),
             via,
+            login,
         };
         match (agent.uplink.vouch(ask).await, key) {
             (Reply::Certificate { certificate }, Some(key)) => {

@@ -88,6 +88,11 @@ impl Known {
         found.map(|each| &each.person)
     }
 
+    /// Present if the fleet wants passwords checked at the gateway here.
+    pub(crate) fn emergency_account(&self) -> Option<&avouch_protocol::AccountName> {
+        self.host.view.emergency.as_ref()
+    }
+
     fn with_views(&self, fleet: Option<Bytes>, host: Option<Bytes>) -> Result<Self, Refusal> {
         Ok(Self {
             identity: self.identity.clone(),
@@ -225,7 +230,10 @@ pub(crate) mod tests {
 
     pub(crate) fn locking(account: &str, by_pattern: bool) -> HostView {
         let (account, person) = (account.parse().unwrap(), "alice".parse().unwrap());
-        HostView { locked: vec![LockedAccount { account, person, by_pattern }], mappings: vec![] }
+        HostView {
+            locked: vec![LockedAccount { account, person, by_pattern }],
+            ..HostView::default()
+        }
     }
 
     #[test]

@@ -61,8 +61,12 @@ impl Traffic {
             remote: Some(pick(&GUESSERS).into()),
             terminal: None,
         };
-        let request =
-            Request::Turn { name: name.as_bytes().into(), user: user.transpose()?, place };
+        let request = Request::Turn {
+            name: name.as_bytes().into(),
+            user: user.transpose()?,
+            place,
+            for_code: false,
+        };
         if let Reply::Granted { turn } = self.ask(host, &request)? {
             self.ask(host, &Request::Outcome { turn, passed: false })?;
         }

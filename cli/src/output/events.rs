@@ -12,8 +12,10 @@ pub(super) fn line(event: &Value) -> String {
     let kind = field("kind").unwrap_or_default();
     let words = match kind.as_str() {
         "alert" => vec![field("reason").map(|reason| reason + ":"), field("message")],
-        "admin" => vec![
+        "admin" | "password" => vec![
             field("action"),
+            field("person").filter(|_| kind == "password").map(|person| format!("for {person}")),
+            field("reason").map(|why| format!("({why})")),
             field("actor").map(|actor| format!("by {actor}")),
             field("before").map(|before| format!("before {before}")),
             field("after").map(|after| format!("after {after}")),

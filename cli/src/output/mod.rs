@@ -42,7 +42,10 @@ impl Output {
         let lines = match &outcome.layout {
             _ if self.json => rows.iter().map(Value::to_string).collect(),
             Layout::Hidden => Vec::new(),
-            Layout::Table(columns) => table::columns(columns, rows),
+            Layout::Table(columns) => {
+                let terminal = terminal_size::terminal_size_of(io::stdout());
+                table::columns(columns, rows, terminal.map(|(width, _)| width.0.into()))
+            }
             Layout::Fields(fields) => {
                 rows.iter().flat_map(|row| table::fields(fields, row)).collect()
             }
@@ -74,7 +77,7 @@ pub(crate) fn remark(text: &str) {
     let _ = writeln!(io::stderr(), "{text}");
 }
 
-/// A value for people. Nothing in it can steer a terminal or reorder a line.
+/// A value for people.
 fn cell(value: &Value) -> String {
     let text = match value {
         Value::Null => String::new(),
@@ -83,6 +86,11 @@ fn cell(value: &Value) -> String {
         Value::Array(items) => items.iter().map(cell).collect::<Vec<_>>().join(", "),
         other => other.to_string(),
     };
+    plain(&text)
+}
+
+/// Nothing in it can steer a terminal or reorder a line.
+pub(crate) fn plain(text: &str) -> String {
     let is_unsafe =
         |c: char| c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
     text.chars()

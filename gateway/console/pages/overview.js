@@ -32,7 +32,8 @@ function panels(totals, alerts) {
   const tile = (name, value, href, tone = "") => h(`a.card.${tone}`, { href }, h("span.faint", {}, name), h("span.figure", {}, value));
   const counted = (title, field, tone) =>
     card(title, bars(totals.series, { field, tone, label: `${title} over time`, say: (point) => number(point[field]) }), h("strong", {}, number(totals[field])));
-  const pace = (it) => (it.median_ms == null ? "no ticket" : `${it.median_ms} ms, p99 ${it.p99_ms} ms`);
+  const millis = (value) => value != null && `${value.toLocaleString([], { maximumSignificantDigits: 2 })} ms`;
+  const pace = (it) => (it.median_ms == null ? "no ticket" : `median ${millis(it.median_ms)}, p99 ${millis(it.p99_ms)}`);
   const latency = bars(totals.series, { field: "median_ms", behind: "p99_ms", tone: "other", label: "Time to issue a ticket", say: pace });
   const byName = (person) => (person.startsWith("unknown name ") ? person : link("/people", { match: person }, person));
   return [
@@ -46,7 +47,7 @@ function panels(totals, alerts) {
       tile("Wrong passwords", number(totals.failures), address("/audit", { kind: "failure" })),
       tile("Open alerts", number(alerts.total), address("/audit", { kind: "alert" }), alerts.total ? "bad" : ""),
     ),
-    h("div.grid.medium", {}, counted("Logins", "logins", "good"), counted("Refusals", "refusals", "bad"), counted("Throttled guesses", "throttled", "warn"), card("Latency", latency, h("span.faint", {}, pace(totals)))),
+    h("div.grid.medium", {}, counted("Logins", "logins", "good"), counted("Refusals", "refusals", "bad"), counted("Throttled guesses", "throttled", "warn"), card("Latency", latency, h("strong", { title: pace(totals) }, millis(totals.median_ms)))),
     h(
       "div.grid",
       {},

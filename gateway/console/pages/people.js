@@ -63,10 +63,28 @@ async function person(id) {
   const edit = [button("Edit", { operation: "user/set", given, title: `Edit ${id}`, fields: details(it) }), button("Revalidate", { operation: "user/revalidate", given })];
   return [
     heading(id, actions),
-    h("div.grid", {}, card("Person", about, edit), accounts(it)),
+    h("div.grid", {}, card("Person", about, edit), password(it)),
+    accounts(it),
     card("Open logins", table(LOGIN_COLUMNS, open.rows, "No login is open.")),
     events,
   ];
+}
+
+/** @param {Row} it @returns {Child} */
+function password({ person, password: own, has_codes: hasCodes }) {
+  const fields = [
+    { name: "mail", label: "Mail it to their contact, and do not show it", check: true },
+    { name: "claim", label: "Make none: they get their own in a forwarded login", check: true },
+  ];
+  const reveal = (row) => [h("p.faint", {}, "They must change it at its first use. It is shown only now."), h("pre", {}, row.password)];
+  const text = "It alone will admit no one. They need a one-time code or a forwarded login, and then a change.";
+  const actions = [
+    button("Reset", { operation: "password/reset", given: { person }, title: `Reset the password of ${person}`, fields, reveal }),
+    own && button("Compromised", { operation: "password/compromised", given: { person }, style: "bad", title: `Is the password of ${person} compromised?`, text }),
+  ];
+  const state = own ? badge(own.state, { good: "good", locked: "bad", lapsed: "bad", compromised: "bad" }[own.state] ?? "warn") : "none";
+  const codes = hasCodes ? "enrolled" : "not enrolled";
+  return card("Password", facts({ State: state, Set: time(own?.set), Expires: time(own?.expires), Failures: own?.failures, Label: own?.label, "One-time codes": codes }), actions);
 }
 
 /** @param {Row} it @returns {Child} */
@@ -79,7 +97,7 @@ function accounts({ person, links, vouches_from: vouching, links_end: ends }) {
   const columns = {
     Account: ({ account }) => account,
     Use: ({ account }) => (vouching.includes(account) ? "starts and receives logins" : "receives logins"),
-    Ends: ({ account }) => time(ends[account]),
+    Ends: ({ account }) => time(ends?.[account]),
     "": ({ account }) => button("Unlink", { operation: "user/unlink", given: { person, account }, title: `Unlink ${account}?` }),
   };
   const list = table(columns, links.map((account) => ({ account })), "No account is theirs yet. Link one on each host that they use.");

@@ -19,6 +19,7 @@ const ADD = {
     { name: "user", label: "Person", hint: "everyone" },
     { name: "as", label: "Shared account", hint: "their own" },
     { name: "service", label: "Service", hint: "ssh" },
+    { name: "confirm", label: "Needs a one-time code within", hint: "10m" },
     { name: "for", label: "Only for", hint: "8h" },
   ],
 };
@@ -31,7 +32,7 @@ export async function rules({ query }) {
     From: (it) => badge(it.from),
     To: (it) => badge(it.to),
     As: (it) => it.as ?? h("span.faint", {}, "their own account"),
-    Service: (it) => [it.service, it.allow_switched && [" ", badge("also after sudo", "warn")]],
+    Service: (it) => [it.service, it.allow_switched && [" ", badge("also after sudo", "warn")], it.confirm && [" ", badge(`code within ${it.confirm}`, "accent")]],
     Ends: (it) => time(it.expires),
     "": ({ id }) => button("Remove", { operation: "rule/remove", given: { id }, title: `Remove rule ${id}?` }),
   };

@@ -46,6 +46,7 @@ impl Client {
             }
             _ => return Err(files::at(&socket)(error).into()),
         }
+        Folder::of(dirs).become_owner()?;
         let gateway = daemon::open(dirs).await?;
         let actor = Actor::of_this_process(&gateway.member.name);
         Ok(Self(Way::Direct(gateway, actor)))

@@ -34,7 +34,7 @@ impl Explain {
             link.map(|link| owns(&self.origin.to_string(), link)).into_iter().collect();
         let mut row =
             json!({ "person": link.map(|it| &it.person), "link": link.map(|it| &it.accounts) });
-        let decided = self.decide(directory);
+        let decided = self.decide(directory, true);
         row["allowed"] = decided.is_ok().into();
         match decided {
             Ok(Door { account, rule, link }) => {
@@ -46,7 +46,13 @@ impl Explain {
                 lines.push(
                     link.map_or(format!("That rule shares {target}."), |it| owns(&target, it)),
                 );
-                lines.push(format!("Allowed, into {target}."));
+                let code =
+                    self.decide(directory, false).map_or(true, |door| door.account != account);
+                row["needs_code"] = code.into();
+                lines.push(format!(
+                    "Allowed, into {target}{}.",
+                    if code { ", after `avouch confirm`" } else { "" }
+                ));
                 row["account"] = json!(account);
                 row["rule"] = rule.id.into();
                 row["target_link"] = json!(link.map(|link| &link.accounts));
@@ -60,12 +66,15 @@ impl Explain {
         Outcome { is_no: decided.is_err(), ..Outcome::lines(lines, row) }
     }
 
-    fn decide<'a>(&self, directory: &'a Directory) -> Result<Door<'a>, Refusal> {
+    fn decide<'a>(&self, directory: &'a Directory, with_code: bool) -> Result<Door<'a>, Refusal> {
         let find = |name| directory.host(name).ok_or(Refusal::UnknownHost);
         let (origin, target) = (find(&self.origin.host)?, find(&self.target.host)?);
         let caller = &directory.presumed(&self.origin.account, origin);
-        let passage =
-            Passage { origin, caller, switched: self.switched, target, service: &self.service };
+        let passage = Passage {
+            switched: self.switched,
+            confirmed: with_code.then_some(avouch_protocol::Span::ZERO),
+            ..Passage::at_best(origin, caller, target, &self.service)
+        };
         let grant = decision::decide(directory, passage)?;
         let door = match &self.target.account {
             Some(account) => grant.door(account),

@@ -26,7 +26,7 @@ impl Office {
     pub(super) async fn accounts(&self, name: &HostName) -> Result<Outcome> {
         let host = hosts::find(&self.directory, name)?;
         let listed = self.gateway.store.get(host.id.to_string()).await?;
-        let AccountList(listed) = listed
+        let AccountList { accounts: listed, .. } = listed
             .with_context(|| format!("{name} has not listed its accounts; start its agent"))?;
         let clues = self.clues(&listed.items).await?;
         let rows: Vec<_> = listed
@@ -74,7 +74,7 @@ impl Office {
             }
             clues.note_full_name(person.details.full_name.as_ref().map(PersonId::as_str), id);
         }
-        let learn = |id: String, AccountList(listed)| {
+        let learn = |id: String, AccountList { accounts: listed, .. }| {
             for account in &listed.items {
                 if let Some(link) =
                     hosts.get(&id).and_then(|it| self.directory.deciding_link(&account.name, it))

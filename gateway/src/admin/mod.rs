@@ -19,6 +19,8 @@ mod outcome;
 mod overview;
 mod page;
 pub(crate) mod passes;
+mod password_hosts;
+mod passwords;
 mod people;
 mod permission;
 mod pki;
@@ -53,6 +55,7 @@ pub use self::{
     outcome::{Layout, Outcome},
     overview::Overview,
     passes::TokenCommand,
+    passwords::{CodeCommand, PasswordCommand},
     people::UserCommand,
     pki::PkiCommand,
     roles::RoleCommand,
@@ -88,6 +91,10 @@ pub enum Command {
     Token(TokenCommand),
     #[command(subcommand)]
     Directory(BulkCommand),
+    #[command(subcommand)]
+    Password(PasswordCommand),
+    #[command(subcommand)]
+    Code(CodeCommand),
     /// Say whether a login would be forwarded, and which link and rule decide
     Explain(Explain),
     #[command(subcommand)]
@@ -145,6 +152,8 @@ impl Gateway {
             Command::Token(command) => office.token(command).await,
             Command::Directory(command) => office.bulk(command).await,
             Command::Explain(question) => Ok(question.answer(&office.directory)),
+            Command::Password(command) => office.password(command).await,
+            Command::Code(command) => office.code(command).await,
             Command::Limit(command) => office.limit(command).await,
             Command::Pki(command) => office.pki(command).await,
             Command::Alert(command) => office.alert(command).await,

@@ -147,9 +147,12 @@ impl Office {
         let roles = self.directory.roles.values().filter(|role| role.person == *person);
         row["roles"] = roles.map(|it| format!("{} from {}", it.role.name(), it.from)).collect();
         let links = self.directory.links_of(person);
-        row["links_end"] =
+        let ends: serde_json::Map<_, _> =
             links.filter_map(|it| Some((it.accounts.to_string(), json!(it.expires?)))).collect();
-        let fields = "person full_name standing since sponsor contact due links vouches_from links_end roles";
+        row["links_end"] = json!(Some(ends).filter(|ends| !ends.is_empty()));
+        self.add_password_state(person, &mut row).await?;
+        let fields = "person full_name standing since sponsor contact due links vouches_from links_end roles \
+            password_state has_codes";
         Ok(Outcome::fields(fields, row))
     }
 }

@@ -5,7 +5,8 @@ use serde_json::json;
 
 use super::{
     Actor, AlertCommand, AuditQuery, BulkCommand, Command, GatewayCommand, HostCommand,
-    LimitCommand, Office, Outcome, PkiCommand, RoleCommand, RuleCommand, TokenCommand, UserCommand,
+    LimitCommand, Office, Outcome, PasswordCommand, PkiCommand, RoleCommand, RuleCommand,
+    TokenCommand, UserCommand, password_hosts::PasswordHostsCommand,
 };
 use crate::{
     Gateway,
@@ -29,7 +30,10 @@ impl Command {
             | Self::Pki(
                 Pki::Rotate { root_key: Some(_), .. } | Pki::Rotate { new_root: Some(_), .. },
             ) => Rank::Owner,
-            Self::Me | Self::Console | Self::Audit(AuditQuery::Search { .. }) => Rank::Member,
+            Self::Me
+            | Self::Console
+            | Self::Password(PasswordCommand::Policy)
+            | Self::Audit(AuditQuery::Search { .. }) => Rank::Member,
             Self::Overview(_)
             | Self::Explain(_)
             | Self::Audit(_)
@@ -41,6 +45,9 @@ impl Command {
             | Self::Token(TokenCommand::List)
             | Self::Directory(BulkCommand::Export | BulkCommand::Dump)
             | Self::Limit(LimitCommand::List)
+            | Self::Password(
+                PasswordCommand::List | PasswordCommand::Hosts(PasswordHostsCommand::Hosts),
+            )
             | Self::Pki(Pki::Status)
             | Self::Alert(AlertCommand::List(_))
             | Self::Gateway(GatewayCommand::List) => Rank::Auditor,

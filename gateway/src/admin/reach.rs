@@ -111,7 +111,7 @@ impl<'a> Search<'a> {
         let (origin, caller, service, hops) =
             (from.host, &from.account, &rule.service, from.hops + 1);
         for target in self.directory.hosts_among(&rule.to) {
-            let passage = Passage { origin, caller, switched: false, target, service };
+            let passage = Passage::at_best(origin, caller, target, service);
             let doors = decision::decide(self.directory, passage).map(|grant| grant.doors);
             for account in doors.into_iter().flatten().map(|door| door.account) {
                 if self.rooted.contains(&target.name)

@@ -9,6 +9,7 @@ use super::{NOTHING, Office, Outcome, draft::Draft, hosts::resolve, page::Page, 
 use crate::{
     audit::Event,
     directory::{Hosts, Rule},
+    passwords::codes::LONGEST_CONFIRMATION,
 };
 
 #[derive(clap::Subcommand, Serialize, Deserialize)]
@@ -57,12 +58,15 @@ pub struct Terms {
     #[arg(long)]
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     allow_switched: bool,
+    /// Only within this time of `avouch confirm`, such as 10m
+    #[arg(long, value_name = "TIME")]
+    confirm: Option<Span>,
 }
 
 impl From<&Rule> for Terms {
     fn from(rule: &Rule) -> Self {
-        let Rule { from, to, person, shared, service, allow_switched, .. } = rule.clone();
-        Self { from, to, user: person, shared, service, allow_switched }
+        let Rule { from, to, person, shared, service, allow_switched, confirm, .. } = rule.clone();
+        Self { from, to, user: person, shared, service, allow_switched, confirm }
     }
 }
 
@@ -74,7 +78,7 @@ impl Office {
             }
             RuleCommand::Remove { id } => self.edit(move |it| it.remove_rule(id)).await,
             RuleCommand::List(page) => {
-                let columns = "id from to person as service allow_switched expires";
+                let columns = "id from to person as service allow_switched confirm expires";
                 let if_empty = "There is no rule, so no login is forwarded; run `avouch rule add`.";
                 let rules = self.directory.rules.values();
                 Ok(page.table((columns, if_empty), rules, ToString::to_string, |rule| json!(rule)))
@@ -96,12 +100,17 @@ impl Draft {
 
     pub(super) fn add_rule(&mut self, terms: Terms, lifetime: Option<Span>) -> Result<Outcome> {
         ensure!(lifetime.is_none_or(|it| it > Span::ZERO), "--for must be more than nothing");
-        let Terms { from, to, user: person, shared, service, allow_switched } =
+        let Terms { from, to, user: person, shared, service, allow_switched, confirm } =
             self.spell_rule(terms);
+        ensure!(
+            confirm.is_none_or(|it| it > Span::ZERO && it <= LONGEST_CONFIRMATION),
+            "a code counts as recent for up to {LONGEST_CONFIRMATION}"
+        );
         person.as_ref().map(|person| people::find(&self.directory, person)).transpose()?;
         let absent = [&from, &to].map(|hosts| resolve(&self.directory, hosts.clone()).1);
         let (id, expires) = (self.directory.last_rule + 1, lifetime.map(|it| self.now + it));
-        let mut rule = Rule { id, from, to, person, shared, service, allow_switched, expires };
+        let mut rule =
+            Rule { id, from, to, person, shared, service, allow_switched, confirm, expires };
         let mut notes: Vec<_> =
             absent.into_iter().flatten().chain(self.silenced_link(&rule)).collect();
         let same =

@@ -42,13 +42,9 @@ impl Office {
 }
 
 impl Wellness {
-    /// A gateway that dies says no goodbyes, so the greeting must be to one that has run since.
     pub(super) fn is_connected(&self, host: &Host) -> bool {
-        self.greeting(host).is_some_and(|greeting| {
-            let beat = self.beats.get(greeting.gateway.as_str());
-            greeting.left.is_none()
-                && beat.is_some_and(|it| it.is_alive(self.now) && it.run == greeting.gateway_run)
-        })
+        self.greeting(host)
+            .is_some_and(|it| it.stands(self.beats.get(it.gateway.as_str()), self.now))
     }
 
     pub(super) fn problem(&self, host: &Host) -> Option<&'static str> {

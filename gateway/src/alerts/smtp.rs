@@ -1,5 +1,6 @@
 //! Mail, over TLS with the server's certificate checked.
 
+use avouch_protocol::HostName;
 use lettre::{
     SmtpTransport, Transport,
     message::{Mailbox, header::ContentType},
@@ -86,21 +87,42 @@ impl Sink for Smtp {
             .subject(format!("Avouch: {}", message.headline()))
             .header(ContentType::TEXT_PLAIN);
         let mail = self.0.to.iter().fold(mail, |mail, to| mail.to(to.0.clone()));
+        self.send(&mail.body(message.text() + "\n")?, &message.gateway)
+    }
+}
+
+impl Smtp {
+    /// A message for one person, and not for those who get the alerts.
+    pub(crate) fn send_to(
+        &self,
+        to: lettre::Address,
+        gateway: &HostName,
+        subject: &str,
+        text: &str,
+    ) -> anyhow::Result<()> {
+        let mail = lettre::Message::builder().from(self.0.from.0.clone()).to(to.into());
+        let mail = mail.subject(format!("Avouch: {subject}")).header(ContentType::TEXT_PLAIN);
+        self.send(&mail.body(format!("{text}\n"))?, gateway)
+    }
+
+    pub(crate) fn is_encrypted(&self) -> bool {
+        self.0.tls != Security::None
+    }
+
+    fn send(&self, mail: &lettre::Message, gateway: &HostName) -> anyhow::Result<()> {
         let mut transport = SmtpTransport::builder_dangerous(&self.0.server.host)
             .port(self.port())
             .tls(self.tls()?)
-            .hello_name(ClientId::Domain(message.gateway.to_string()))
+            .hello_name(ClientId::Domain(gateway.to_string()))
             .timeout(Some(PATIENCE));
         if let (Some(username), Some(Hidden(password))) = (&self.0.username, &self.0.password) {
             transport =
                 transport.credentials(Credentials::new(username.clone(), password.to_string()));
         }
-        transport.build().send(&mail.body(message.text() + "\n")?)?;
+        transport.build().send(mail)?;
         Ok(())
     }
-}
 
-impl Smtp {
     pub(super) fn has_password(&self) -> bool {
         self.0.password.is_some()
     }

@@ -58,6 +58,7 @@ kinds! {
     Enroll "enroll",
     Renew "renew",
     Admin "admin",
+    Password "password",
     Lost "lost",
     Checkpoint "checkpoint",
 }

@@ -16,7 +16,7 @@ use rpds::{HashTrieMapSync as Hashed, RedBlackTreeMapSync as Sorted};
 pub(crate) use self::details::{Contact, date_or_delay};
 use self::index::Index;
 pub(crate) use self::records::{
-    Host, Link, Member, Person, Pin, Record, Role, Rule, SshKey, Standing,
+    Host, Link, Member, PasswordHosts, Person, Pin, Record, Role, Rule, SshKey, Standing,
 };
 pub(crate) use self::selector::{Hosts, NamePattern};
 pub use self::{
@@ -39,6 +39,7 @@ pub(crate) struct Directory {
     pub(crate) people: Sorted<PersonId, Person>,
     pub(crate) rules: Sorted<u64, Rule>,
     pub(crate) roles: Sorted<(PersonId, Hosts), Role>,
+    pub(crate) password_hosts: Sorted<Hosts, PasswordHosts>,
     pub(crate) revoked_keys: Sorted<PublicKey, SshKey>,
     links: Hashed<Accounts, Link>,
     pins: Hashed<(Id, AccountName), u32>,
@@ -75,6 +76,7 @@ impl Directory {
             people: Sorted::default(),
             rules: Sorted::default(),
             roles: Sorted::default(),
+            password_hosts: Sorted::default(),
             revoked_keys: Sorted::default(),
             links: Hashed::default(),
             pins: Hashed::default(),
@@ -190,6 +192,11 @@ impl Directory {
             uid: self.pinned_uid(name, host).unwrap_or(usual),
             system: false,
         }
+    }
+
+    /// The host has one if, and only if, passwords are on for it.
+    pub(crate) fn emergency_account(&self, host: &Host) -> Option<&AccountName> {
+        host.selectors().find_map(|hosts| self.password_hosts.get(&hosts)).map(|it| &it.emergency)
     }
 
     /// The links by pattern for accounts of this name.

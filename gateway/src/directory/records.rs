@@ -17,6 +17,7 @@ pub(crate) enum Record {
     Link(Link),
     Rule(Rule),
     Role(Role),
+    PasswordHosts(PasswordHosts),
     Pin(Pin),
     RevokedKey(SshKey),
 }
@@ -99,6 +100,8 @@ pub(crate) struct Rule {
     pub(crate) shared: Option<AccountName>,
     pub(crate) service: ServiceName,
     pub(crate) allow_switched: bool,
+    /// A one-time code must have been typed within this time.
+    pub(crate) confirm: Option<Span>,
     pub(crate) expires: Option<Timestamp>,
 }
 
@@ -107,6 +110,13 @@ pub(crate) struct Role {
     pub(crate) person: PersonId,
     pub(crate) role: Rank,
     pub(crate) from: Hosts,
+}
+
+/// Hosts that check people's passwords at the gateway.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct PasswordHosts {
+    pub(crate) hosts: Hosts,
+    pub(crate) emergency: AccountName,
 }
 
 /// How much someone may do. Each may do all that those before may.
@@ -144,6 +154,7 @@ impl Record {
             Self::Link(link) => format!("link {}", link.accounts),
             Self::Rule(rule) => format!("rule {}", rule.id),
             Self::Role(role) => format!("role {} {}", role.from, role.person),
+            Self::PasswordHosts(it) => format!("passwords {}", it.hosts),
             Self::Pin(pin) => format!("pin {} {}", pin.host, pin.account),
             Self::RevokedKey(revoked) => format!("revoked {}", revoked.key),
         }

@@ -32,6 +32,9 @@ impl Directory {
             Record::Role(role) => {
                 set(&mut self.roles, (role.person.clone(), role.from.clone()), role, present)
             }
+            Record::PasswordHosts(it) => {
+                set(&mut self.password_hosts, it.hosts.clone(), it, present)
+            }
             Record::RevokedKey(ssh) => set(&mut self.revoked_keys, ssh.key, ssh, present),
             Record::Pin(pin) => {
                 self.indexes.pins_by_account.set(pin.account.clone(), pin.host, present);

@@ -17,6 +17,7 @@ use crate::{
     directory::Host,
     limits,
     store::{self, state},
+    upkeep::Beat,
 };
 
 pub(crate) const MAX_CLOCK_OFFSET: Span = Span::minutes(5);
@@ -58,6 +59,14 @@ pub(crate) struct Greeting {
     pub(crate) clock_offset: i64,
 }
 
+impl Greeting {
+    /// A gateway that dies says no goodbyes, so the greeting must be to a run that is still alive.
+    pub(crate) fn stands(&self, beat: Option<&Beat>, now: Timestamp) -> bool {
+        self.left.is_none()
+            && beat.is_some_and(|beat| beat.is_alive(now) && beat.run == self.gateway_run)
+    }
+}
+
 impl Desk<'_, '_> {
     pub(crate) fn hello(&mut self, hello: &Hello, from: Port, connection: Id) -> Answer {
         let (key, now) = (self.host.id.to_string(), self.transaction.now);
@@ -81,11 +90,20 @@ impl Desk<'_, '_> {
             connection,
             left: None,
             from,
-            software: hello.software.chars().filter(char::is_ascii_graphic).take(64).collect(),
+            software: hello.software.chars().filter(|c| matches!(c, ' '..='~')).take(64).collect(),
             clock_offset: offset.millis(),
         });
         self.transaction.put(&key, &presence, now + KEPT_FOR);
         Ok(Reply::Done)
+    }
+
+    pub(super) fn is_connected(&mut self, host: &Host) -> Result<bool, store::Error> {
+        let presence: Presence = self.transaction.get(&host.id.to_string())?.unwrap_or_default();
+        let Some(greeting) = presence.greeting else { return Ok(false) };
+        Ok(greeting.stands(
+            self.transaction.get(greeting.gateway.as_str())?.as_ref(),
+            self.transaction.now,
+        ))
     }
 
     pub(crate) fn goodbye(&mut self, connection: Id) -> Answer {

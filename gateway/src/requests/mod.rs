@@ -8,7 +8,7 @@ mod own;
 mod redeem;
 mod reports;
 mod ticket;
-mod turns;
+pub(crate) mod turns;
 mod vouch;
 
 use std::sync::Arc;
@@ -64,10 +64,10 @@ type Answer = Result<Reply, store::Error>;
 
 /// One request of one host in good standing, inside its transaction.
 pub(crate) struct Desk<'a, 't> {
-    gateway: &'a Gateway,
-    transaction: &'a mut Transaction<'t>,
-    directory: &'a Directory,
-    host: &'a Host,
+    pub(crate) gateway: &'a Gateway,
+    pub(crate) transaction: &'a mut Transaction<'t>,
+    pub(crate) directory: &'a Directory,
+    pub(crate) host: &'a Host,
 }
 
 impl Gateway {
@@ -77,28 +77,35 @@ impl Gateway {
         host: &Host,
         request: impl FnOnce(&mut Desk<'_, '_>) -> Answer + Send + 'static,
     ) -> Reply {
+        self.at_desk(host, |desk| Ok(request(desk)?)).await.unwrap_or_else(Reply::from)
+    }
+
+    /// Like [`Self::serve`], for one part of a request. A refusal does not undo what it wrote.
+    pub(crate) async fn at_desk<T: Send + 'static>(
+        self: &Arc<Self>,
+        host: &Host,
+        work: impl FnOnce(&mut Desk<'_, '_>) -> Result<T, Stop> + Send + 'static,
+    ) -> Result<T, Refusal> {
         let (name, id) = (host.name.clone(), host.id);
-        self.answer(move |gateway, transaction| {
+        let job = move |gateway: &Self, transaction: &mut Transaction<'_>| {
             let directory = &*transaction.directory();
-            match current(directory, &name, id) {
-                Ok(host) => request(&mut Desk { gateway, transaction, directory, host }),
-                Err(refusal) => Ok(refusal.into()),
-            }
-        })
-        .await
+            let host = current(directory, &name, id).map_err(Stop::from);
+            verdict(host.and_then(|host| work(&mut Desk { gateway, transaction, directory, host })))
+        };
+        self.answer(job).await?
     }
 
     /// When the store fails or is slow, the agent is told to ask elsewhere.
-    pub(crate) async fn answer(
+    pub(crate) async fn answer<T: Send + 'static>(
         self: &Arc<Self>,
-        job: impl FnOnce(&Self, &mut Transaction<'_>) -> Answer + Send + 'static,
-    ) -> Reply {
+        job: impl FnOnce(&Self, &mut Transaction<'_>) -> Result<T, store::Error> + Send + 'static,
+    ) -> Result<T, Refusal> {
         let gateway = self.clone();
         let written = self.store.write(move |transaction| {
             crate::admin::expire(transaction)?;
             job(&gateway, transaction)
         });
-        self.in_time(written).await.unwrap_or_else(Reply::from)
+        self.in_time(written).await
     }
 
     pub(crate) async fn in_time<T>(
@@ -207,7 +214,7 @@ impl Desk<'_, '_> {
     }
 
     /// The event `id`, if it is a login on this host: a host is believed only about itself.
-    fn own_login(&mut self, id: Option<u64>) -> Result<Option<Event>, store::Error> {
+    pub(crate) fn own_login(&mut self, id: Option<u64>) -> Result<Option<Event>, store::Error> {
         let event = id.map(|id| self.transaction.event(id)).transpose()?.flatten();
         let is_here = |event: &Event| event.host.as_ref() == Some(&self.host.name);
         Ok(event.filter(|event| event.kind == Kind::Login && is_here(event)))

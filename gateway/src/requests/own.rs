@@ -43,7 +43,7 @@ fn routes(directory: &Directory, origin: &Host, caller: &Account) -> Result<Rout
     }
     let mut routes = BTreeSet::new();
     for ((host, service), target) in places {
-        let passage = Passage { origin, caller, switched: false, target, service };
+        let passage = Passage::at_best(origin, caller, target, service);
         let doors = decision::doors(directory, person, passage).unwrap_or_default();
         routes.extend(doors.iter().map(|door| Route {
             host: host.clone(),

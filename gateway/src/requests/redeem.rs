@@ -74,9 +74,16 @@ impl<'a> Desk<'a, '_> {
         let name = ticket.accounts.iter().find(|name| asked.is_none_or(|it| it.name == **name));
         let name = name.ok_or(Refusal::WrongAccount)?;
 
-        let Ticket { origin, caller, switched, service, .. } = ticket;
+        let Ticket { origin, caller, switched, confirmed, service, .. } = ticket;
         let origin = current(self.directory, &origin.0, origin.1)?;
-        let passage = Passage { origin, caller, switched: *switched, target: self.host, service };
+        let passage = Passage {
+            origin,
+            caller,
+            switched: *switched,
+            confirmed: *confirmed,
+            target: self.host,
+            service,
+        };
         let grant = decision::decide(self.directory, passage)?;
         require(*grant.person() == ticket.person, Refusal::NoLink)?;
         let door = grant.door(name).ok_or(Refusal::NoRule)?;

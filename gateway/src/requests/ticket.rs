@@ -25,6 +25,8 @@ pub(super) struct Ticket {
     pub(super) origin: (HostName, Id),
     pub(super) caller: Account,
     pub(super) switched: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) confirmed: Option<Span>,
     pub(super) target: Id,
     pub(super) service: ServiceName,
     /// Never empty. The first is where the person lands unless they ask for another.

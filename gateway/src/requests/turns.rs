@@ -10,7 +10,7 @@ use avouch_protocol::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::{Answer, Desk, recorded};
+use super::{Answer, Desk, Stop, recorded};
 use crate::{
     Gateway,
     audit::{Event, Kind},
@@ -25,11 +25,21 @@ const RESULT_AWAITED_FOR: Span = Span::days(30);
 
 /// A guess that is being checked.
 #[derive(Serialize, Deserialize)]
-pub(super) struct OpenTurn {
-    attempt: Attempt,
-    turn: Turn,
+pub(crate) struct OpenTurn {
+    pub(crate) attempt: Attempt,
+    pub(crate) turn: Turn,
+    /// The gateway has yet to be sent the one guess that it checks on this turn.
+    #[serde(default)]
+    awaits_guess: bool,
 }
 state!(OpenTurn = "turn");
+
+/// What a host asks the gateway itself to check.
+#[derive(Clone, Copy)]
+pub(crate) enum Check {
+    Password,
+    Code,
+}
 
 /// A turn that has been recorded as a failure for want of a result.
 #[derive(Serialize, Deserialize)]
@@ -40,13 +50,29 @@ fn key(host: &HostName, turn: Id) -> String {
     format!("{host}\n{turn}")
 }
 
+impl OpenTurn {
+    fn grant(&self) -> Reply {
+        if self.awaits_guess {
+            Reply::Wanted { is_decoy: !self.turn.guess.by_gateway }
+        } else {
+            Reply::Granted
+        }
+    }
+}
+
 impl Gateway {
-    pub(crate) async fn turn(self: &Arc<Self>, host: &Host, attempt: Attempt, id: Id) -> Reply {
+    pub(crate) async fn turn(
+        self: &Arc<Self>,
+        host: &Host,
+        attempt: Attempt,
+        id: Id,
+        check: Option<Check>,
+    ) -> Reply {
         let cached = (host.id, attempt.clone());
         if let Some(wait) = self.blocked.wait(&cached) {
             return Reply::Wait { wait };
         }
-        let reply = self.serve(host, move |desk| desk.turn(attempt, id)).await;
+        let reply = self.serve(host, move |desk| desk.turn(attempt, id, check)).await;
         if let Reply::Wait { wait } = reply {
             self.blocked.remember(cached, wait);
         }
@@ -59,7 +85,7 @@ impl Gateway {
         transaction: &mut Transaction<'_>,
     ) -> Result<(), store::Error> {
         let directory = &*transaction.directory();
-        for (key, OpenTurn { attempt, turn }) in transaction.all()? {
+        for (key, OpenTurn { attempt, turn, .. }) in transaction.all()? {
             if turn.ends > transaction.now {
                 continue;
             }
@@ -75,13 +101,30 @@ impl Gateway {
 }
 
 impl<'t> Desk<'_, 't> {
-    fn turn(&mut self, attempt: Attempt, id: Id) -> Answer {
+    fn turn(&mut self, attempt: Attempt, id: Id, check: Option<Check>) -> Answer {
         let key = key(&self.host.name, id);
         if let Some(open) = self.transaction.get::<OpenTurn>(&key)? {
             let is_resent = open.attempt == attempt && open.turn.ends > self.transaction.now;
-            return Ok(if is_resent { Reply::Granted } else { Reply::Queued });
+            return Ok(if is_resent { open.grant() } else { Reply::Queued });
         }
-        let (guess, budget) = (self.guess(&attempt), self.gateway.settings.limits.turns_per_host);
+        let by_gateway = match (check, &attempt.subject) {
+            (Some(Check::Code), Subject::Account(account)) => {
+                match decision::vouching_link(self.directory, account, self.host) {
+                    Ok(_) => true,
+                    Err(reason) => return Ok(reason.into()),
+                }
+            }
+            (Some(Check::Password), Subject::Account(account)) => {
+                self.password_holder(account)?.is_some()
+            }
+            _ => false,
+        };
+        let awaits_guess = by_gateway
+            || (check.is_some() && self.directory.emergency_account(self.host).is_some());
+        let (guess, budget) = (
+            Guess { by_gateway, ..self.guess(&attempt) },
+            self.gateway.settings.limits.turns_per_host,
+        );
         let allowance = self.allowance(&guess)?;
         if !limits::can_spend(self.transaction, &allowance, budget)? {
             return Ok(Refusal::Throttled.into());
@@ -92,10 +135,53 @@ impl<'t> Desk<'_, 't> {
             Verdict::Granted(turn) => {
                 limits::spend(self.transaction, &allowance, budget)?;
                 let until = self.transaction.now + RESULT_AWAITED_FOR;
-                self.transaction.put(&key, &OpenTurn { attempt, turn }, until);
-                Reply::Granted
+                let open = OpenTurn { attempt, turn, awaits_guess };
+                self.transaction.put(&key, &open, until);
+                open.grant()
             }
         })
+    }
+
+    /// One turn is good for one guess, however often the host sends it.
+    pub(crate) fn claim_turn(&mut self, id: Id) -> Result<OpenTurn, Stop> {
+        let (key, now) = (key(&self.host.name, id), self.transaction.now);
+        let open = self
+            .transaction
+            .get::<OpenTurn>(&key)?
+            .filter(|it| it.awaits_guess && it.turn.ends > now);
+        let open = OpenTurn { awaits_guess: false, ..open.ok_or(Refusal::TurnEnded)? };
+        self.transaction.put(&key, &open, now + RESULT_AWAITED_FOR);
+        Ok(open)
+    }
+
+    /// Gives a verdict out only if its turn is still open, and so not yet counted.
+    pub(crate) fn end_check<T>(
+        &mut self,
+        id: Id,
+        (verdict, failure): (T, Option<&str>),
+    ) -> Result<T, Stop> {
+        let OpenTurn { attempt, turn, .. } = self.close_turn(id)?;
+        self.limit(|limiter| limiter.finish(&turn, failure.is_none()))?;
+        match failure {
+            Some(reason) => self.record_failure(&attempt, reason, self.transaction.now)?,
+            None => self.count_success(&self.describe_attempt(&attempt, Kind::Login), true)?,
+        }
+        Ok(verdict)
+    }
+
+    pub(crate) fn cancel_turn(&mut self, id: Id) -> Result<(), Stop> {
+        let open = self.close_turn(id)?;
+        self.gateway
+            .floods
+            .count(self.describe_attempt(&open.attempt, Kind::Throttled).because(Refusal::Busy));
+        Ok(self.limit(|limiter| limiter.cancel(&open.turn))?)
+    }
+
+    fn close_turn(&mut self, id: Id) -> Result<OpenTurn, Stop> {
+        let key = key(&self.host.name, id);
+        let open = self.transaction.get(&key)?.ok_or(Refusal::TurnEnded)?;
+        self.transaction.delete::<OpenTurn>(&key);
+        Ok(open)
     }
 
     /// Takes the result of a check, made at `time` on one of our turns or on the host's own.
@@ -103,12 +189,13 @@ impl<'t> Desk<'_, 't> {
         &mut self,
         mut attempt: Attempt,
         turn: Option<Id>,
-        passed: bool,
+        mut passed: bool,
         time: Timestamp,
     ) -> Result<(), store::Error> {
         let key = turn.map(|turn| key(&self.host.name, turn)).unwrap_or_default();
         if let Some(open) = self.transaction.get::<OpenTurn>(&key)? {
             self.transaction.delete::<OpenTurn>(&key);
+            passed &= !open.turn.guess.by_gateway;
             self.limit(|limiter| limiter.finish(&open.turn, passed))?;
             attempt = open.attempt;
         } else if self.transaction.get::<Lapsed>(&key)?.is_some() && !passed {
@@ -168,10 +255,16 @@ impl<'t> Desk<'_, 't> {
                 (owner.map_or_else(by_name, user_key::of_person), Some(account.uid))
             }
         };
-        Guess { host: self.host.name.clone(), user, uid, source: attempt.source.clone() }
+        Guess {
+            host: self.host.name.clone(),
+            user,
+            uid,
+            source: attempt.source.clone(),
+            by_gateway: false,
+        }
     }
 
-    pub(super) fn describe_attempt(&self, attempt: &Attempt, kind: Kind) -> Event {
+    pub(crate) fn describe_attempt(&self, attempt: &Attempt, kind: Kind) -> Event {
         let Attempt { subject, service, source } = attempt.clone();
         match subject {
             Subject::Account(account) => {

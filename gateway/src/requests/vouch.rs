@@ -2,9 +2,9 @@
 
 use avouch_limiter::Budget;
 use avouch_protocol::{
-    Account, AccountName, Address, Port, PrintedTicket, Refusal, Source, TicketId,
+    Account, AccountName, Address, Port, PrintedTicket, Refusal, Source, Span, TicketId,
     assertion::{Ask, VerifiedAssertion},
-    wire::Reply,
+    wire::{Prospect, Reply},
 };
 
 use super::{Answer, Desk, Stop, ticket::Ticket, verdict};
@@ -39,9 +39,8 @@ impl<'a> Desk<'a, '_> {
     fn issue(&mut self, ask: &Ask, event: Event) -> Result<Reply, Stop> {
         let limits = &self.gateway.settings.limits;
         self.spend(&format!("tickets\nport\n{}", self.port_of(ask)), limits.tickets_per_port)?;
-        let (target, caller, service) = (self.target_of(ask)?, &ask.caller, &ask.service);
-        let switched = ask.is_switched();
-        let passage = Passage { origin: self.host, caller, switched, target, service };
+        let passage @ Passage { caller, switched, confirmed, target, service, .. } =
+            self.passage(ask)?;
         let grant = decision::decide(self.directory, passage)?;
         let (accounts, rule) = accounts_asked(ask, &grant)?;
         self.spend(&format!("tickets\nperson\n{}", grant.person()), limits.tickets_per_person)?;
@@ -58,6 +57,7 @@ impl<'a> Desk<'a, '_> {
             origin: (self.host.name.clone(), self.host.id),
             caller: caller.clone(),
             switched,
+            confirmed,
             target: target.id,
             service: service.clone(),
             accounts,
@@ -70,6 +70,39 @@ impl<'a> Desk<'a, '_> {
         let (keyring, into) = (&self.directory.keyring, (&target.id, &ticket.accounts[..]));
         let certificate = keyring.certify_ticket(&ssh.key, ticket.vouch, into, ticket.issued)?;
         Ok(Reply::Certificate { certificate })
+    }
+
+    pub(crate) fn prospect(&mut self, ask: &Ask) -> Result<Reply, Stop> {
+        let passage = self.passage(ask)?;
+        let grant = decision::decide(self.directory, passage)?;
+        let (person, (accounts, _)) = (grant.person().clone(), accounts_asked(ask, &grant)?);
+        Ok(Reply::Prospect(Prospect {
+            person,
+            accounts,
+            is_connected: self.is_connected(passage.target)?,
+        }))
+    }
+
+    fn passage<'p>(&mut self, ask: &'p Ask) -> Result<Passage<'p>, Stop>
+    where
+        'a: 'p,
+    {
+        let (target, caller, service) = (self.target_of(ask)?, &ask.caller, &ask.service);
+        let (switched, confirmed) = (ask.is_switched(), self.confirmation(ask, target)?);
+        Ok(Passage { origin: self.host, caller, switched, confirmed, target, service })
+    }
+
+    /// It is looked up only where a rule asks for it.
+    fn confirmation(&mut self, ask: &Ask, target: &Host) -> Result<Option<Span>, store::Error> {
+        let Some((person, login)) = ask.login.and_then(|login| {
+            Some((decision::owner(self.directory, &ask.caller, self.host)?, login))
+        }) else {
+            return Ok(None);
+        };
+        match self.directory.rules_into(person, target).iter().any(|rule| rule.confirm.is_some()) {
+            true => self.confirmed_ago((person, &ask.caller), login),
+            false => Ok(None),
+        }
     }
 
     fn target_of(&self, ask: &Ask) -> Result<&'a Host, Refusal> {
@@ -139,6 +172,11 @@ fn accounts_asked(ask: &Ask, grant: &Grant<'_>) -> Result<(Vec<AccountName>, u64
 }
 
 fn is_nothing_to_offer(reason: Refusal) -> bool {
-    use Refusal::{NoLink, NoRule, NoTargetLink, ReceiveOnly, SharedAccount, SystemAccount};
-    matches!(reason, NoLink | NoTargetLink | ReceiveOnly | SharedAccount | SystemAccount | NoRule)
+    use Refusal::{
+        NeedsCode, NoLink, NoRule, NoTargetLink, ReceiveOnly, SharedAccount, SystemAccount,
+    };
+    matches!(
+        reason,
+        NeedsCode | NoLink | NoTargetLink | ReceiveOnly | SharedAccount | SystemAccount | NoRule
+    )
 }

@@ -81,7 +81,7 @@ async fn converse(
                 continue;
             }
             frame = frames.next(), if pending.len() < IN_FLIGHT => match frame {
-                Some(Ok(body)) => body,
+                Some(Ok(body)) => zeroize::Zeroizing::new(body),
                 Some(Err(error)) => return Ok(Some(frame::refusal_for(&error))),
                 None => return Ok(None),
             },

@@ -17,7 +17,12 @@ use tokio::{
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::{Crowd, Shared, crowd::Seat, session::Later, watch};
-use crate::{Gateway, admin::Upload, directory::Host, requests};
+use crate::{
+    Gateway,
+    admin::Upload,
+    directory::Host,
+    requests::{self, turns::Check},
+};
 
 /// A host's reports are taken no faster than this, so that one host cannot hold up the store.
 const TIME_PER_REPORT: Duration = Duration::from_micros(500);
@@ -69,7 +74,7 @@ impl Greeted {
                 let name = match request {
                     Request::Check(_) => Some("check"),
                     Request::Redeem { .. } => Some("redeem"),
-                    Request::Turn { .. } => Some("turn"),
+                    Request::Turn { .. } | Request::OwnTurn { .. } => Some("turn"),
                     _ => None,
                 };
                 let step = name.filter(|_| ticket.is_some()).map(Step::begin);
@@ -158,8 +163,20 @@ async fn serve(
         Request::Redeem { presented, attempt } => {
             gateway.serve(host, move |desk| desk.redeem(&presented, attempt)).await
         }
+        Request::Prospect(ask) => gateway.at_desk(host, move |desk| desk.prospect(&ask)).await?,
         Request::Admit(entry) => gateway.serve(host, move |desk| desk.admit(&entry)).await,
-        Request::Turn { attempt, turn } => gateway.turn(host, attempt, turn).await,
+        Request::Turn { attempt, turn } => gateway.turn(host, attempt, turn, None).await,
+        Request::OwnTurn { attempt, turn, for_code } => {
+            gateway
+                .turn(
+                    host,
+                    attempt,
+                    turn,
+                    Some(if for_code { Check::Code } else { Check::Password }),
+                )
+                .await
+        }
+        Request::Step(steps) => gateway.take_step(host, steps).await?,
         Request::Report(batch) => {
             report(gateway, host, &mut *lanes.reports.lock().await, batch).await
         }

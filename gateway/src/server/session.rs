@@ -146,7 +146,7 @@ impl Session {
             gateway.floods.count(application.refusal(None, Refusal::BadSignature));
             return refuse(Refusal::BadSignature);
         }
-        async move { gateway.answer(move |it, transaction| job(it, transaction, &application)).await }
+        async move { gateway.answer(move |it, transaction| job(it, transaction, &application)).await }.map(|reply| reply.unwrap_or_else(Reply::from))
             .boxed()
     }
 }

@@ -47,7 +47,16 @@ pub(super) fn attempt(name: &str, source: u8) -> Attempt {
 pub(super) fn ask(caller: &str, target: &str) -> Ask {
     let avouch_protocol::Target { account: wanted, host } = target.parse().unwrap();
     let (caller, service) = (account(caller), "demo".parse().unwrap());
-    Ask { caller, login_uid: None, target: host, service, account: wanted, ssh: None, via: None }
+    Ask {
+        caller,
+        login_uid: None,
+        target: host,
+        service,
+        account: wanted,
+        ssh: None,
+        via: None,
+        login: None,
+    }
 }
 
 impl Identity {

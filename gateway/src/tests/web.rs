@@ -25,6 +25,16 @@ type Headers = Vec<(&'static str, String)>;
 const OPERATIONS: &str = r#"
     me member {}
     audit/list member {}
+    password/policy member {}
+    password/list auditor {}
+    password/hosts auditor {}
+    password/enable officer {"hosts":"*","emergency":"root"}
+    password/disable officer {"hosts":"*"}
+    password/reset officer {"person":"x"}
+    password/compromised officer {"all":true}
+    password/rotate-key officer {}
+    code/invite officer {"person":"x"}
+    code/remove officer {"person":"x"}
     console nobody {}
     token/add nobody {"name":"t"}
     overview auditor {}

@@ -6,7 +6,7 @@ use crate::wait::{PATIENCE, poll};
 use crate::{Agent, Daemon, Fleet, Host, Output, paths, quote};
 
 /// A killed gateway leaves its socket behind, so only an answer shows that the next one is up.
-const READY: &str = "test -S /run/avouch/admin.sock && avouch host list";
+const READY: &str = "test -S /run/avouch/gateway/admin.sock && avouch host list";
 
 pub struct Gateway {
     pub host: Host,

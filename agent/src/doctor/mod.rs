@@ -1,0 +1,166 @@
+//! `avouch doctor`: what is wrong with this host, and how to mend it. It changes nothing.
+
+mod network;
+mod route;
+
+use anyhow::{Context, Result, bail, ensure};
+use avouch_protocol::{
+    AccountName, Dirs, Timestamp,
+    local::{self, Reply, Request, Status},
+};
+use serde::Serialize;
+
+pub use self::route::examine_route;
+use crate::{
+    caller::Accounts,
+    inventory::accounts_with_password,
+    settings::Settings,
+    setup::{self, examine},
+    state::{self, Known, State},
+};
+
+/// One thing that was looked at.
+#[derive(Serialize)]
+pub struct Finding {
+    pub check: &'static str,
+    pub ok: bool,
+    /// What was found, and for a fault what to do.
+    pub detail: String,
+}
+
+#[derive(Default)]
+struct Findings(Vec<Finding>);
+
+impl Findings {
+    /// Returns whether it is well.
+    fn note(&mut self, check: &'static str, result: Result<String>) -> bool {
+        let ok = result.is_ok();
+        self.0.push(Finding {
+            check,
+            ok,
+            detail: result.unwrap_or_else(|error| format!("{error:#}")),
+        });
+        ok
+    }
+}
+
+/// Without root, only what anyone can see.
+pub async fn examine_host(dirs: &Dirs) -> Vec<Finding> {
+    let mut findings = Findings::default();
+    findings
+        .note("settings", Settings::load(dirs).map(|_| "no mistake".into()).map_err(Into::into));
+    let is_root = nix::unistd::geteuid().is_root();
+    let known = match is_root || dirs.base().is_some() {
+        true => {
+            let known = state::expect_enrolled(dirs)
+                .and_then(|_| State::load(dirs))
+                .map(|state| state.known());
+            let said = known.as_ref().map(|_| "the key and its folder are private".into());
+            findings.note("files", said.map_err(|error| anyhow::anyhow!("{error:#}")));
+            known.ok()
+        }
+        false => None,
+    };
+    if let Some(known) = &known {
+        findings.note("certificate", certificate(known));
+        network::examine(known, &mut findings).await;
+    }
+    let status = status(dirs);
+    let own = status.as_ref().ok().map(|it| it.host.clone());
+    findings.note("agent", status.and_then(well));
+    findings.note("sockets", ssh_socket(dirs));
+    if dirs.base().is_none() || setup::is_installed(dirs) {
+        if let Some(own) = own.or(known.as_ref().map(|it| it.identity.credentials.name.clone())) {
+            findings.note("ssh", examine::ssh(dirs, &own));
+        }
+        if is_root {
+            findings.note("sshd", examine::sshd(dirs));
+            findings.note(
+                "passwords",
+                passwords(dirs, known.as_ref().and_then(Known::emergency_account)).await,
+            );
+        }
+        findings.note("pam", examine::pam());
+    }
+    findings.0
+}
+
+fn certificate(known: &Known) -> Result<String> {
+    let (expires, name) = (known.identity.credentials.expires, &known.identity.credentials.name);
+    let when = expires.readable();
+    ensure!(
+        expires > Timestamp::now(),
+        "it expired at {when}; start the agent, which renews it, and check the clock"
+    );
+    Ok(format!("for {name}, until {when}"))
+}
+
+fn status(dirs: &Dirs) -> Result<Status> {
+    let socket = dirs.agent_socket();
+    match local::ask(&socket, &Request::Status, local::DEADLINE) {
+        Ok(Reply::Status(status)) => Ok(status),
+        Ok(other) => Err(other.into_refusal().into()),
+        Err(error) => {
+            bail!("nothing answers at {} ({error}); start or restart the agent", socket.display())
+        }
+    }
+}
+
+fn well(status: Status) -> Result<String> {
+    status.problem.map_or(Ok(()), |problem| Err(anyhow::anyhow!(problem)))?;
+    let (gateway, transport) =
+        status.gateway.zip(status.transport).context("it is not connected")?;
+    Ok(format!("connected to {gateway} by {transport}"))
+}
+
+fn ssh_socket(dirs: &Dirs) -> Result<String> {
+    use std::os::unix::fs::MetadataExt;
+    for socket in [dirs.agent_socket(), dirs.ssh_agent_socket()] {
+        let is_open = socket.metadata().is_ok_and(|it| it.mode() & 0o002 != 0);
+        ensure!(
+            is_open,
+            "{} is missing, or not open to everyone; start or restart the agent",
+            socket.display()
+        );
+    }
+    ensure!(
+        setup::probe(&dirs.ssh_agent_socket()).is_ok(),
+        "the socket for ssh does not answer; restart the agent"
+    );
+    Ok("both are open to everyone".into())
+}
+
+/// Guideline 4.1.1: standard accounts are the first whose passwords are guessed.
+async fn passwords(dirs: &Dirs, emergency: Option<&AccountName>) -> Result<String> {
+    let (usable, accounts, mut exposed) = (accounts_with_password(), Accounts::new(), Vec::new());
+    if let Some(emergency) = emergency {
+        const OFF: &str = "so Avouch passwords are not being used here";
+        ensure!(
+            setup::takes_passwords(dirs),
+            "PAM is not wired for them, {OFF}; run `avouch agent install --passwords`"
+        );
+        ensure!(
+            usable.contains(emergency),
+            "the emergency account has no password, {OFF}; run `passwd {emergency}`"
+        );
+    }
+    for name in usable.iter().filter(|name| Some(*name) != emergency) {
+        // Root's is how an operator gets in when all else fails.
+        if accounts.by_name(name).await.is_ok_and(|account| account.system && account.uid != 0) {
+            exposed.push(name.as_str());
+        }
+    }
+    exposed.sort_unstable();
+    ensure!(
+        exposed.is_empty(),
+        "these system accounts have a password: {}; lock each with `passwd -l`",
+        exposed.join(", ")
+    );
+    let root = usable.iter().any(|name| name.as_str() == "root");
+    Ok(if root {
+        "of the system accounts only root has one; make sure that it is not the vendor's"
+    } else {
+        "no system account has one"
+    }
+    .into())
+}

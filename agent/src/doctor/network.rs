@@ -1,0 +1,80 @@
+//! Whether each gateway can be found and reached, apart from the agent.
+
+use std::{net::SocketAddr, time::Duration};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use avouch_protocol::{
+    Span, Timestamp, frame,
+    transport::{self, Anchor, ClientTls, Transport},
+    wire::{Envelope, Reply, Request},
+};
+use futures_util::future::select_ok;
+use tokio::time::timeout;
+
+use super::Findings;
+use crate::{local::clock_problem, state::Known};
+
+pub(super) const PATIENCE: Duration = Duration::from_secs(3);
+
+pub(super) async fn examine(known: &Known, findings: &mut Findings) {
+    let listed = &known.fleet().gateways;
+    let mut offset = None;
+    for gateway in if listed.is_empty() { &known.identity.gateways } else { listed } {
+        let Some(addresses) = look_up(gateway, findings).await else { continue };
+        for (check, by) in [("udp", Transport::Quic), ("tcp", Transport::Tcp)] {
+            let tries = addresses.iter().map(|to| Box::pin(ping(known, *to, by)));
+            let answer = select_ok(tries).await.map(|(offset, _)| offset);
+            offset = offset.or(answer.as_ref().ok().copied());
+            let advice = format!(
+                "check that it runs, and that firewalls let {} through",
+                check.to_uppercase()
+            );
+            let said = answer.map(|_| format!("{gateway} answers"));
+            findings.note(check, said.map_err(|error| anyhow!("{gateway}: {error:#}; {advice}")));
+        }
+    }
+    if let Some(offset) = offset {
+        let near = format!("within {} s of the gateway's", offset.abs().ceil_seconds());
+        findings
+            .note("clock", clock_problem(offset).map_or(Ok(near), |problem| Err(anyhow!(problem))));
+    }
+}
+
+/// `server` is `NAME:PORT`.
+pub(super) async fn look_up(server: &str, findings: &mut Findings) -> Option<Vec<SocketAddr>> {
+    let found = timeout(PATIENCE, tokio::net::lookup_host(server)).await;
+    let addresses = found.ok().and_then(Result::ok).map(Vec::from_iter).filter(|it| !it.is_empty());
+    let name = server.rsplit_once(':').map_or(server, |(name, _)| name);
+    let said = addresses
+        .as_ref()
+        .and_then(|it| it.first())
+        .map(|first| format!("{name} is {}", first.ip()));
+    findings.note(
+        "dns",
+        said.with_context(|| format!("{name} has no address; add it to DNS or /etc/hosts")),
+    );
+    addresses
+}
+
+/// How far our clock is ahead of the gateway's.
+async fn ping(known: &Known, to: SocketAddr, by: Transport) -> Result<Span> {
+    let exchange = async {
+        let connected =
+            transport::connect(to, by, &ClientTls::new(Anchor::Fleet(known.trust()), None)?).await;
+        let is_untrusted = connected.as_ref().is_err_and(transport::is_certificate_error);
+        ensure!(
+            !is_untrusted,
+            "its certificate is not this fleet's, or one of the two clocks is days off"
+        );
+        let mut channel = connected?;
+        frame::write(&mut channel.writer, &frame::pack(&Envelope { id: 1, body: Request::Ping }))
+            .await?;
+        let body =
+            frame::read(&mut channel.reader, frame::MAX_REQUEST).await?.context("it hung up")?;
+        match frame::decode::<Envelope<Reply>>(&body)?.body {
+            Reply::Pong { now, .. } => Ok(Timestamp::now() - now),
+            _ => Err(anyhow!("it cannot reach its store")),
+        }
+    };
+    timeout(PATIENCE, exchange).await.map_err(|_| anyhow!("no answer"))?
+}

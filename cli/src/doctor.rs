@@ -1,0 +1,57 @@
+//! `avouch doctor`.
+
+use std::process::ExitCode;
+
+use anyhow::Result;
+use avouch_agent::Finding;
+use avouch_gateway::admin::{Command, GatewayCommand, Layout, Outcome};
+use avouch_protocol::Target;
+use serde_json::json;
+
+use crate::{Context, daemon, output::plain, terminal};
+
+pub(crate) fn run(context: &mut Context, target: Option<Target>) -> Result<ExitCode> {
+    let (dirs, runtime) =
+        (&context.dirs, tokio::runtime::Builder::new_current_thread().enable_all().build()?);
+    let is_gateway =
+        dirs.gateway_state().read_dir().is_ok_and(|mut entries| entries.next().is_some());
+    let mut findings = terminal::patiently(|| match &target {
+        Some(target) => daemon::block_on(runtime, avouch_agent::examine_route(dirs, target)),
+        None if is_gateway && !dirs.agent_state().exists() => Vec::new(),
+        None => daemon::block_on(runtime, avouch_agent::examine_host(dirs)),
+    });
+    findings.extend((is_gateway && target.is_none()).then(|| gateway(context)));
+
+    let line = |it: &Finding| {
+        format!(
+            "{:<5}  {:<11}  {}",
+            if it.ok { "ok" } else { "FAULT" },
+            it.check,
+            plain(&it.detail)
+        )
+    };
+    let mut outcome = Outcome::default();
+    (outcome.rows, outcome.layout) = (
+        findings.iter().map(|it| json!(it)).collect(),
+        Layout::Lines(findings.iter().map(line).collect()),
+    );
+    outcome.is_no = findings.iter().any(|it| !it.ok);
+    if target.is_none() && !nix::unistd::geteuid().is_root() && dirs.base().is_none() {
+        outcome = outcome.noting(
+            "Root can check more. To learn why ssh does not let you in, run `avouch doctor HOST`.",
+        );
+    }
+    context.output.show(&outcome)
+}
+
+fn gateway(context: &Context) -> Finding {
+    let is_running = std::os::unix::net::UnixStream::connect(context.dirs.admin_socket()).is_ok();
+    let listed =
+        context.officer().and_then(|mut it| it.run(Command::Gateway(GatewayCommand::List)));
+    let (ok, detail) = match listed {
+        Err(error) => (false, format!("{error:#}")),
+        Ok(_) if !is_running => (false, "it is not running; start it".into()),
+        Ok(_) => (true, "it runs, and reaches its store".into()),
+    };
+    Finding { check: "gateway", ok, detail }
+}

@@ -1,0 +1,110 @@
+//! Examples for `--help`, and the manual pages and completions that are made from it.
+
+use std::path::Path;
+
+use anyhow::Result;
+use clap::{Command, CommandFactory};
+
+use crate::Arguments;
+
+/// One a line. Each goes to the command that it runs.
+const EXAMPLES: &str = include_str!("examples.txt");
+
+pub(crate) fn command() -> Command {
+    with_examples(Arguments::command(), "avouch")
+}
+
+fn with_examples(command: Command, words: &str) -> Command {
+    if command.has_subcommands() {
+        return command.mut_subcommands(|below| {
+            let words = format!("{words} {}", below.get_name());
+            with_examples(below, &words)
+        });
+    }
+    let lines: String = examples_of(words).map(|line| format!("\n  {line}")).collect();
+    if lines.is_empty() { command } else { command.after_help(format!("Examples:{lines}")) }
+}
+
+fn examples_of(words: &str) -> impl Iterator<Item = &'static str> {
+    let runs = move |line: &&str| {
+        line.split_once(words)
+            .is_some_and(|(_, rest)| rest.is_empty() || rest.starts_with([' ', ')']))
+    };
+    EXAMPLES.lines().filter(runs)
+}
+
+pub(crate) fn write_manual(folder: &Path) -> Result<()> {
+    Ok(clap_mangen::generate_to(command(), folder)?)
+}
+
+pub(crate) fn completions(shell: clap_complete::Shell) -> Vec<u8> {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut command(), "avouch", &mut script);
+    script
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn leaves(command: &Command, words: &str) -> Vec<(String, Command)> {
+        let shown =
+            command.get_subcommands().filter(|it| !it.is_hide_set() && it.get_name() != "help");
+        let below = shown.flat_map(|it| leaves(it, &format!("{words} {}", it.get_name())));
+        if command.has_subcommands() {
+            below.collect()
+        } else {
+            vec![(words.into(), command.clone())]
+        }
+    }
+
+    #[test]
+    fn every_command_has_an_example_that_parses_and_help_for_each_argument() {
+        command().debug_assert();
+        for (words, leaf) in leaves(&command(), "avouch") {
+            assert!(examples_of(&words).next().is_some(), "{words}");
+            assert!(
+                leaf.get_arguments().all(|it| it.get_help().is_some() || it.is_hide_set()),
+                "{words}"
+            );
+            for example in examples_of(&words) {
+                let own = example[example.find(&words).unwrap()..]
+                    .split(['|', '>', '<', ')'])
+                    .next()
+                    .unwrap();
+                let parsed =
+                    command().try_get_matches_from(own.replace(['\'', '"'], "").split_whitespace());
+                assert!(parsed.is_ok(), "{example}");
+            }
+        }
+    }
+
+    /// With `AVOUCH_REWRITE` set, it rewrites the page first.
+    #[test]
+    fn the_reference_says_what_help_says() {
+        let mut page = String::from(
+            "# Commands\n\nEvery command takes `--json`, to print one object a line, and `--dir DIR` (or `AVOUCH_DIR`), to keep\n\
+             state, settings and sockets under one folder. Exit 0 is yes, 1 is refused or failed, and 2 is wrong\n\
+             usage. Answers go to standard output and remarks to standard error. This page is made from `--help`:\n\
+             `AVOUCH_REWRITE=1 cargo test -p avouch` makes it again.\n",
+        );
+        for (words, leaf) in leaves(&command(), "avouch") {
+            let help = leaf
+                .bin_name(&words)
+                .disable_help_flag(true)
+                .term_width(100)
+                .render_help()
+                .to_string();
+            let help: String = help.lines().map(|line| format!("{}\n", line.trim_end())).collect();
+            page.push_str(&format!("\n## {words}\n\n```text\n{help}```\n"));
+        }
+        let path = concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/commands.md");
+        if std::env::var_os("AVOUCH_REWRITE").is_some() {
+            std::fs::write(path, &page).unwrap();
+        }
+        assert!(
+            std::fs::read_to_string(path).unwrap() == page,
+            "docs/commands.md is out of date; see its start"
+        );
+    }
+}

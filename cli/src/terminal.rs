@@ -1,0 +1,86 @@
+//! Asking for secrets, and showing progress.
+
+use std::{
+    fs::File,
+    io::{self, IsTerminal, Read, Write},
+    os::fd::AsFd,
+};
+
+use anyhow::{Context, Result};
+use avouch_protocol::secrets::Password;
+use nix::sys::termios::{LocalFlags, SetArg, SpecialCharacterIndices::VEOL, tcgetattr, tcsetattr};
+use zeroize::Zeroizing;
+
+const CTRL_C: u8 = 3;
+
+/// One line of standard input. At a terminal it is prompted for, and not echoed.
+pub(crate) fn secret(prompt: &str) -> Result<Password> {
+    let stdin = io::stdin();
+    let Ok(usual) = tcgetattr(&stdin) else { return line() };
+    // Ctrl-C ends the line and not the process, which would leave the terminal without its echo.
+    let mut hidden = usual.clone();
+    hidden.local_flags.remove(LocalFlags::ECHO | LocalFlags::ISIG);
+    hidden.control_chars[VEOL as usize] = CTRL_C;
+    tcsetattr(&stdin, SetArg::TCSAFLUSH, &hidden)?;
+    let _ = write!(io::stderr(), "{prompt}");
+    let typed = line();
+    tcsetattr(&stdin, SetArg::TCSANOW, &usual)?;
+    crate::output::remark("");
+    typed
+}
+
+/// Unbuffered, so that no copy is left behind.
+fn line() -> Result<Password> {
+    let mut input = File::from(io::stdin().as_fd().try_clone_to_owned()?);
+    let (mut typed, mut byte) = (Zeroizing::new(Vec::with_capacity(4098)), [0]);
+    loop {
+        match (input.read(&mut byte)?, byte) {
+            (0, _) if typed.is_empty() => return None.context("nothing was typed"),
+            (1, [CTRL_C]) => return None.context("interrupted"),
+            (0, _) | (_, [b'\n']) => break,
+            _ if typed.len() == typed.capacity() => break,
+            _ => typed.push(byte[0]),
+        }
+    }
+    Password::new(typed.strip_suffix(b"\r").unwrap_or(&typed)).context("that is over 4,096 bytes")
+}
+
+/// Clears the screen and what has scrolled off it.
+pub(crate) fn erase() {
+    if io::stderr().is_terminal() {
+        let _ = write!(io::stderr(), "\x1b[H\x1b[2J\x1b[3J");
+    }
+}
+
+pub(crate) fn show_progress(label: &str, percent: u64) {
+    if io::stderr().is_terminal() {
+        let (bar, end) =
+            ("#".repeat(percent.min(100) as usize / 4), if percent >= 100 { "\n" } else { "" });
+        let _ = write!(io::stderr(), "\r{label} [{bar:<25}] {percent:>3}%{end}");
+    }
+}
+
+/// Shows, at a terminal, for how long `work` has been going on.
+pub(crate) fn patiently<T>(work: impl FnOnce() -> T) -> T {
+    if !io::stderr().is_terminal() {
+        return work();
+    }
+    let (done, waiting) = std::sync::mpsc::channel::<()>();
+    let ticker = std::thread::spawn(move || {
+        let is_at_work = |_: &u32| {
+            waiting.recv_timeout(std::time::Duration::from_secs(1))
+                == Err(std::sync::mpsc::RecvTimeoutError::Timeout)
+        };
+        let shown = (1..)
+            .take_while(is_at_work)
+            .inspect(|seconds| drop(write!(io::stderr(), "\rWorking, {seconds} s so far")))
+            .count();
+        if shown > 0 {
+            let _ = write!(io::stderr(), "\r\x1b[K");
+        }
+    });
+    let result = work();
+    drop(done);
+    let _ = ticker.join();
+    result
+}

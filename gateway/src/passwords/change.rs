@@ -1,0 +1,199 @@
+//! From a permit to a new password (CSC-STD-002-85, section 4.2.2).
+
+use std::sync::Arc;
+
+use avouch_password::{Language, Life, Policy, Stored};
+use avouch_protocol::{
+    Account, Digest, Id, PersonId, Refusal, Span, Timestamp,
+    secrets::{Offer, Password, Verdict},
+};
+use serde::{Deserialize, Serialize};
+
+use super::{pool::Caller, records::Entry};
+use crate::{
+    Gateway,
+    audit::{Event, Kind},
+    decision,
+    directory::{Directory, Host, Rank},
+    requests::{Desk, Stop},
+    store::state,
+};
+
+const TIME_TO_LEARN: Span = Span::minutes(10);
+
+/// Each try at a chosen password is compared with the earlier ones, and so is a guess at them.
+const TRIES: u8 = 3;
+
+/// Leave to replace one password, on one host.
+#[derive(Serialize, Deserialize)]
+struct Permit {
+    person: PersonId,
+    /// The life of the password that was shown, so that a reset or a compromise voids the permit.
+    of: (Timestamp, bool),
+    ends: Timestamp,
+    /// A keyed digest of the password that was offered.
+    offered: Option<Digest>,
+    tries: u8,
+}
+state!(Permit = "permit");
+
+impl Gateway {
+    pub(super) async fn change_password(
+        self: &Arc<Self>,
+        host: &Host,
+        id: Id,
+        account: Account,
+        password: Option<Password>,
+    ) -> Result<Verdict, Refusal> {
+        let held = account.clone();
+        let (permit, entry) = self.at_desk(host, move |desk| desk.use_permit(id, &held)).await?;
+        let policy = self.policy_for(&self.store.directory(), &permit.person);
+        let new = match (password, policy) {
+            (None, _) => Err("abandoned"),
+            (Some(password), _) if permit.offered == Some(self.digest_of(&password)) => {
+                Ok(password)
+            }
+            (Some(password), Some(policy)) if permit.tries <= TRIES => {
+                let reasons = self.objections(&permit.person, entry, policy, &password).await?;
+                if !reasons.is_empty() {
+                    return Ok(Verdict::Unfit { reasons });
+                }
+                Ok(password)
+            }
+            (Some(_), _) => Err("mistyped"),
+        };
+        let stored = match new {
+            Ok(password) => Ok(self.protect(&permit.person, password).await?),
+            Err(reason) => Err(reason),
+        };
+        self.at_desk(host, move |desk| desk.end_change(id, &account, stored)).await
+    }
+
+    async fn objections(
+        &self,
+        person: &PersonId,
+        entry: Entry,
+        policy: Policy,
+        password: &Password,
+    ) -> Result<Vec<String>, Refusal> {
+        let judged = password.clone();
+        let reasons =
+            self.pool.run(Caller::Known, move || Some(policy.judge(&judged).reasons)).await?;
+        for old in entry.stored.into_iter().chain(entry.earlier).filter(|_| reasons.is_empty()) {
+            if self.matches(Caller::Known, person.as_str(), old, password.clone()).await? {
+                return Ok(vec!["You have used that password before. Choose a new one.".into()]);
+            }
+        }
+        Ok(reasons)
+    }
+
+    fn policy_for(&self, directory: &Directory, person: &PersonId) -> Option<Policy> {
+        let settings = &self.settings.passwords;
+        let accounts = directory.links_of(person).map(|link| link.accounts.name.to_string());
+        let full_name = directory.people.get(person).and_then(|it| it.details.full_name.as_ref());
+        Some(Policy {
+            profile: settings.profile?,
+            minimum: settings.minimum,
+            dictionary: settings.dictionary,
+            is_officer: directory
+                .roles
+                .values()
+                .any(|it| it.person == *person && it.role == Rank::Officer),
+            accounts: accounts.chain([person.to_string()]).collect(),
+            full_name: full_name.map(ToString::to_string).unwrap_or_default(),
+        })
+    }
+
+    fn digest_of(&self, offered: &Password) -> Digest {
+        self.store.key("avouch offered password 1").digest(offered.expose())
+    }
+
+    fn rules_digest(&self) -> Option<Digest> {
+        Some(Digest::of(&[self.settings.passwords.rules.as_bytes()]))
+    }
+}
+
+impl Desk<'_, '_> {
+    pub(super) fn permit(&mut self, person: &PersonId, entry: &Entry) -> Id {
+        let (id, ends) = (Id::random(), self.transaction.now + TIME_TO_LEARN);
+        let of = (entry.life.set, entry.life.is_compromised);
+        let permit = Permit { person: person.clone(), of, ends, offered: None, tries: 0 };
+        self.transaction.put(&self.permit_key(id), &permit, ends);
+        id
+    }
+
+    pub(super) fn offer(&mut self, id: Id, account: &Account) -> Result<Verdict, Stop> {
+        let (gateway, (mut permit, entry)) = (self.gateway, self.find_permit(id, account)?);
+        let password = gateway.settings.generate_password();
+        permit.offered = Some(gateway.digest_of(&password));
+        self.transaction.put(&self.permit_key(id), &permit, permit.ends);
+        let rules =
+            Some(gateway.settings.passwords.rules.clone()).filter(|rules| !rules.is_empty());
+        Ok(Verdict::Offer(Offer {
+            password,
+            or_chosen: gateway
+                .policy_for(self.directory, &permit.person)
+                .map(|it| it.describe(Language::En)),
+            rules: rules.filter(|_| entry.accepted != gateway.rules_digest()),
+            label: entry.label.map(|label| label.to_string()),
+        }))
+    }
+
+    fn use_permit(&mut self, id: Id, account: &Account) -> Result<(Permit, Entry), Stop> {
+        let (mut permit, entry) = self.find_permit(id, account)?;
+        permit.tries = permit.tries.saturating_add(1);
+        self.transaction.put(&self.permit_key(id), &permit, permit.ends);
+        Ok((permit, entry))
+    }
+
+    fn end_change(
+        &mut self,
+        id: Id,
+        account: &Account,
+        new: Result<Stored, &str>,
+    ) -> Result<Verdict, Stop> {
+        let (Permit { person, .. }, mut entry) = self.find_permit(id, account)?;
+        self.transaction.delete::<Permit>(&self.permit_key(id));
+        let (name, host) = (Some(account.name.clone()), Some(self.host.name.clone()));
+        let about = Event {
+            person: Some(person.clone()),
+            account: name,
+            host,
+            ..Event::of(Kind::Password)
+        };
+        self.record_change(about.clone(), new.as_ref().err().copied());
+        let Ok(stored) = new else { return Ok(Verdict::Wrong) };
+
+        let rules = self.gateway.rules_digest();
+        if std::mem::replace(&mut entry.accepted, rules) != rules
+            && !self.gateway.settings.passwords.rules.is_empty()
+        {
+            let after = Some(serde_json::json!({ "rules": rules }));
+            self.transaction.record(Event { action: Some("accept rules".into()), after, ..about });
+        }
+        let life = Life { set: self.transaction.now, ..Life::default() };
+        entry.replace(Some(stored), life, self.gateway.settings.passwords.history);
+        entry.keep(self.transaction, &person);
+        Ok(Verdict::Done)
+    }
+
+    /// A change is audited whether or not it succeeds.
+    pub(super) fn record_change(&mut self, about: Event, failure: Option<&str>) {
+        let action = Some(if failure.is_some() { "change failed" } else { "change" }.into());
+        self.transaction.record(Event { action, reason: failure.map(Into::into), ..about });
+    }
+
+    fn find_permit(&mut self, id: Id, account: &Account) -> Result<(Permit, Entry), Stop> {
+        let (person, entry) = self.password_holder(account)?.ok_or(Refusal::NoPassword)?;
+        decision::standing(self.directory, person)?;
+        let fits = |it: &Permit| {
+            it.person == *person && it.of == (entry.life.set, entry.life.is_compromised)
+        };
+        let permit = self.transaction.get(&self.permit_key(id))?.filter(fits);
+        Ok((permit.ok_or(Refusal::PermitEnded)?, entry))
+    }
+
+    fn permit_key(&self, id: Id) -> String {
+        Digest::of(&[&self.host.id.0, &id.0]).to_string()
+    }
+}

@@ -1,0 +1,161 @@
+//! One-time codes: enrolling an app, and confirming that a person is present in a login.
+
+use avouch_password::totp;
+use avouch_protocol::{
+    Account, Bytes, Digest, Fixed, Id, PersonId, Refusal, Secret, Span, Timestamp,
+    report::Subject,
+    secrets::{Password, Step, Verdict, Within},
+};
+use serde::{Deserialize, Serialize};
+use zeroize::Zeroizing;
+
+use super::guess::Found;
+use crate::{
+    audit::{Event, Kind},
+    decision,
+    requests::{Desk, Stop},
+    store::{Error, state},
+};
+
+/// No rule may accept an older code.
+pub(crate) const LONGEST_CONFIRMATION: Span = Span::days(1);
+const TIME_TO_SCAN: Span = Span::minutes(10);
+
+const WRONG: Found = (Ok(Verdict::Wrong), Some("wrong-code"));
+
+/// Kept under the person's ID. Secrets are sealed, since a code cannot be checked against a hash.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Codes {
+    pub(crate) secret: Option<Bytes>,
+    last_step: u64,
+    /// The digest of an officer's token, and its end.
+    pub(crate) invitation: Option<(Digest, Timestamp)>,
+    /// It takes over once its first code is typed, so a failed scan loses nothing.
+    next: Option<(Bytes, Timestamp)>,
+}
+state!(Codes = "codes");
+
+#[derive(Serialize, Deserialize)]
+struct Confirmed(Timestamp);
+state!(Confirmed = "confirmed");
+
+impl Desk<'_, '_> {
+    pub(super) fn check_code(
+        &mut self,
+        turn: Id,
+        within: Within,
+        step: Step,
+    ) -> Result<Result<Verdict, Refusal>, Stop> {
+        let open = self.claim_turn(turn)?;
+        let (Subject::Account(account), true) = (&open.attempt.subject, open.turn.guess.by_gateway)
+        else {
+            return Err(Refusal::NoLink.into());
+        };
+        let person = &decision::vouching_link(self.directory, account, self.host)?.person;
+        decision::standing(self.directory, person)?;
+        let about = self.describe_attempt(&open.attempt, Kind::Password);
+        let found = match step {
+            Step::Confirm { code } => self.confirm((person, account), &code, within, about)?,
+            Step::Enrol { proof } => self.enrol(person, &proof, about)?,
+            _ => return Err(Refusal::Unsupported.into()),
+        };
+        self.end_check(turn, found)
+    }
+
+    fn confirm(
+        &mut self,
+        who: (&PersonId, &Account),
+        code: &Password,
+        within: Within,
+        about: Event,
+    ) -> Result<Found, Stop> {
+        let key = self.confirmation_key(who, within.login.ok_or(Refusal::NoLogin)?);
+        if !self.has_codes(who.0)? {
+            return Ok((Err(Refusal::NoCodes), Some(Refusal::NoCodes.code())));
+        }
+        if !self.spend_code(who.0, code)? {
+            return Ok(WRONG);
+        }
+        let now = self.transaction.now;
+        self.transaction.put(&key, &Confirmed(now), now + LONGEST_CONFIRMATION);
+        self.transaction.record(Event { action: Some("confirm".into()), ..about });
+        Ok((Ok(Verdict::Done), None))
+    }
+
+    /// How long ago the person typed a code in this very login.
+    pub(crate) fn confirmed_ago(
+        &mut self,
+        who: (&PersonId, &Account),
+        login: Id,
+    ) -> Result<Option<Span>, Error> {
+        let confirmed = self.transaction.get(&self.confirmation_key(who, login))?;
+        Ok(confirmed.map(|Confirmed(time)| self.transaction.now - time))
+    }
+
+    fn enrol(&mut self, person: &PersonId, proof: &Password, about: Event) -> Result<Found, Stop> {
+        let (is_current, now) = (self.spend_code(person, proof)?, self.transaction.now);
+        let mut codes: Codes = self.transaction.get(person.as_str())?.unwrap_or_default();
+        let token = Digest::of(&[proof.text().trim().as_bytes()]);
+        let next = codes.next.clone().filter(|(_, end)| *end > now).map(|(sealed, _)| sealed);
+
+        let verdict = if is_current
+            || codes.invitation.take_if(|it| it.0 == token && it.1 > now).is_some()
+        {
+            let secret = Zeroizing::new(Fixed::<20>::random().0.to_vec());
+            let uri = Password::new(totp::uri(&secret, person.as_str()))?;
+            codes.next =
+                Some((avouch_pki::seal(&self.seal_of(person), secret).into(), now + TIME_TO_SCAN));
+            Verdict::NewSecret { uri }
+        } else if let Some(last_step) = self.step_of(person, next.as_ref(), proof, 0) {
+            codes = Codes { secret: next, last_step, ..Codes::default() };
+            self.transaction.record(Event { action: Some("enroll codes".into()), ..about });
+            Verdict::Done
+        } else {
+            return Ok(WRONG);
+        };
+        self.transaction.put(person.as_str(), &codes, Timestamp::MAX);
+        Ok((Ok(verdict), None))
+    }
+
+    pub(super) fn has_codes(&mut self, person: &PersonId) -> Result<bool, Error> {
+        Ok(self
+            .transaction
+            .get::<Codes>(person.as_str())?
+            .is_some_and(|codes| codes.secret.is_some()))
+    }
+
+    /// The store's one order makes each code good once across all gateways.
+    pub(super) fn spend_code(&mut self, person: &PersonId, code: &Password) -> Result<bool, Error> {
+        let codes: Codes = self.transaction.get(person.as_str())?.unwrap_or_default();
+        let Some(last_step) = self.step_of(person, codes.secret.as_ref(), code, codes.last_step)
+        else {
+            return Ok(false);
+        };
+        self.transaction.put(person.as_str(), &Codes { last_step, ..codes }, Timestamp::MAX);
+        Ok(true)
+    }
+
+    fn step_of(
+        &self,
+        person: &PersonId,
+        sealed: Option<&Bytes>,
+        code: &Password,
+        last: u64,
+    ) -> Option<u64> {
+        totp::step_of(
+            &avouch_pki::unseal(&self.seal_of(person), sealed?)?,
+            code,
+            self.transaction.now,
+            last,
+        )
+    }
+
+    fn seal_of(&self, person: &PersonId) -> Secret {
+        self.gateway.store.key(&format!("avouch codes 1\n{person}"))
+    }
+
+    fn confirmation_key(&self, (person, account): (&PersonId, &Account), login: Id) -> String {
+        format!("{}\n{}\n{login}\n{person}", self.host.id, account.uid)
+    }
+}

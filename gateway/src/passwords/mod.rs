@@ -1,0 +1,77 @@
+//! Passwords and one-time codes that the gateway checks itself.
+
+mod change;
+pub(crate) mod codes;
+mod guess;
+mod pool;
+pub(crate) mod records;
+pub(crate) mod settings;
+
+use std::sync::Arc;
+
+use avouch_protocol::{
+    Account, PersonId, Refusal,
+    secrets::{Step, Verdict, Within},
+    wire::{Reply, Steps},
+};
+
+pub(crate) use self::pool::Pool;
+use self::records::Entry;
+use crate::{
+    Gateway, decision,
+    directory::Host,
+    requests::{Desk, Stop},
+};
+
+impl Gateway {
+    pub(crate) async fn take_step(
+        self: &Arc<Self>,
+        host: &Host,
+        steps: Steps,
+    ) -> Result<Reply, Refusal> {
+        let Steps { account, turn, within, step } = steps;
+        let verdict = match (step, turn, account) {
+            (step, Some(turn), _) if step.is_guess() => self.guess(host, turn, within, step).await,
+            (Step::Inquire, _, Some(account)) => {
+                self.at_desk(host, move |desk| desk.inquire(&account)).await
+            }
+            (Step::Offer { permit }, _, Some(account)) => {
+                self.at_desk(host, move |desk| desk.offer(permit, &account)).await
+            }
+            (Step::Change { permit, password }, _, Some(account)) => {
+                self.change_password(host, permit, account, password).await
+            }
+            _ => Err(Refusal::Unsupported),
+        };
+        verdict.map(Reply::Verdict)
+    }
+}
+
+impl<'a> Desk<'a, '_> {
+    /// The person whose password at the gateway opens this account, if one does.
+    pub(crate) fn password_holder(
+        &mut self,
+        account: &Account,
+    ) -> Result<Option<(&'a PersonId, Entry)>, crate::store::Error> {
+        let emergency = self.directory.emergency_account(self.host);
+        let is_ours = emergency.is_some_and(|it| *it != account.name) && account.uid != 0;
+        let link =
+            decision::proven_link(self.directory, account, self.host).ok().filter(|_| is_ours);
+        let Some(person) = link.map(|link| &link.person) else { return Ok(None) };
+        Ok(Entry::of(self.transaction, person)?.map(|entry| (person, entry)))
+    }
+
+    fn inquire(&mut self, account: &Account) -> Result<Verdict, Stop> {
+        let holder = self.password_holder(account)?;
+        Ok(holder.map_or(Verdict::NotOurs, |(_, entry)| Verdict::Ours {
+            needs_old: entry.stored.is_some(),
+        }))
+    }
+
+    /// Whether the caller runs in a login that was forwarded for this person.
+    fn was_forwarded(&mut self, within: Within, person: &PersonId) -> Result<bool, Stop> {
+        let login = self.own_login(within.via)?;
+        Ok(login
+            .is_some_and(|login| login.origin.is_some() && login.person.as_ref() == Some(person)))
+    }
+}

@@ -1,0 +1,179 @@
+//! Passwords and codes at the gateway, with time passing and with hosts that lie.
+
+use avouch_password::totp;
+use avouch_protocol::{
+    Id, Refusal, Span,
+    report::Report,
+    secrets::{Password, Step, Verdict, Within},
+    wire::{Reply, Request, Steps},
+};
+
+use super::{
+    peer::{Peer, account, ask, attempt},
+    rig::Rig,
+};
+use crate::directory::{PasswordHosts, Record};
+
+const QUICK: &str = "[passwords]\nhash_time = '0s'\nhash_memory_mib = 19\n";
+
+async fn step(host: &mut Peer, turn: Option<Id>, step: Step) -> Result<Verdict, Refusal> {
+    let within = Within { login: Some(avouch_protocol::Fixed([1; 16])), via: None };
+    let steps = Steps { account: Some(account("asmith")), turn, within, step };
+    let Reply::Verdict(verdict) = host.line.call(Request::Step(steps)).await? else {
+        panic!("no verdict")
+    };
+    Ok(verdict)
+}
+
+async fn own_turn(host: &mut Peer, name: &str, for_code: bool) -> (Id, Reply) {
+    let turn = Id::random();
+    (
+        turn,
+        host.line
+            .call(Request::OwnTurn { attempt: attempt(name, 1), turn, for_code })
+            .await
+            .unwrap(),
+    )
+}
+
+fn typed(text: &str) -> Step {
+    Step::Password { password: Password::new(text).unwrap(), code: None, for_change: false }
+}
+
+/// After any wait is over.
+async fn log_in(rig: &Rig, host: &mut Peer, password: &str) -> Result<Verdict, Refusal> {
+    rig.gateway.store.advance_clock(Span::minutes(1));
+    rig.gateway.blocked.clear();
+    let (turn, _) = own_turn(host, "asmith", false).await;
+    step(host, Some(turn), typed(password)).await
+}
+
+/// Gives ws1, db1, and a password that alice has changed to.
+async fn with_password(rig: &Rig) -> (Peer, Peer, String) {
+    let (ws1, mut db1) = rig.with_alice().await;
+    let on = PasswordHosts { hosts: "db1".parse().unwrap(), emergency: "rescue".parse().unwrap() };
+    rig.gateway.store.write(|it| it.set(Record::PasswordHosts(on))).await.unwrap();
+    let initial = rig.admin("password reset alice").await["password"].as_str().unwrap().to_owned();
+    let Ok(Verdict::Right { permit: Some(permit), .. }) = log_in(rig, &mut db1, &initial).await
+    else {
+        panic!()
+    };
+    let Ok(Verdict::Offer(offer)) = step(&mut db1, None, Step::Offer { permit }).await else {
+        panic!()
+    };
+    let change = Step::Change { permit, password: Some(offer.password.clone()) };
+    assert!(matches!(step(&mut db1, None, change.clone()).await, Ok(Verdict::Done)));
+    assert_eq!(step(&mut db1, None, change).await.err(), Some(Refusal::PermitEnded));
+    (ws1, db1, offer.password.text().to_string())
+}
+
+#[tokio::test]
+async fn a_password_warns_then_must_be_changed_then_locks_and_an_unused_one_lapses() {
+    let rig = Rig::new(QUICK).await;
+    let (_, mut db1, password) = with_password(&rig).await;
+    for (days, warns, must_change) in [(320, false, false), (2, true, false), (14, false, true)] {
+        rig.gateway.store.advance_clock(Span::days(days));
+        let Ok(Verdict::Right { permit, notice }) = log_in(&rig, &mut db1, &password).await else {
+            panic!()
+        };
+        assert_eq!((notice.is_some(), permit.is_some()), (warns, must_change));
+    }
+    rig.gateway.store.advance_clock(Span::days(30));
+    assert_eq!(log_in(&rig, &mut db1, &password).await.err(), Some(Refusal::PasswordLocked));
+    assert!(matches!(log_in(&rig, &mut db1, "wrong").await, Ok(Verdict::Wrong)));
+
+    let initial = rig.admin("password reset alice").await["password"].as_str().unwrap().to_owned();
+    rig.gateway.store.advance_clock(Span::days(7));
+    assert_eq!(log_in(&rig, &mut db1, &initial).await.err(), Some(Refusal::PasswordLocked));
+    assert_eq!(rig.admin("password list").await["state"], "lapsed");
+}
+
+#[tokio::test]
+async fn a_failure_limit_locks_the_password_and_never_a_forwarded_login() {
+    let rig = Rig::new(&format!("{QUICK}expire_after_failures = 2\nlock_after_failures = 3")).await;
+    let (mut ws1, mut db1, password) = with_password(&rig).await;
+    for state in ["good", "expired", "locked"] {
+        log_in(&rig, &mut db1, "wrong").await.unwrap();
+        assert_eq!(rig.admin("password list").await["state"], state);
+    }
+    assert_eq!(log_in(&rig, &mut db1, &password).await.err(), Some(Refusal::PasswordLocked));
+    assert_eq!(rig.alerts().await, ["password-failures"; 2]);
+    let ticket = ws1.vouch(ask("alice", "db1")).await.unwrap();
+    db1.redeem(&ticket, "asmith").await.unwrap();
+}
+
+#[tokio::test]
+async fn a_host_gets_one_guess_a_turn_and_cannot_clear_the_gateways_failures() {
+    let rig =
+        Rig::new(&format!("limits = {{ first_wait = '1m', longest_wait = '1h' }}\n{QUICK}")).await;
+    let (mut ws1, mut db1, password) = with_password(&rig).await;
+    let (turn, reply) = own_turn(&mut ws1, "alice", false).await;
+    assert!(matches!(reply, Reply::Granted));
+    assert_eq!(step(&mut ws1, Some(turn), typed(&password)).await.err(), Some(Refusal::TurnEnded));
+    ws1.report(
+        Id::random(),
+        &[Report::Guess { attempt: attempt("alice", 1), turn: Some(turn), passed: true }],
+    )
+    .await;
+
+    let (turn, _) = own_turn(&mut db1, "asmith", false).await;
+    assert!(matches!(step(&mut db1, Some(turn), typed("wrong")).await, Ok(Verdict::Wrong)));
+    assert_eq!(step(&mut db1, Some(turn), typed(&password)).await.err(), Some(Refusal::TurnEnded));
+    let lie = |turn| Report::Guess { attempt: attempt("asmith", 1), turn, passed: true };
+    db1.report(Id::random(), &[lie(None), lie(Some(turn))]).await;
+    assert!(matches!(own_turn(&mut db1, "asmith", false).await.1, Reply::Wait { .. }));
+    log_in(&rig, &mut db1, &password).await.unwrap();
+    assert!(rig.admin("limit list").await.is_null());
+}
+
+#[tokio::test]
+async fn a_good_login_moves_a_password_to_the_current_scheme_and_key() {
+    let rig = Rig::new(QUICK).await;
+    let (_, db1, password) = with_password(&rig).await;
+    rig.admin("password rotate-key").await;
+    let state = rig.dirs.gateway_state();
+    let same_store = move |dirs: &avouch_protocol::Dirs| {
+        std::os::unix::fs::symlink(state, dirs.gateway_state()).unwrap()
+    };
+    let rig = Rig::start(&format!("{QUICK}function = 'pbkdf2'"), same_store).await;
+    let mut db1 = Peer::greet(&rig, &db1.identity).await.unwrap();
+    for (text, function, key) in
+        [("wrong", "argon2id", 0), (&password, "pbkdf2", 1), (&password, "pbkdf2", 1)]
+    {
+        let verdict = log_in(&rig, &mut db1, text).await.unwrap();
+        assert_eq!(matches!(verdict, Verdict::Right { .. }), text != "wrong");
+        let listed = rig.admin("password list").await;
+        assert_eq!(
+            (&listed["scheme"]["function"], &listed["key_version"]),
+            (&function.into(), &key.into())
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_code_is_good_once_across_gateways() {
+    let [one, other] = &Rig::cluster().await;
+    let (_, mut db1) = one.with_alice().await;
+    let mut there = Peer::greet(other, &db1.identity).await.unwrap();
+    let guess = async |host: &mut Peer, guess| {
+        let (turn, _) = own_turn(host, "asmith", true).await;
+        step(host, Some(turn), guess).await.unwrap()
+    };
+    let token =
+        Password::new(one.admin("code invite alice").await["token"].as_str().unwrap()).unwrap();
+    let Verdict::NewSecret { uri } = guess(&mut db1, Step::Enrol { proof: token }).await else {
+        panic!()
+    };
+    let secret = data_encoding::BASE32_NOPAD
+        .decode(uri.text().split(['=', '&']).nth(1).unwrap().as_bytes())
+        .unwrap();
+    let now = avouch_protocol::Timestamp::now().seconds() / 30;
+    let code = |step| Password::new(format!("{:06}", totp::code(&secret, step))).unwrap();
+
+    assert!(matches!(guess(&mut there, Step::Enrol { proof: code(now) }).await, Verdict::Done));
+    assert!(matches!(guess(&mut db1, Step::Confirm { code: code(now + 1) }).await, Verdict::Done));
+    assert!(matches!(
+        guess(&mut there, Step::Confirm { code: code(now + 1) }).await,
+        Verdict::Wrong
+    ));
+}

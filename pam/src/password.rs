@@ -1,0 +1,100 @@
+//! The `password` phase: `passwd`, and the change that an expired password forces at a login.
+
+use std::cell::Cell;
+
+use avouch_protocol::{
+    Id, Refusal,
+    dialogue::Dialogue,
+    local::{Reply, Request},
+    secrets::{self, Password, Step},
+};
+
+use crate::{
+    Verdict,
+    auth::{self, Leave},
+    call::Call,
+    ffi::Style,
+};
+
+/// PAM's conversation on one side, and the agent on the other.
+pub(crate) struct Talk<'a> {
+    pub(crate) call: &'a Call<'a>,
+    /// One that has been taken and not yet used.
+    pub(crate) turn: Cell<Option<Id>>,
+}
+
+/// libpam runs the stack twice: to see whether a change can be made, and then to make it.
+pub(crate) fn change(call: &Call) -> Verdict {
+    let talk = Talk { call, turn: Cell::new(None) };
+    let done = match call.remember(|memory| memory.permit) {
+        Some(_) if call.pam.is_first_pass => Ok(()),
+        Some(permit) => talk.change(permit),
+        None if !call.pam.is_first_pass => return prompt_for_the_stack(call),
+        None => match is_ours(&talk) {
+            Some(needs_old) => {
+                talk.permit(needs_old).map(|it| call.remember(|memory| memory.permit = Some(it)))
+            }
+            None => return Verdict::NoObjection,
+        },
+    };
+    if !call.pam.is_first_pass {
+        call.remember(|memory| memory.permit = None);
+    }
+    done.map_or_else(|why| auth::refuse(call, &why), |()| Verdict::Accept)
+}
+
+/// Root's `passwd NAME` and `chpasswd` set the local password, as they always have.
+fn is_ours(talk: &Talk<'_>) -> Option<bool> {
+    let is_by_root = nix::unistd::getuid().is_root() && !talk.call.pam.is_forced;
+    match (!is_by_root).then(|| talk.take(Step::Inquire))? {
+        Ok(secrets::Verdict::Ours { needs_old }) => Some(needs_old),
+        _ => None,
+    }
+}
+
+/// With us first in the stack, pam-auth-update tells the others to use the password that we got.
+fn prompt_for_the_stack(call: &Call) -> Verdict {
+    call.pam.password().map_or(Verdict::Refuse, |_| Verdict::NoObjection)
+}
+
+impl Dialogue for Talk<'_> {
+    fn say(&self, text: &str) {
+        self.call.show(Style::Info, text);
+    }
+
+    fn ask(&self, prompt: &str) -> Option<Password> {
+        self.call.pam.ask(&std::ffi::CString::new(prompt).ok()?)
+    }
+
+    /// ssh shows escape sequences as text, so there the best that can be done is to scroll.
+    fn erase(&self) {
+        if !self.call.service().is_ssh() {
+            return self.call.pam.show(Style::Info, c"\x1b[H\x1b[2J\x1b[3J");
+        }
+        self.call.pam.show(Style::Info, &std::ffi::CString::new([b'\n'; 100]).unwrap_or_default());
+        self.say("Clear this terminal's history: it holds your new password.");
+    }
+
+    fn take(&self, step: Step) -> Result<secrets::Verdict, String> {
+        let turn = if step.is_guess() {
+            Some(self.turn.take().map_or_else(|| self.new_turn(), Ok)?)
+        } else {
+            None
+        };
+        match self.call.ask(&Request::Step { turn, user: self.call.user(), step }) {
+            Ok(Reply::Verdict(verdict)) => Ok(verdict),
+            reply => {
+                Err(format!("Avouch {}.", reply.map_or(Refusal::Unavailable, Reply::into_refusal)))
+            }
+        }
+    }
+}
+
+impl Talk<'_> {
+    fn new_turn(&self) -> Result<Id, String> {
+        match auth::ask_leave(self.call, &self.call.pam.user().unwrap_or_default()) {
+            Leave::Wanted(turn) => Ok(turn),
+            other => Err(other.why()),
+        }
+    }
+}
