@@ -23,7 +23,7 @@ pub use daemon::Daemon;
 pub use fleet::Fleet;
 pub use host::{Attempt, Host, SITE_TLS, Script};
 pub use output::Output;
-pub use paths::{base_system, bin_dir};
+pub use paths::{base_system, bin_dir, keep_state_in};
 pub use product::{
     Agent, DATABASE, Demo, Gateway, Logins, Standard, cluster, standard, standard_with,
 };

@@ -5,6 +5,13 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::sync::OnceLock;
 
+pub(crate) static STATE: OnceLock<PathBuf> = OnceLock::new();
+
+/// From now on hosts keep Avouch's state under `folder`, and not in memory, so that syncs are real.
+pub fn keep_state_in(folder: &Path) {
+    STATE.get_or_init(|| folder.into());
+}
+
 pub fn base_system() -> &'static Path {
     static BASE: OnceLock<PathBuf> = OnceLock::new();
     BASE.get_or_init(|| env::var_os("AVOUCH_TEST_BASE").map_or_else(cached_base, PathBuf::from))

@@ -4,6 +4,7 @@
 //! what makes a ticket single-use and a limit exact. Jobs that wait together share a commit, and
 //! no job's result leaves the store before that commit is durable.
 
+mod cache;
 #[cfg(test)]
 pub(crate) mod contract;
 mod engine;

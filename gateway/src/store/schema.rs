@@ -14,7 +14,8 @@ use super::{
 const MIGRATIONS: [&str; 1] = ["
     CREATE TABLE head (
         version BIGINT NOT NULL, revision BIGINT NOT NULL, first_id BIGINT NOT NULL,
-        last_id BIGINT NOT NULL, checkpoint_id BIGINT NOT NULL, hash TEXT NOT NULL);
+        last_id BIGINT NOT NULL, checkpoint_id BIGINT NOT NULL, hash TEXT NOT NULL,
+        stamp BIGINT NOT NULL);
     CREATE TABLE directory (
         key TEXT PRIMARY KEY, body TEXT NOT NULL, present BIGINT NOT NULL,
         revision BIGINT NOT NULL) {keyed};
@@ -39,7 +40,7 @@ const MIGRATIONS: [&str; 1] = ["
 const VERSION: u64 = MIGRATIONS.len() as u64;
 
 pub(super) const GET_STATE: &str =
-    "SELECT body FROM state WHERE kind = $1 AND key = $2 AND expires > $3";
+    "SELECT body, expires FROM state WHERE kind = $1 AND key = $2 AND expires > $3";
 pub(super) const PUT_RECORD: &str = "INSERT INTO directory VALUES ($1, $2, $3, $4)
     ON CONFLICT (key) DO UPDATE SET body = $2, present = $3, revision = $4";
 pub(super) const PUT_STATE: &str = "INSERT INTO state VALUES ($1, $2, $3, $4)
@@ -57,15 +58,18 @@ pub(crate) struct Head {
     /// The newest checkpoint.
     pub(crate) checkpoint: u64,
     pub(crate) hash: Digest,
+    /// Random, and new with each commit.
+    pub(super) stamp: u64,
 }
 
 impl Head {
     const EMPTY: Self =
-        Self { revision: 0, first: 1, last: 0, checkpoint: 0, hash: Fixed([0; 32]) };
+        Self { revision: 0, first: 1, last: 0, checkpoint: 0, hash: Fixed([0; 32]), stamp: 0 };
 
     /// Also stops a running gateway once a newer one has migrated the store.
     pub(super) fn read(engine: &mut dyn Engine) -> Result<Self, Error> {
-        let sql = "SELECT version, revision, first_id, last_id, checkpoint_id, hash FROM head";
+        let sql =
+            "SELECT version, revision, first_id, last_id, checkpoint_id, hash, stamp FROM head";
         let row = engine.query(sql, &[])?.pop().ok_or(Error::Empty)?;
         check(row.number(0)?)?;
         Ok(Self {
@@ -74,13 +78,15 @@ impl Head {
             last: row.number(3)?,
             checkpoint: row.number(4)?,
             hash: row.text(5)?.parse().map_err(Error::damaged)?,
+            stamp: row.number(6)?,
         })
     }
 
     pub(super) fn update(&self) -> Statement {
         let sql = "UPDATE head
-            SET revision = $1, first_id = $2, last_id = $3, checkpoint_id = $4, hash = $5";
-        let numbers = [self.revision, self.first, self.last, self.checkpoint].map(Value::from);
+            SET revision = $1, first_id = $2, last_id = $3, checkpoint_id = $4, stamp = $5, hash = $6";
+        let numbers =
+            [self.revision, self.first, self.last, self.checkpoint, self.stamp].map(Value::from);
         (sql, numbers.into_iter().chain([self.hash.to_string().into()]).collect())
     }
 }
@@ -99,7 +105,7 @@ pub(super) fn create(engine: &mut dyn Engine) -> Result<(), Error> {
     }
     engine.script("BEGIN")?;
     apply(engine, 0)?;
-    let head = ("INSERT INTO head VALUES ($1, 0, 0, 0, 0, '')", vec![VERSION.into()]);
+    let head = ("INSERT INTO head VALUES ($1, 0, 0, 0, 0, '', 0)", vec![VERSION.into()]);
     engine.execute(&[head])?;
     engine.execute(&[Head::EMPTY.update()])
 }

@@ -24,7 +24,8 @@ impl Sqlite {
         connection.set_prepared_statement_cache_capacity(64);
         connection.execute_batch(
             "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA secure_delete = FAST;
-             PRAGMA cache_size = -32768; PRAGMA journal_size_limit = 67108864;",
+             PRAGMA cache_size = -32768; PRAGMA wal_autocheckpoint = 8000;
+             PRAGMA journal_size_limit = 67108864;",
         )?;
         Ok(Self(connection))
     }

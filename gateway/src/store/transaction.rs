@@ -3,11 +3,12 @@
 use std::{collections::HashMap, sync::Arc};
 
 use avouch_pki::Keyring;
-use avouch_protocol::{Secret, Timestamp};
+use avouch_protocol::{Fixed, Secret, Timestamp};
 use serde::{Serialize, de::DeserializeOwned};
 
 use super::{
     Error, Head,
+    cache::{Cache, Key, Known},
     engine::{Engine, Row, Statement, Value},
     reader::columns,
     schema::{GET_STATE, PUT_EVENT, PUT_RECORD, PUT_STATE},
@@ -39,7 +40,7 @@ pub(crate) use state;
 #[derive(Default)]
 struct Writes {
     /// `None` deletes.
-    state: HashMap<(&'static str, String), Option<(String, Timestamp)>>,
+    state: HashMap<Key, Known>,
     records: HashMap<String, Statement>,
     others: Vec<Statement>,
     events: Vec<Event>,
@@ -53,6 +54,7 @@ pub(super) struct Batch<'a> {
     head: Head,
     directory: Arc<Directory>,
     writes: Writes,
+    cache: Cache,
     /// After an error the database may have ended the transaction, so nothing may be written.
     broken: Option<Error>,
 }
@@ -63,6 +65,7 @@ pub(super) struct Committed {
     pub(super) events: Vec<Event>,
     /// There was something to write.
     pub(super) wrote: bool,
+    pub(super) cache: Cache,
 }
 
 /// One job's part of a batch.
@@ -70,6 +73,7 @@ pub(crate) struct Transaction<'a> {
     engine: &'a mut dyn Engine,
     master: &'a Secret,
     earlier: &'a Writes,
+    cache: &'a mut Cache,
     broken: &'a mut Option<Error>,
     writes: Writes,
     head: Head,
@@ -84,8 +88,19 @@ impl<'a> Batch<'a> {
         now: Timestamp,
         head: Head,
         directory: Arc<Directory>,
+        cache: Cache,
     ) -> Self {
-        Self { engine, master, now, head, directory, writes: Writes::default(), broken: None }
+        let cache = cache.unless_stale(head.stamp);
+        Self {
+            cache,
+            engine,
+            master,
+            now,
+            head,
+            directory,
+            writes: Writes::default(),
+            broken: None,
+        }
     }
 
     pub(super) fn run<T, E>(
@@ -96,6 +111,7 @@ impl<'a> Batch<'a> {
             engine: &mut *self.engine,
             master: self.master,
             earlier: &self.writes,
+            cache: &mut self.cache,
             broken: &mut self.broken,
             writes: Writes::default(),
             head: self.head,
@@ -112,10 +128,12 @@ impl<'a> Batch<'a> {
         Ok(result)
     }
 
-    pub(super) fn commit(self) -> Result<Committed, Error> {
+    pub(super) fn commit(mut self) -> Result<Committed, Error> {
         self.broken.map_or(Ok(()), Err)?;
         let Writes { state, records, others, events } = self.writes;
-        let state = state.into_iter().map(|((kind, key), value)| match value {
+        let state =
+            state.into_iter().inspect(|(key, value)| self.cache.insert(key.clone(), value.clone()));
+        let state = state.map(|((kind, key), value)| match value {
             Some((body, expires)) => {
                 (PUT_STATE, vec![kind.into(), key.into(), body.into(), expires.into()])
             }
@@ -126,11 +144,19 @@ impl<'a> Batch<'a> {
         let mut statements: Vec<_> = state.chain(records.into_values()).chain(others).collect();
         let wrote = !statements.is_empty();
         if wrote {
+            self.head.stamp = u64::from_be_bytes(Fixed::random().0) >> 1;
+            self.cache.restamp(self.head.stamp);
             statements.push(self.head.update());
             self.engine.execute(&statements)?;
         }
         self.engine.script(if wrote { "COMMIT" } else { "ROLLBACK" })?;
-        Ok(Committed { head: self.head, directory: self.directory, events, wrote })
+        Ok(Committed {
+            head: self.head,
+            directory: self.directory,
+            events,
+            wrote,
+            cache: self.cache,
+        })
     }
 }
 
@@ -138,14 +164,23 @@ impl<'a> Batch<'a> {
 impl Transaction<'_> {
     pub(crate) fn get<T: State>(&mut self, key: &str) -> Result<Option<T>, Error> {
         let name = (T::KIND, key.to_owned());
-        if let Some(value) = self.writes.state.get(&name).or(self.earlier.state.get(&name)) {
-            let live = value.as_ref().filter(|(_, expires)| *expires > self.now);
-            return live
-                .map(|(body, _)| serde_json::from_str(body).map_err(Error::damaged))
-                .transpose();
+        let now = self.now;
+        let read = |value: &Known| {
+            let live = value.as_ref().filter(|(_, expires)| *expires > now);
+            live.map(|(body, _)| serde_json::from_str(body).map_err(Error::damaged)).transpose()
+        };
+        let written = self.writes.state.get(&name).or_else(|| self.earlier.state.get(&name));
+        if let Some(value) = written.or_else(|| self.cache.get(&name)) {
+            return read(value);
         }
-        let row = self.query(GET_STATE, &[T::KIND.into(), name.1.into(), self.now.into()])?.pop();
-        row.map(|row| row.json(0)).transpose()
+        let row = self.query(GET_STATE, &[T::KIND.into(), key.into(), now.into()])?.pop();
+        let known = |row: Row| {
+            Ok::<_, Error>((row.text(0)?.into(), Timestamp::from_millis(row.number(1)? as i64)))
+        };
+        let value = row.map(known).transpose()?;
+        let result = read(&value);
+        self.cache.insert(name, value);
+        result
     }
 
     pub(crate) fn put<T: State>(&mut self, key: &str, value: &T, expires: Timestamp) {

@@ -1,6 +1,7 @@
 //! The thread that runs jobs and commits them in batches.
 
 use std::{
+    cell::Cell,
     panic::{AssertUnwindSafe, catch_unwind},
     sync::{
         Arc,
@@ -14,6 +15,7 @@ use avouch_protocol::Secret;
 
 use super::{
     Error, Head, Location, Shared,
+    cache::Cache,
     engine::{Engine, Value},
     transaction::{Batch, Committed},
 };
@@ -34,11 +36,13 @@ pub(super) struct Writer {
     location: Location,
     master: Secret,
     shared: Arc<Shared>,
+    /// It is out of here during a batch, so a batch that fails takes it along.
+    cache: Cell<Cache>,
 }
 
 impl Writer {
     pub(super) fn new(location: Location, master: Secret, shared: Arc<Shared>) -> Self {
-        Self { location, master, shared }
+        Self { location, master, shared, cache: Cell::default() }
     }
 
     /// Runs until the store is dropped.
@@ -106,9 +110,10 @@ impl Writer {
         let directory = self.catch_up(engine, head)?;
         // Catching up with an import may outlast the transaction, and must not be done in vain.
         self.publish(head, directory.clone());
-        let mut batch = Batch::new(engine, &self.master, now, head, directory);
+        let mut batch = Batch::new(engine, &self.master, now, head, directory, self.cache.take());
         handovers.extend(jobs.drain(..).map(|job| job(&mut batch)));
-        let Committed { head, directory, events, wrote } = batch.commit()?;
+        let Committed { head, directory, events, wrote, cache } = batch.commit()?;
+        self.cache.set(cache);
         self.publish(head, directory);
         self.shared.witness.get().inspect(|witness| events.iter().for_each(witness));
         if wrote && self.shared.health().failure.take().is_some() {

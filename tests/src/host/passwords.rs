@@ -63,7 +63,8 @@ impl Host {
         self.sh(&format!(
             "chmod +x {PROBE}
             install -m 0666 /dev/null {CHECKS}
-            sed -i '/^auth.*pam_unix.so/{{ s/$/ nodelay/; i {line}\n}}' /etc/pam.d/common-auth"
+            sed -i '/^auth.*pam_unix.so/{{ s/$/ nodelay/; i {line}\n}}' /etc/pam.d/common-auth
+            sed -i '/pam_avouch.so turn/s/success=3/success=4/' /etc/pam.d/common-auth"
         ))
         .ok();
     }

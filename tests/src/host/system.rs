@@ -28,6 +28,7 @@ impl System {
         );
         let mut command = bash(&launcher, include_str!("../scripts/boot.sh"));
         command.arg(paths::base_system()).args([&hub_pid.to_string(), name, &address.to_string()]);
+        command.args(paths::STATE.get());
         let namespaces = Namespaces::hold(name, &mut command);
         Self { name: name.to_owned(), address, namespaces, logs: Mutex::default() }
     }

@@ -1,7 +1,7 @@
 #!/bin/bash
 # Boots a host as PID 1 of new namespaces under the hub's, and lasts until stdin closes.
 set -euo pipefail
-base=$1 hub_pid=$2 name=$3 address=$4
+base=$1 hub_pid=$2 name=$3 address=$4 disk=${5:-}
 umask 022
 
 mount_root() {
@@ -14,6 +14,10 @@ mount_root() {
     mount -t tmpfs -o mode=0755 run run
     mkdir run/sshd
     mkdir -m 1777 run/lock
+    if [[ -n $disk ]]; then
+        mount --bind --mkdir "$(mktemp -d -p "$disk")" var/lib/avouch
+        chmod 0755 var/lib/avouch
+    fi
 }
 
 # Only harmless devices: the machine's disks and consoles stay out of reach.

@@ -225,7 +225,10 @@ fn the_tools_work_for_anyone_without_a_fleet() {
         |input: &str, site: &str| run(&format!("printf '{input}' | avouch password derive {site}"));
     derive(r"correct horse\n", "example.com").fails_with("twice");
     let first = derive(r"correct horse\ncorrect horse\n", "https://login.example.com/x");
-    assert!(first.ok() == "RGaVPwWBQulDYdFdbHXA" && first.stderr.contains("at example.com."), "{first}");
+    assert!(
+        first.ok() == "RGaVPwWBQulDYdFdbHXA" && first.stderr.contains("at example.com."),
+        "{first}"
+    );
     assert_eq!(derive("correct horse", "example.com").ok(), first.ok());
     assert_ne!(derive("correct horse", "example.com.evil.test").ok(), first.ok());
     assert_eq!(run("stat -c '%a %s' .local/state/avouch/*").ok(), "600 32");

@@ -19,6 +19,7 @@ fn postgresql_takes_a_ticket_for_a_password_and_no_other_module_sees_it() {
     db1.sql("CREATE USER asmith");
     db1.sh_as("postgres", "sed -i 's/scram-sha-256/pam/' data/pg_hba.conf").ok();
     db1.pg_ctl("reload");
+
     db1.record_password_checks();
     let psql = |ticket: &str, user: &str| {
         ws1.sh_as(
@@ -29,6 +30,8 @@ fn postgresql_takes_a_ticket_for_a_password_and_no_other_module_sees_it() {
         )
     };
 
+    psql("$(avouch ticket db1 --service postgresql)", "asmith").fails();
+    db1.write("/etc/pam.d/postgresql", include_str!("../../../deploy/postgresql.pam"));
     assert_eq!(psql("$(avouch ticket db1 --service postgresql)", "asmith").ok(), "asmith");
     gw.wait_for_event(&[("kind", "login"), ("service", "postgresql"), ("origin", "alice@ws1")]);
     let ticket = ws1.sh_as("alice", "avouch ticket db1 --service postgresql").ok();

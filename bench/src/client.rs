@@ -1,0 +1,138 @@
+//! A host on the wire: its own key, certificate and QUIC connection, as an agent has.
+
+use std::{
+    collections::HashMap,
+    net::SocketAddr,
+    sync::{Arc, Mutex},
+    time::Duration,
+};
+
+use anyhow::{Context, Result, bail};
+use avouch_pki::Token;
+use avouch_protocol::{
+    Id, Purpose, SigningKey, Timestamp,
+    assertion::{Ask, Assertion, Binding},
+    frame,
+    transport::{self, Anchor, Channel, ClientTls, Identity, Transport},
+    wire::{Credentials, Envelope, Hello, HostKeys, Reply, Request, VERSION},
+};
+use tokio::{
+    io::BufReader,
+    sync::{mpsc, oneshot},
+    task::JoinSet,
+    time::timeout,
+};
+
+const HANDSHAKE: Duration = Duration::from_secs(3);
+
+pub(crate) struct Host {
+    key: SigningKey,
+    pub(crate) credentials: Credentials,
+    run: Id,
+}
+
+pub(crate) struct Connection {
+    binding: Binding,
+    outbox: mpsc::UnboundedSender<Vec<u8>>,
+    calls: Arc<Mutex<Calls>>,
+    _tasks: JoinSet<Option<()>>,
+}
+
+#[derive(Default)]
+struct Calls {
+    last: u64,
+    waiting: HashMap<u64, oneshot::Sender<Reply>>,
+}
+
+impl Host {
+    pub(crate) async fn enroll(gateway: SocketAddr, token: &Token, name: String) -> Result<Self> {
+        let connection =
+            Connection::open(gateway, &ClientTls::new(Anchor::Pin(token.pin), None)?).await?;
+        let key = SigningKey::generate();
+        let keys = HostKeys {
+            key: key.public(),
+            proof: key.sign(Purpose::Possession, &connection.binding.0),
+            ssh_key: None,
+        };
+        match connection
+            .call(Request::Enroll { secret: token.secret.clone(), name: Some(name.parse()?), keys })
+            .await?
+        {
+            Reply::Credentials(credentials) => {
+                Ok(Self { key, credentials: *credentials, run: Id::random() })
+            }
+            other => bail!(other.into_refusal()),
+        }
+    }
+
+    pub(crate) async fn connect(&self, gateway: SocketAddr) -> Result<Connection> {
+        let identity = Identity { chain: &self.credentials.chain, key: &self.key };
+        let connection = Connection::open(
+            gateway,
+            &ClientTls::new(Anchor::Fleet(&self.credentials.trust), Some(identity))?,
+        )
+        .await?;
+        let hello = Hello {
+            version: VERSION,
+            software: "bench".into(),
+            instance: self.run,
+            now: Timestamp::now(),
+        };
+        match timeout(HANDSHAKE, connection.call(Request::Hello(hello))).await?? {
+            Reply::Welcome { .. } => Ok(connection),
+            other => bail!(other.into_refusal()),
+        }
+    }
+
+    pub(crate) async fn vouch(&self, connection: &Connection, ask: Ask) -> Result<Reply> {
+        let (binding, origin) = (connection.binding, self.credentials.name.clone());
+        connection
+            .send(|sequence| Request::Vouch {
+                assertion: Assertion { binding, sequence, origin, ask }.sign(&self.key),
+            })
+            .await
+    }
+}
+
+impl Connection {
+    async fn open(gateway: SocketAddr, tls: &ClientTls) -> Result<Self> {
+        let Channel { reader, mut writer, binding, .. } =
+            timeout(HANDSHAKE, transport::connect(gateway, Transport::Quic, tls)).await??;
+        let ((outbox, mut queued), mut tasks) =
+            (mpsc::unbounded_channel::<Vec<u8>>(), JoinSet::new());
+        let calls = Arc::<Mutex<Calls>>::default();
+        tasks.spawn(async move {
+            let mut frames = Vec::new();
+            while queued.recv_many(&mut frames, 256).await > 0 {
+                frame::write(&mut writer, &std::mem::take(&mut frames).concat()).await.ok()?;
+            }
+            None
+        });
+        let (shared, mut reader) = (calls.clone(), BufReader::with_capacity(2048, reader));
+        tasks.spawn(async move {
+            while let Ok(Some(body)) = frame::read(&mut reader, frame::MAX_REPLY).await {
+                let Envelope { id, body } = frame::decode(&body).ok()?;
+                shared.lock().ok()?.waiting.remove(&id).map(|caller| caller.send(body));
+            }
+            shared.lock().ok()?.waiting.clear();
+            None
+        });
+        Ok(Self { binding, outbox, calls, _tasks: tasks })
+    }
+
+    pub(crate) async fn call(&self, request: Request) -> Result<Reply> {
+        self.send(|_| request).await
+    }
+
+    async fn send(&self, request: impl FnOnce(u64) -> Request) -> Result<Reply> {
+        let (caller, reply) = oneshot::channel();
+        {
+            let mut calls = self.calls.lock().ok().context("poisoned")?;
+            let id = calls.last + 1;
+            calls.last = id;
+            calls.waiting.insert(id, caller);
+            self.outbox.send(frame::pack(&Envelope { id, body: request(id) }))?;
+        }
+        Ok(reply.await?)
+    }
+}

@@ -1,0 +1,156 @@
+//! The shipped binary as a gateway on loopback, with its usual settings and its store on disk.
+
+use std::{
+    fs,
+    net::{SocketAddr, TcpListener},
+    os::unix::process::CommandExt,
+    process::{Child, Command, Stdio},
+    time::Duration,
+};
+
+use anyhow::{Context, Result, ensure};
+use avouch_protocol::Dirs;
+use avouch_tests::bin_dir;
+use tempfile::TempDir;
+
+/// With PostgreSQL's defaults but for its cache. It stops when its standard input closes.
+const POSTGRES: &str = r#"bin=$(printf '%s\n' /usr/lib/postgresql/*/bin | sort -V | tail -n 1)
+"$bin/initdb" --auth trust --username bench data >log
+"$bin/pg_ctl" -D data -o "-k $PWD -h '' -c shared_buffers=512MB" -l log start >/dev/null
+echo ready
+cat
+"$bin/pg_ctl" -D data -m immediate stop >/dev/null"#;
+
+pub(crate) struct Gateway {
+    pub(crate) address: SocketAddr,
+    pub(crate) process: Daemon,
+    _postgres: Option<Postgres>,
+    pub(crate) folder: TempDir,
+}
+
+pub(crate) struct Daemon(Child);
+
+struct Postgres(Child, TempDir);
+
+impl Gateway {
+    pub(crate) async fn start(on_postgres: bool) -> Result<Self> {
+        let (folder, address) =
+            (tempfile::tempdir_in(bin_dir())?, TcpListener::bind("127.0.0.1:0")?.local_addr()?);
+        let postgres = on_postgres.then(Postgres::start).transpose()?;
+        let settings = format!(
+            "listen = '{address}'\nconsole.listen = '127.0.0.1:0'\nmetrics.listen = '127.0.0.1:0'"
+        );
+        fs::write(folder.path().join("gateway.toml"), settings)?;
+        let database = postgres.as_ref().map(|it| {
+            format!("--database postgres://bench@/postgres?host={}", it.1.path().display())
+        });
+        run(
+            &folder,
+            &format!(
+                "gateway init --name 127.0.0.1 --port {} {}",
+                address.port(),
+                database.unwrap_or_default()
+            ),
+        )?;
+        let process = Self::serve(&folder).await?;
+        Ok(Self { address, process, _postgres: postgres, folder })
+    }
+
+    async fn serve(folder: &TempDir) -> Result<Daemon> {
+        let (daemon, socket) =
+            (Daemon::start(folder, "gateway")?, Dirs::under(folder.path()).admin_socket());
+        for _ in 0..3000 {
+            if std::os::unix::net::UnixStream::connect(&socket).is_ok() {
+                return Ok(daemon);
+            }
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
+        anyhow::bail!("the gateway did not start")
+    }
+
+    /// Kills it, runs `meanwhile`, and starts it again.
+    pub(crate) async fn restart(
+        &mut self,
+        meanwhile: impl FnOnce(&Dirs) -> Result<()>,
+    ) -> Result<()> {
+        self.process.0.kill()?;
+        self.process.0.wait()?;
+        meanwhile(&Dirs::under(self.folder.path()))?;
+        self.process = Self::serve(&self.folder).await?;
+        Ok(())
+    }
+
+    pub(crate) fn admin(&self, words: &str) -> Result<String> {
+        run(&self.folder, words)
+    }
+
+    /// Runs a command that reads a file, which it gives as the last word.
+    pub(crate) fn admin_with(&self, words: &str, text: String) -> Result<String> {
+        let file = self.folder.path().join("input");
+        fs::write(&file, text)?;
+        self.admin(&format!("{words} {}", file.display()))
+    }
+}
+
+fn avouch(folder: &TempDir) -> Command {
+    let mut command = Command::new(bin_dir().join("avouch"));
+    command.arg("--dir").arg(folder.path()).env_remove("AVOUCH_DATABASE").stdin(Stdio::null());
+    command
+}
+
+pub(crate) fn run(folder: &TempDir, words: &str) -> Result<String> {
+    let output = avouch(folder).args(words.split_whitespace()).output()?;
+    ensure!(output.status.success(), "{words:.40}: {}", String::from_utf8_lossy(&output.stderr));
+    Ok(String::from_utf8(output.stdout)?.trim().into())
+}
+
+impl Daemon {
+    pub(crate) fn start(folder: &TempDir, name: &str) -> Result<Self> {
+        Ok(Self(avouch(folder).args([name, "run"]).env("AVOUCH_LOG", "error").spawn()?))
+    }
+
+    pub(crate) fn resident_mib(&self) -> Result<f64> {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.0.id()))?;
+        let kib = status.lines().find_map(|line| {
+            line.strip_prefix("VmRSS:")?.trim().strip_suffix(" kB")?.parse::<f64>().ok()
+        });
+        Ok(kib.context("no VmRSS")? / 1024.0)
+    }
+
+    pub(crate) fn descriptors(&self) -> Result<usize> {
+        Ok(fs::read_dir(format!("/proc/{}/fd", self.0.id()))?.count())
+    }
+
+    /// In user and system mode, at the kernel's 100 ticks a second.
+    pub(crate) fn cpu_seconds(&self) -> Result<f64> {
+        let stat = fs::read_to_string(format!("/proc/{}/stat", self.0.id()))?;
+        Ok(stat.split(' ').skip(13).take(2).flat_map(str::parse::<f64>).sum::<f64>() / 100.0)
+    }
+}
+
+impl Drop for Daemon {
+    fn drop(&mut self) {
+        let _ = (self.0.kill(), self.0.wait());
+    }
+}
+
+impl Postgres {
+    /// It cannot run as root, nor reach a folder that is under root's home.
+    fn start() -> Result<Self> {
+        const NOBODY: u32 = 65_534;
+        let folder = tempfile::tempdir_in("/var/tmp")?;
+        std::os::unix::fs::chown(&folder, Some(NOBODY), None)?;
+        let mut command = Command::new("sh");
+        command.args(["-ec", POSTGRES]).env_clear().current_dir(&folder).uid(NOBODY).gid(NOBODY);
+        let mut server = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn()?;
+        std::io::Read::read_exact(server.stdout.as_mut().context("no pipe")?, &mut [0; 6])?;
+        Ok(Self(server, folder))
+    }
+}
+
+impl Drop for Postgres {
+    fn drop(&mut self) {
+        drop(self.0.stdin.take());
+        let _ = self.0.wait();
+    }
+}

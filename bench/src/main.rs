@@ -1,0 +1,36 @@
+//! Measures Avouch and its peers side by side. `bench/run` starts it; `docs/figures.md` explains it.
+
+mod client;
+mod figures;
+mod gateway;
+mod load;
+mod logins;
+mod peers;
+mod rates;
+mod scale;
+mod soak;
+
+use anyhow::{Result, bail};
+
+const USUAL: [&str; 7] = ["rates", "latency", "ssh", "flood", "agents", "directory", "audit"];
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> Result<()> {
+    let asked: Vec<_> = std::env::args().skip(1).collect();
+    let parts = if asked.is_empty() { USUAL.map(String::from).into() } else { asked };
+    for part in parts {
+        println!("\n{part}");
+        match part.as_str() {
+            "rates" => rates::beside_the_peers().await?,
+            "latency" => logins::one_at_a_time().await?,
+            "ssh" => logins::by_ssh(),
+            "flood" => rates::under_a_flood().await?,
+            "agents" => scale::agents().await?,
+            "directory" => rates::at_ten_times_the_size().await?,
+            "audit" => scale::audit().await?,
+            "soak" => soak::soak().await?,
+            _ => bail!("the parts are {} and soak", USUAL.join(", ")),
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,72 @@
+//! State that the writer has lately read or written, and so need not ask the database for.
+//!
+//! Every commit leaves a random stamp in the head. While the stamp is the one that we last saw, no
+//! one else has written, and the cache is exact. Any other stamp empties it.
+
+use std::collections::HashMap;
+
+use avouch_protocol::Timestamp;
+
+/// Values and keys together, in each of the two generations.
+const CAPACITY_BYTES: usize = 8 << 20;
+const OVERHEAD: usize = 128;
+
+pub(super) type Key = (&'static str, String);
+
+/// The JSON and its expiry, or `None` where it is known that there is no value.
+pub(super) type Known = Option<(String, Timestamp)>;
+
+#[derive(Default)]
+pub(super) struct Cache {
+    stamp: u64,
+    young: HashMap<Key, Known>,
+    young_bytes: usize,
+    old: HashMap<Key, Known>,
+}
+
+impl Cache {
+    pub(super) fn unless_stale(self, stamp: u64) -> Self {
+        if self.stamp == stamp { self } else { Self { stamp, ..Self::default() } }
+    }
+
+    pub(super) fn restamp(&mut self, stamp: u64) {
+        self.stamp = stamp;
+    }
+
+    pub(super) fn get(&self, key: &Key) -> Option<&Known> {
+        self.young.get(key).or_else(|| self.old.get(key))
+    }
+
+    pub(super) fn insert(&mut self, key: Key, value: Known) {
+        let size = |value: &Known| value.as_ref().map_or(0, |(body, _)| body.len());
+        let (key_size, value_size) = (OVERHEAD + key.1.len(), size(&value));
+        self.young_bytes += value_size;
+        match self.young.insert(key, value) {
+            Some(replaced) => self.young_bytes -= size(&replaced),
+            None => self.young_bytes += key_size,
+        }
+        if self.young_bytes > CAPACITY_BYTES {
+            (self.old, self.young_bytes) = (std::mem::take(&mut self.young), 0);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn it_stays_bounded_and_never_gives_an_older_value() {
+        let (mut cache, hot) = (Cache::default(), ("kind", "hot".to_owned()));
+        for number in 0..300_000 {
+            cache.insert(("kind", number.to_string()), None);
+            if number % 50_000 == 0 {
+                cache.insert(hot.clone(), Some((number.to_string(), Timestamp::MAX)));
+            }
+            let latest = cache.get(&hot).and_then(Option::as_ref).map(|(body, _)| body.parse());
+            assert!(latest.is_none_or(|it| it == Ok(number / 50_000 * 50_000)));
+        }
+        assert!((cache.young.len() + cache.old.len()) * OVERHEAD <= 2 * CAPACITY_BYTES);
+        assert!(cache.unless_stale(7).young.is_empty());
+    }
+}
