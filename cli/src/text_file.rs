@@ -26,7 +26,7 @@ pub(crate) fn encoding(label: &str) -> Result<&'static Encoding, &'static str> {
         .ok_or("expected a name such as windows-1252, windows-1251, macintosh or shift_jis")
 }
 
-fn decode(bytes: &[u8], given: Option<&'static Encoding>) -> Result<String> {
+pub(crate) fn decode(bytes: &[u8], given: Option<&'static Encoding>) -> Result<String> {
     if bytes.starts_with(b"PK\x03\x04") || bytes.starts_with(b"\xd0\xcf\x11\xe0") {
         bail!("this is a workbook; save it as CSV");
     }
