@@ -88,8 +88,7 @@ async fn converse(agent: &Agent, uid: u32, stream: impl AsyncRead + AsyncWrite +
         .header_read_timeout(PATIENCE)
         .max_buf_size(64 << 10)
         .keep_alive(false);
-    let _ =
-        http.serve_connection(TokioIo::new(stream), service_fn(|request| answer(request))).await;
+    let _ = http.serve_connection(TokioIo::new(stream), service_fn(answer)).await;
 }
 
 async fn redeem(

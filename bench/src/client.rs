@@ -112,7 +112,9 @@ impl Connection {
         tasks.spawn(async move {
             while let Ok(Some(body)) = frame::read(&mut reader, frame::MAX_REPLY).await {
                 let Envelope { id, body } = frame::decode(&body).ok()?;
-                shared.lock().ok()?.waiting.remove(&id).map(|caller| caller.send(body));
+                if let Some(caller) = shared.lock().ok()?.waiting.remove(&id) {
+                    drop(caller.send(body));
+                }
             }
             shared.lock().ok()?.waiting.clear();
             None

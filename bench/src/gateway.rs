@@ -109,21 +109,34 @@ impl Daemon {
         Ok(Self(avouch(folder).args([name, "run"]).env("AVOUCH_LOG", "error").spawn()?))
     }
 
+    pub(crate) fn pid(&self) -> u32 {
+        self.0.id()
+    }
+
     pub(crate) fn resident_mib(&self) -> Result<f64> {
-        let status = fs::read_to_string(format!("/proc/{}/status", self.0.id()))?;
+        self.mib("VmRSS:")
+    }
+
+    /// Without the binary's own pages, which processes share and the kernel can drop.
+    pub(crate) fn private_mib(&self) -> Result<f64> {
+        self.mib("RssAnon:")
+    }
+
+    fn mib(&self, field: &str) -> Result<f64> {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.pid()))?;
         let kib = status.lines().find_map(|line| {
-            line.strip_prefix("VmRSS:")?.trim().strip_suffix(" kB")?.parse::<f64>().ok()
+            line.strip_prefix(field)?.trim().strip_suffix(" kB")?.parse::<f64>().ok()
         });
-        Ok(kib.context("no VmRSS")? / 1024.0)
+        Ok(kib.context("the process has no such field")? / 1024.0)
     }
 
     pub(crate) fn descriptors(&self) -> Result<usize> {
-        Ok(fs::read_dir(format!("/proc/{}/fd", self.0.id()))?.count())
+        Ok(fs::read_dir(format!("/proc/{}/fd", self.pid()))?.count())
     }
 
     /// In user and system mode, at the kernel's 100 ticks a second.
     pub(crate) fn cpu_seconds(&self) -> Result<f64> {
-        let stat = fs::read_to_string(format!("/proc/{}/stat", self.0.id()))?;
+        let stat = fs::read_to_string(format!("/proc/{}/stat", self.pid()))?;
         Ok(stat.split(' ').skip(13).take(2).flat_map(str::parse::<f64>).sum::<f64>() / 100.0)
     }
 }

@@ -64,7 +64,11 @@ pub(crate) async fn one_at_a_time() -> Result<()> {
     }
     commits.print_times("one synced SQLite commit");
     vouches.print_times("one vouch through the agent's socket");
-    print("the agent, resident afterwards", format!("{:.1} MiB", agent.daemon.resident_mib()?));
+    let (resident, private) = (agent.daemon.resident_mib()?, agent.daemon.private_mib()?);
+    print(
+        "the agent, resident afterwards",
+        format!("{resident:.1} MiB, {private:.1} of it private"),
+    );
     Ok(())
 }
 

@@ -9,6 +9,8 @@ mod peers;
 mod rates;
 mod scale;
 mod soak;
+#[cfg(test)]
+mod strain;
 
 use anyhow::{Result, bail};
 

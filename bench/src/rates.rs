@@ -26,8 +26,8 @@ const ROUNDS: usize = 5;
 const SECONDS: u64 = 2;
 const ROUND: Duration = Duration::from_secs(SECONDS);
 
-/// Four for each host.
-const AT_ONCE: usize = 400;
+/// Enough that the next batch is verified while one commits.
+const AT_ONCE: usize = 1500;
 
 /// The contenders take turns, so that all meet the same drift. The first round warms up.
 pub(crate) async fn beside_the_peers() -> Result<()> {

@@ -26,7 +26,8 @@ pub(crate) enum Command {
         #[command(flatten)]
         filter: Filter,
         /// How many
-        #[arg(long, short = 'n', value_name = "N", default_value_t = 100, value_parser = clap::value_parser!(u64).range(1..=100_000))]
+        #[arg(long, short = 'n', value_name = "N", default_value_t = 100)]
+        #[arg(value_parser = clap::value_parser!(u64).range(1..=100_000))]
         limit: u64,
         /// The page before this event
         #[arg(long, value_name = "EVENT")]

@@ -3,6 +3,10 @@
 
 use std::sync::LazyLock;
 
+use avouch_fuzz::{
+    reads_back,
+    seeds::{messages, plant},
+};
 use avouch_protocol::{
     Purpose, SigningKey,
     assertion::{Assertion, Binding, SignedAssertion, Verifier},
@@ -11,8 +15,8 @@ use avouch_protocol::{
 
 static KEY: LazyLock<SigningKey> = LazyLock::new(SigningKey::generate);
 
-libfuzzer_sys::fuzz_target!(init: avouch_fuzz::seeds::plant("assertion", avouch_fuzz::seeds::messages()), |bytes: &[u8]| {
-    avouch_fuzz::reads_back::<Assertion>(bytes);
+libfuzzer_sys::fuzz_target!(init: plant("assertion", messages()), |bytes: &[u8]| {
+    reads_back::<Assertion>(bytes);
     let Ok(Assertion { origin, binding, .. }) = frame::decode(bytes) else { return };
     let signature = KEY.sign(Purpose::Assertion, bytes);
     let signed = SignedAssertion { bytes: bytes.to_vec().into(), signature };

@@ -13,9 +13,10 @@ mod output {
     pub(crate) fn remark(_: &str) {}
 }
 
+use avouch_fuzz::seeds::plant;
 use avouch_protocol::{AccountName, HostName, PersonId, Timestamp};
 
-libfuzzer_sys::fuzz_target!(init: avouch_fuzz::seeds::plant("import", SEEDS), |bytes: &[u8]| drop(import(bytes)));
+libfuzzer_sys::fuzz_target!(init: plant("import", SEEDS), |bytes: &[u8]| drop(import(bytes)));
 
 fn import(bytes: &[u8]) -> anyhow::Result<()> {
     let text = text_file::decode(bytes, None)?;

@@ -5,10 +5,11 @@
 #[path = "../../agent/src/ssh_agent/message.rs"]
 mod message;
 
+use avouch_fuzz::seeds::plant;
 use avouch_protocol::frame::wrap;
 use message::{MAX_MESSAGE, Request, UserAuth, identities};
 
-libfuzzer_sys::fuzz_target!(init: avouch_fuzz::seeds::plant("ssh_agent", seeds()), |bytes: &[u8]| {
+libfuzzer_sys::fuzz_target!(init: plant("ssh_agent", seeds()), |bytes: &[u8]| {
     if let Request::Sign { data, .. } = Request::parse(bytes) {
         UserAuth::parse(data);
     }

@@ -1,10 +1,11 @@
 //! Printed tickets, and the OpenSSH keys and certificates that anyone can offer to sshd or ssh.
 #![no_main]
 
+use avouch_fuzz::seeds::plant;
 use avouch_pki::{HostCertificate, parse_public_key, public_key_line};
 use avouch_protocol::{PrintedTicket, SigningKey, frame::wrap, ssh};
 
-libfuzzer_sys::fuzz_target!(init: avouch_fuzz::seeds::plant("ticket", seeds()), |bytes: &[u8]| {
+libfuzzer_sys::fuzz_target!(init: plant("ticket", seeds()), |bytes: &[u8]| {
     assert!(HostCertificate::verify(bytes, &[]).is_none());
     ssh::ticket_key(ssh::CERTIFICATE_TYPE, &data_encoding::BASE64.encode(bytes));
     let Ok(text) = str::from_utf8(bytes) else { return };

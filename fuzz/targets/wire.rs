@@ -1,7 +1,10 @@
 //! Everything that an agent and a gateway send each other.
 #![no_main]
 
-use avouch_fuzz::reads_back;
+use avouch_fuzz::{
+    reads_back,
+    seeds::{messages, plant},
+};
 use avouch_protocol::{
     frame,
     report::Report,
@@ -9,7 +12,7 @@ use avouch_protocol::{
     wire::{Envelope, Reply, Request},
 };
 
-libfuzzer_sys::fuzz_target!(init: avouch_fuzz::seeds::plant("wire", avouch_fuzz::seeds::messages()), |bytes: &[u8]| {
+libfuzzer_sys::fuzz_target!(init: plant("wire", messages()), |bytes: &[u8]| {
     drop(frame::read_blocking(&mut &bytes[..], frame::MAX_REQUEST));
     reads_back::<Envelope<Request>>(bytes);
     reads_back::<Request>(bytes);

@@ -111,7 +111,10 @@ impl Folder {
         })?;
         let bytes = Zeroizing::new(bytes.with_context(|| {
             let folder = self.0.display();
-            format!("there is no gateway in {folder}; run this on one or on an enrolled host, or start one with `avouch gateway init`")
+            format!(
+                "there is no gateway in {folder}; run this on one or on an enrolled host, or start \
+                 one with `avouch gateway init`"
+            )
         })?);
         // The parser's own error may quote the database's password.
         let damaged = || format!("{} is damaged", path.display());

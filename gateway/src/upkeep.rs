@@ -74,6 +74,10 @@ pub(crate) async fn round(gateway: &Arc<Gateway>, is_thorough: bool) -> Result<(
             forget_revoked_keys(transaction)?;
             admin::revalidate(transaction, &shared.settings.revalidation)?;
             shared.warn_of_expiries(transaction)?;
+            crate::passwords::ends::record_ends(
+                transaction,
+                &shared.settings.passwords.lifetimes(),
+            )?;
         }
         shared.sign_in_time(transaction)?;
         transaction.sweep()

@@ -26,7 +26,8 @@ pub(crate) struct Derive {
     #[arg(long, value_name = "TEXT", default_value = "", hide_default_value = true)]
     variant: String,
     /// How many letters and digits
-    #[arg(long, value_name = "N", default_value_t = 20, value_parser = clap::value_parser!(u8).range(8..=i64::from(derive::LONGEST)))]
+    #[arg(long, value_name = "N", default_value_t = 20)]
+    #[arg(value_parser = clap::value_parser!(u8).range(8..=i64::from(derive::LONGEST)))]
     length: u8,
     /// Take the slow step again, for a new master password
     #[arg(long)]

@@ -2,6 +2,7 @@
 
 mod change;
 pub(crate) mod codes;
+pub(crate) mod ends;
 mod guess;
 mod pool;
 pub(crate) mod records;

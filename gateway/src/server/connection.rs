@@ -49,16 +49,14 @@ pub(super) async fn serve(shared: Arc<Shared>, channel: Channel, from: Port, pla
     let farewell = async {
         loop {
             tokio::select! {
-                            biased;
-                            Some(reply) = pending.next() => send(&mut writer, reply, &mut pending).await?,
-                            frame = frames.next(), if pending.len() < IN_FLIGHT && is_readable => match frame {
-             Some(Ok(body)) => { let id = id_of(&body);
-                                    pending.push(ready(Envelope { id, body: reason.into() }).boxed());
-                                }
-                                Some(Err(_)) | None => return io::Result::Ok(()),
-            },
-            () = sleep(LINGER), if pending.is_empty() => return Ok(()),
-                        }
+                biased;
+                Some(reply) = pending.next() => send(&mut writer, reply, &mut pending).await?,
+                frame = frames.next(), if pending.len() < IN_FLIGHT && is_readable => {
+                    let Some(Ok(body)) = frame else { return io::Result::Ok(()) };
+                    pending.push(ready(Envelope { id: id_of(&body), body: reason.into() }).boxed());
+                }
+                () = sleep(LINGER), if pending.is_empty() => return Ok(()),
+            }
         }
     };
     let _ = timeout(FAREWELL, farewell).await;

@@ -1,8 +1,12 @@
 //! Bounds on connections, so that neither one host nor strangers can crowd the others out.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed},
+use std::{
+    collections::HashMap,
+    sync::{
+        Arc, Mutex, MutexGuard, PoisonError,
+        atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed},
+    },
+    time::{Duration, Instant},
 };
 
 use avouch_protocol::{Id, Port, Span};
@@ -13,20 +17,35 @@ use tokio_util::sync::CancellationToken;
 const MAX_STRANGERS: usize = 2048;
 const MAX_STRANGERS_AT_ONE_PORT: usize = 128;
 
+/// An honest agent has greeted long before this.
+const LOITERING: Duration = Duration::from_secs(2);
+
 /// An agent has two while it moves from one to the next.
 const MAX_PER_HOST: usize = 4;
 
 #[derive(Default)]
 pub(crate) struct Crowd {
-    strangers: DashMap<Port, usize>,
-    stranger_count: AtomicUsize,
+    strangers: Mutex<Strangers>,
     hosts: DashMap<Id, Vec<(u64, CancellationToken)>>,
     host_count: AtomicUsize,
     next_seat: AtomicU64,
 }
 
+#[derive(Default)]
+struct Strangers {
+    /// Oldest first. No list is empty.
+    at: HashMap<Port, Vec<(u64, Instant, CancellationToken)>>,
+    count: usize,
+}
+
 /// A stranger's place, given up when dropped.
-pub(crate) struct Place(Arc<Crowd>, Port);
+pub(crate) struct Place {
+    crowd: Arc<Crowd>,
+    from: Port,
+    number: u64,
+    /// Cancelled when a newcomer needs the room.
+    pub(crate) taken: CancellationToken,
+}
 
 /// A host's place, given up when dropped.
 pub(super) struct Seat {
@@ -38,11 +57,23 @@ pub(super) struct Seat {
 }
 
 impl Crowd {
-    pub(crate) fn let_stranger_in(self: &Arc<Self>, from: &Port) -> Option<Place> {
-        let in_all = self.stranger_count.fetch_add(1, Relaxed);
-        let here = *self.strangers.entry(from.clone()).and_modify(|n| *n += 1).or_insert(1);
-        let place = Place(self.clone(), from.clone());
-        (in_all < MAX_STRANGERS && here <= MAX_STRANGERS_AT_ONE_PORT).then_some(place)
+    pub(crate) fn let_stranger_in(self: &Arc<Self>, from: &Port, now: Instant) -> Option<Place> {
+        let mut strangers = self.strangers();
+        let here = strangers.at.get(from).map_or(0, Vec::len);
+        if here >= MAX_STRANGERS_AT_ONE_PORT {
+            return None;
+        }
+        if strangers.count >= MAX_STRANGERS {
+            strangers.make_room(here, now)?;
+        }
+        let (number, taken) = (self.next_seat.fetch_add(1, Relaxed), CancellationToken::new());
+        strangers.at.entry(from.clone()).or_default().push((number, now, taken.clone()));
+        strangers.count += 1;
+        Some(Place { crowd: self.clone(), from: from.clone(), number, taken })
+    }
+
+    fn strangers(&self) -> MutexGuard<'_, Strangers> {
+        self.strangers.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     pub(super) fn seat(self: &Arc<Self>, host: Id) -> Seat {
@@ -67,13 +98,31 @@ impl Crowd {
     }
 }
 
+impl Strangers {
+    /// The port that holds the most gives a place up, to a newcomer from one that holds `here`.
+    /// Among equals only a loiterer goes, or a fleet that reconnects at once would push itself out.
+    fn make_room(&mut self, here: usize, now: Instant) -> Option<()> {
+        let (port, places) =
+            self.at.iter().max_by_key(|(_, places)| (places.len(), now - places[0].1))?;
+        let (port, (number, since, _)) = (port.clone(), places[0].clone());
+        let must_go = places.len() > here + 1 || now - since > LOITERING;
+        must_go.then(|| self.remove(&port, number))?.map(|taken| taken.cancel())
+    }
+
+    fn remove(&mut self, port: &Port, number: u64) -> Option<CancellationToken> {
+        let places = self.at.get_mut(port)?;
+        let (.., taken) = places.remove(places.iter().position(|place| place.0 == number)?);
+        if places.is_empty() {
+            self.at.remove(port);
+        }
+        self.count -= 1;
+        Some(taken)
+    }
+}
+
 impl Drop for Place {
     fn drop(&mut self) {
-        self.0.stranger_count.fetch_sub(1, Relaxed);
-        self.0.strangers.remove_if_mut(&self.1, |_, count| {
-            *count -= 1;
-            *count == 0
-        });
+        self.crowd.strangers().remove(&self.from, self.number);
     }
 }
 
@@ -95,11 +144,30 @@ mod tests {
     fn one_address_cannot_take_every_place_and_places_are_given_back() {
         let crowd = Arc::new(Crowd::default());
         let (noisy, quiet) = ("192.0.2.1".parse().unwrap(), "192.0.2.2".parse().unwrap());
-        let places: Vec<_> = (0..5000).filter_map(|_| crowd.let_stranger_in(&noisy)).collect();
+        let places: Vec<_> =
+            (0..5000).filter_map(|_| crowd.let_stranger_in(&noisy, Instant::now())).collect();
         assert_eq!(places.len(), MAX_STRANGERS_AT_ONE_PORT);
-        assert!(crowd.let_stranger_in(&quiet).is_some());
+        assert!(crowd.let_stranger_in(&quiet, Instant::now()).is_some());
         drop(places);
-        assert!(crowd.strangers.is_empty() && crowd.stranger_count.load(Relaxed) == 0);
+        assert!(crowd.strangers().at.is_empty());
+        assert_eq!(crowd.strangers().count, 0);
+    }
+
+    #[test]
+    fn a_full_house_makes_room_from_the_greediest_port_or_a_loiterer() {
+        let (now, newcomer) = (Instant::now(), "192.0.2.1".parse().unwrap());
+        for (ports, must_wait) in [(16, false), (1024, false), (MAX_STRANGERS, true)] {
+            let crowd = Arc::new(Crowd::default());
+            let port = |n| Port::from(std::net::IpAddr::V4(((n % ports) as u32).into()));
+            let enter = |n| crowd.let_stranger_in(&port(n), now).unwrap();
+            let places: Vec<_> = (0..MAX_STRANGERS).map(enter).collect();
+            let at_once = crowd.let_stranger_in(&newcomer, now);
+            assert_eq!(at_once.is_none(), must_wait);
+            assert!(
+                at_once.or_else(|| crowd.let_stranger_in(&newcomer, now + 2 * LOITERING)).is_some()
+            );
+            assert_eq!(places.iter().filter(|place| place.taken.is_cancelled()).count(), 1);
+        }
     }
 
     #[test]

@@ -11,7 +11,7 @@ use std::{
     io,
     net::{Ipv4Addr, Ipv6Addr, SocketAddr},
     sync::Arc,
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use anyhow::Context;
@@ -109,7 +109,12 @@ impl Server {
 
 async fn serve(shared: Arc<Shared>, incoming: Incoming) {
     let from = Port::from(incoming.from.ip());
-    let Some(place) = shared.crowd.let_stranger_in(&from) else { return };
+    if let Some(place) = shared.crowd.let_stranger_in(&from, Instant::now()) {
+        place.taken.clone().run_until_cancelled(shake_hands(shared, incoming, from, place)).await;
+    }
+}
+
+async fn shake_hands(shared: Arc<Shared>, incoming: Incoming, from: Port, place: crowd::Place) {
     let handshake = timeout(HANDSHAKE, incoming.handshake());
     match shared.draining.run_until_cancelled(handshake).await {
         Some(Ok(Ok(channel))) => connection::serve(shared, channel, from, place).await,

@@ -146,8 +146,11 @@ impl Session {
             gateway.floods.count(application.refusal(None, Refusal::BadSignature));
             return refuse(Refusal::BadSignature);
         }
-        async move { gateway.answer(move |it, transaction| job(it, transaction, &application)).await }.map(|reply| reply.unwrap_or_else(Reply::from))
-            .boxed()
+        let reply = async move {
+            let reply = gateway.answer(move |it, transaction| job(it, transaction, &application));
+            reply.await.unwrap_or_else(Reply::from)
+        };
+        reply.boxed()
     }
 }
 

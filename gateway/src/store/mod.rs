@@ -96,8 +96,10 @@ struct Shared {
     last_event: watch::Sender<u64>,
     health: Mutex<Health>,
     /// Is shown each event that this gateway has committed.
-    witness: OnceLock<Box<dyn Fn(&Event) + Send + Sync>>,
+    witness: OnceLock<Witness>,
 }
+
+type Witness = Box<dyn Fn(&Event) + Send + Sync>;
 
 struct Health {
     reached: Instant,

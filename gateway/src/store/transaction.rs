@@ -131,6 +131,9 @@ impl<'a> Batch<'a> {
     pub(super) fn commit(mut self) -> Result<Committed, Error> {
         self.broken.map_or(Ok(()), Err)?;
         let Writes { state, records, others, events } = self.writes;
+        // In order, neighbours share their way down the index, and puts form one run.
+        let mut state = Vec::from_iter(state);
+        state.sort_unstable_by(|a, b| (a.1.is_none(), &a.0).cmp(&(b.1.is_none(), &b.0)));
         let state =
             state.into_iter().inspect(|(key, value)| self.cache.insert(key.clone(), value.clone()));
         let state = state.map(|((kind, key), value)| match value {

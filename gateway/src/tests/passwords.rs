@@ -78,12 +78,17 @@ async fn a_password_warns_then_must_be_changed_then_locks_and_an_unused_one_laps
         };
         assert_eq!((notice.is_some(), permit.is_some()), (warns, must_change));
     }
-    rig.gateway.store.advance_clock(Span::days(30));
+    rig.pass(Span::ZERO).await;
+    rig.pass(Span::days(30)).await;
     assert_eq!(log_in(&rig, &mut db1, &password).await.err(), Some(Refusal::PasswordLocked));
     assert!(matches!(log_in(&rig, &mut db1, "wrong").await, Ok(Verdict::Wrong)));
 
     let initial = rig.admin("password reset alice").await["password"].as_str().unwrap().to_owned();
-    rig.gateway.store.advance_clock(Span::days(7));
+    rig.pass(Span::days(7)).await;
+    rig.pass(Span::days(1)).await;
+    let events = rig.events(crate::audit::Kind::Password).await.into_iter();
+    let ends = events.filter_map(|event| event.action).filter(|it| it == "lock" || it == "lapse");
+    assert_eq!(Vec::from_iter(ends), ["lock", "lapse"]);
     assert_eq!(log_in(&rig, &mut db1, &initial).await.err(), Some(Refusal::PasswordLocked));
     assert_eq!(rig.admin("password list").await["state"], "lapsed");
 }

@@ -32,12 +32,12 @@ pub(super) async fn serve(socket: TcpListener, certificate: Option<Certificate>,
         };
         while connections.try_join_next().is_some() {}
         let from = Port::from(from.ip());
-        let Some(place) = crowd.let_stranger_in(&from) else { continue };
+        let Some(place) = crowd.let_stranger_in(&from, std::time::Instant::now()) else { continue };
         let (tls, routes) = (
             certificate.as_ref().map(Certificate::acceptor),
             routes.clone().layer(Extension(from)),
         );
-        connections.spawn(async move {
+        connections.spawn(place.taken.clone().run_until_cancelled_owned(async move {
             let (_place, _) = (place, stream.set_nodelay(true));
             match tls {
                 None => converse(stream, routes).await,
@@ -47,7 +47,7 @@ pub(super) async fn serve(socket: TcpListener, certificate: Option<Certificate>,
                     }
                 }
             }
-        });
+        }));
     }
 }
 

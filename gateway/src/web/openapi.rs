@@ -30,7 +30,9 @@ pub(super) async fn serve() -> Response {
         "security": [{ "token": [] }],
         "paths": paths,
         "components": {
-            "securitySchemes": { "token": { "type": "http", "scheme": "bearer", "description": "From `avouch token add`" } },
+            "securitySchemes": {
+                "token": { "type": "http", "scheme": "bearer", "description": "From `avouch token add`" },
+            },
             "schemas": { "Outcome": outcome, "Failure": failure },
         },
     });
@@ -46,7 +48,10 @@ fn describe(operation: &Operation) -> Value {
         "responses": responses(operation),
     });
     if operation.is_read() {
-        let parameter = |it: &Arg| json!({ "name": field_name(it), "in": "query", "required": it.is_required_set(), "schema": schema(it) });
+        let parameter = |it: &Arg| {
+            let (name, required) = (field_name(it), it.is_required_set());
+            json!({ "name": name, "in": "query", "required": required, "schema": schema(it) })
+        };
         described["parameters"] = arguments().map(parameter).collect();
         return json!({ "get": described });
     }

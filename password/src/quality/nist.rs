@@ -5,7 +5,9 @@ use zxcvbn::matching::patterns::MatchPattern;
 use super::{Judgement, Policy};
 
 pub(super) fn judge(text: &str, policy: &Policy, judgement: &mut Judgement) {
-    judgement.require(!is_listed(text, policy), "It is too easy to guess: a common password, a word, a name or a pattern. Try several unrelated words.");
+    let advice = "It is too easy to guess: a common password, a word, a name or a pattern. \
+                  Try several unrelated words.";
+    judgement.require(!is_listed(text, policy), advice);
 }
 
 /// Whether the whole password is one common password, word, name, date, run or repeat, with at

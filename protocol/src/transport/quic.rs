@@ -24,6 +24,8 @@ fn transport_config(streams: u8, window: usize) -> Arc<TransportConfig> {
         .max_concurrent_bidi_streams(streams.into())
         .max_concurrent_uni_streams(0u8.into())
         .stream_receive_window(VarInt::try_from(window).unwrap_or(VarInt::MAX))
+        // The default would let each peer that stops reading hold 10 MB of ours.
+        .send_window(1 << 20)
         .datagram_receive_buffer_size(None)
         .max_idle_timeout(Some(VarInt::from_u32(IDLE_MILLIS).into()))
         // The default of 333 ms would make one lost handshake packet cost a second.
@@ -38,6 +40,8 @@ pub(super) fn server_config(tls: &ServerTls) -> io::Result<quinn::ServerConfig> 
     let crypto = QuicServerConfig::try_from(tls.0.clone()).map_err(io::Error::other)?;
     let mut config = quinn::ServerConfig::with_crypto(Arc::new(crypto));
     config.transport_config(transport_config(1, 2 * frame::MAX_REQUEST));
+    // Attempts that we have yet to look at. The defaults allow them 200 MiB.
+    config.max_incoming(8192).incoming_buffer_size_total(4 << 20);
     Ok(config)
 }
 

@@ -73,7 +73,8 @@ fn the_set_up_guide_works_with_the_packages_and_a_purge_leaves_ssh_and_pam_as_th
     gw.sh("avouch gateway backup /tmp/backup; avouch doctor").ok();
     let verified = db1.sh("systemd-analyze verify --man=no /lib/systemd/system/avouch-*.service");
     assert!(!verified.ok().contains("avouch") && !verified.stderr.contains("avouch"), "{verified}");
-    db1.sh("zcat /usr/share/man/man1/avouch-user-link.1.gz | grep -q Examples; . /usr/share/bash-completion/completions/avouch; complete -p avouch").ok();
+    db1.sh("zcat /usr/share/man/man1/avouch-user-link.1.gz | grep -q Examples").ok();
+    db1.sh(". /usr/share/bash-completion/completions/avouch; complete -p avouch").ok();
 
     let upgrade = "for file in *.deb; do dpkg-deb -R $file tree; sed -i 's/^Version: .*/&+1/; s/(= [^)]*/&+1/' tree/DEBIAN/control
         dpkg-deb -Znone -b tree $file; rm -r tree; done; dpkg -i *.deb; dpkg -V avouch libpam-avouch";

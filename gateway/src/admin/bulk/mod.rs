@@ -95,7 +95,7 @@ fn text(text: String) -> Outcome {
 fn difference(events: &[Event]) -> (Digest, Outcome) {
     let lines: Vec<_> = events.iter().map(line).collect();
     let plan = Digest::of(&[lines.join("\n").as_bytes()]);
-    let row = |it: &Event| json!({ "action": it.action, "person": it.person, "before": it.before, "after": it.after, "plan": plan });
+    let row = |Event { action, person, before, after, .. }: &Event| json!({ "action": action, "person": person, "before": before, "after": after, "plan": plan });
     (plan, Outcome::rows(events.iter().map(row), Layout::Lines(lines)))
 }
 
