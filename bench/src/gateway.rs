@@ -94,7 +94,12 @@ impl Gateway {
 
 fn avouch(folder: &TempDir) -> Command {
     let mut command = Command::new(bin_dir().join("avouch"));
-    command.arg("--dir").arg(folder.path()).env_remove("AVOUCH_DATABASE").stdin(Stdio::null());
+    command
+        .env_remove("MALLOC_MMAP_THRESHOLD_")
+        .arg("--dir")
+        .arg(folder.path())
+        .env_remove("AVOUCH_DATABASE")
+        .stdin(Stdio::null());
     command
 }
 

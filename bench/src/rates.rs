@@ -27,7 +27,7 @@ const SECONDS: u64 = 2;
 const ROUND: Duration = Duration::from_secs(SECONDS);
 
 /// Enough that the next batch is verified while one commits.
-const AT_ONCE: usize = 1500;
+const AT_ONCE: usize = 800;
 
 /// The contenders take turns, so that all meet the same drift. The first round warms up.
 pub(crate) async fn beside_the_peers() -> Result<()> {

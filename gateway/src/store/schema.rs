@@ -10,7 +10,8 @@ use super::{
 /// Step n takes a store from version n to n + 1. Steps are only ever added.
 ///
 /// Each index of `events` ends with the columns of the filters that rank below its own, so that
-/// a query never reads a row only to reject it.
+/// a query never reads a row only to reject it. `state` is not stored in the order of its key:
+/// tickets are large and their keys random, so each would dirty a page of its own.
 const MIGRATIONS: [&str; 1] = ["
     CREATE TABLE head (
         version BIGINT NOT NULL, revision BIGINT NOT NULL, first_id BIGINT NOT NULL,
@@ -22,7 +23,7 @@ const MIGRATIONS: [&str; 1] = ["
     CREATE INDEX directory_by_revision ON directory (revision);
     CREATE TABLE state (
         kind TEXT NOT NULL, key TEXT NOT NULL, body TEXT NOT NULL, expires BIGINT NOT NULL,
-        PRIMARY KEY (kind, key)) {keyed};
+        PRIMARY KEY (kind, key));
     CREATE INDEX state_by_expiry ON state (expires);
     CREATE TABLE events (
         id {id} PRIMARY KEY, time BIGINT NOT NULL, kind TEXT NOT NULL, person TEXT, port TEXT,

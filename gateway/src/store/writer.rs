@@ -24,7 +24,7 @@ use crate::directory::{Directory, Record};
 /// A job returns the step that hands its result over, which is taken only after the commit.
 pub(super) type Job = Box<dyn FnOnce(&mut Batch<'_>) -> Box<dyn FnOnce()> + Send>;
 
-const MAX_BATCH: usize = 1024;
+const MAX_BATCH: usize = 512;
 
 /// How often an idle gateway looks for other gateways' changes.
 const POLL: Duration = Duration::from_millis(100);

@@ -54,7 +54,8 @@ async fn an_import_is_all_or_nothing_and_names_the_row_and_cause_of_each_error()
         "c,y,",
         "d,y,h h",
         "e,,,01/02/2027",
-        "f,y,h,,z", "Exported on Monday",
+        "f,y,h,,z",
+        "Exported on Monday",
     ];
     for ending in ["\n", "\r\n"] {
         let error = import(&rig, &rows.join(ending)).await.unwrap_err();
@@ -64,7 +65,8 @@ async fn an_import_is_all_or_nothing_and_names_the_row_and_cause_of_each_error()
             "row 8: it has an account and no host",
             "row 9: host \"h h\": expected",
             "row 10: due \"01/02/2027\": write the date as",
-            "row 11: it has more cells than the header", "row 12: it has no ','",
+            "row 11: it has more cells than the header",
+            "row 12: it has no ','",
         ];
         assert!(
             error.lines().count() == 8

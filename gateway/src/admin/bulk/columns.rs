@@ -71,8 +71,11 @@ impl<'a> Table<'a> {
             "it has more cells than the header; quote any that holds {separator:?}"
         );
         // A note under the table must not become a person, whose ID could never be freed.
- ensure!(cells.len() > 1, "it has no {separator:?}; remove it if it is not part of the table");
- Ok(Row { header: &self.header, cells })
+        ensure!(
+            cells.len() > 1,
+            "it has no {separator:?}; remove it if it is not part of the table"
+        );
+        Ok(Row { header: &self.header, cells })
     }
 
     /// A space after the separator hides the quotes from a CSV reader.
