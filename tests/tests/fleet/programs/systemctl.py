@@ -13,10 +13,10 @@ for name in words[1:]:
     lines = Path(f"/lib/systemd/system/{name}.service").read_text().splitlines()
     unit = dict(line.split("=", 1) for line in lines if "=" in line)
     command = ["-xf", unit["ExecStart"]]
-    was_running = subprocess.run(["pgrep", *command], capture_output=True).returncode == 0
+    was_running = subprocess.call(["pgrep", *command], stdout=subprocess.DEVNULL) == 0
     if was_running and words[0] in ("stop", "try-restart"):
         subprocess.run(["pkill", *command], check=True)
-        subprocess.run(["pidwait", *command])
+        subprocess.run(["pidwait", *command], check=False)
     if words[0] == ("try-restart" if was_running else "enable"):
         if "RuntimeDirectory" in unit:
             Path("/run", unit["RuntimeDirectory"]).mkdir(parents=True, exist_ok=True)
@@ -31,6 +31,6 @@ for name in words[1:]:
             group=unit.get("User"),
             env={"NOTIFY_SOCKET": listener.getsockname()},
             start_new_session=True,
-            stderr=open(f"/var/log/{name}", "a"),
+            stderr=os.open(f"/var/log/{name}", os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o644),
         )
         assert listener.recv(100).startswith(b"READY=1")
