@@ -67,11 +67,12 @@ function ask(label, { operation, given, title, text, fields = [], reveal }) {
     submit.disabled = true;
     try {
       const { rows, notes } = await post(operation, { ...given, ...values(form, fields) });
-      dialog.addEventListener("close", refresh);
       const secret = rows.length > 0 && reveal?.(rows[0]);
+      if (secret) dialog.addEventListener("close", refresh);
       if (secret) return fill(form, h("h2", {}, title), secret, h("div.row", {}, closer("Done"))).querySelector("button").focus();
       dialog.close();
       toast(notes.join(" ") || "Done.");
+      refresh();
     } catch (error) {
       fill(problem, prose(error.message));
       submit.disabled = false;

@@ -16,21 +16,26 @@ pub struct Browser {
     _profile: TempDir,
 }
 
+/// It picks a port for IPv6 and then wants the same for IPv4, where another test may have it.
+fn start_driver(home: &TempDir) -> Option<(Child, String)> {
+    let mut command = Command::new("chromedriver");
+    command.arg("--port=0").env("HOME", home.path()).stdout(Stdio::piped());
+    let mut driver = command.spawn().expect("chromedriver is missing; use tests/run");
+    let mut lines = BufReader::new(driver.stdout.as_mut().unwrap()).lines().map_while(Result::ok);
+    let port =
+        lines.find_map(|line| Some(line.split_once("successfully on port ")?.1.replace('.', "")));
+    if port.is_none() {
+        let _ = driver.wait();
+    }
+    Some((driver, port?))
+}
+
 impl Browser {
     pub fn start() -> Self {
-        let (mut command, profile) = (Command::new("chromedriver"), tempfile::tempdir().unwrap());
-        command
-            .arg("--port=0")
-            .env("HOME", profile.path())
-            .stdout(Stdio::piped())
-            .stderr(Stdio::null());
-        let mut driver = command.spawn().expect("chromedriver is missing; use tests/run");
-        let mut lines =
-            BufReader::new(driver.stdout.as_mut().unwrap()).lines().map_while(Result::ok);
-        let port = lines
-            .find_map(|line| Some(line.split_once("successfully on port ")?.1.replace('.', "")));
-        let session =
-            format!("http://127.0.0.1:{}/session", port.expect("chromedriver did not start"));
+        let profile = tempfile::tempdir().unwrap();
+        let started = (0..5).find_map(|_| start_driver(&profile));
+        let (driver, port) = started.expect("chromedriver did not start");
+        let session = format!("http://127.0.0.1:{port}/session");
         let mut browser = Self { driver, session, _profile: profile };
         let arguments = [
             "--headless",
@@ -85,7 +90,8 @@ impl Browser {
         let strokes = keys
             .chars()
             .flat_map(|key| ["keyDown", "keyUp"].map(|it| json!({ "type": it, "value": key })));
-        self.post("/actions", json!({ "actions": [{ "type": "key", "id": "keys", "actions": Value::from_iter(strokes) }] }));
+        let keyboard = json!({ "type": "key", "id": "keys", "actions": Value::from_iter(strokes) });
+        self.post("/actions", json!({ "actions": [keyboard] }));
     }
 
     /// `scheme` is `light` or `dark`.
