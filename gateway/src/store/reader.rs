@@ -12,6 +12,7 @@ use super::{
 use crate::audit::{Event, Filter, Kind};
 
 const EVENTS: &str = "SELECT * FROM events";
+const IN_RANGE: &str = "time >= $1 AND (time, id) < ($2, $3)";
 const BODY: usize = 7;
 const HASH: usize = 8;
 
@@ -127,25 +128,48 @@ impl Reader {
         }
         let start = filter.since.unwrap_or_default();
         let mut parameters = vec![start.into(), end.0.into(), end.1.into(), limit.into()];
-        let mut conditions = String::from("time >= $1 AND (time, id) < ($2, $3)");
-        let mut index = None;
+        let mut conditions = String::from(IN_RANGE);
         let ranked = [
             ("person", Value::text(filter.person.as_ref())),
             ("port", Value::text(filter.port.as_ref())),
             ("host", Value::text(filter.host.as_ref())),
             ("kind", Value::text(filter.kind.map(Kind::name))),
         ];
-        for (column, value) in ranked.into_iter().filter(|(_, v)| *v != Value::Text(None)) {
-            parameters.push(value);
-            conditions += &format!(" AND {column} = ${}", parameters.len());
-            index = index.or(Some(column));
-        }
-        if index.is_none() {
+        let given: Vec<_> = ranked.into_iter().filter(|(_, v)| *v != Value::Text(None)).collect();
+        let index = self.best_column(&given, &parameters[..3])?;
+        if given.is_empty() {
             conditions += " AND kind <> 'checkpoint'";
         }
-        let index = self.index(&format!("by_{}", index.unwrap_or("time")));
+        for (column, value) in given {
+            parameters.push(value);
+            conditions += &format!(" AND {column} = ${}", parameters.len());
+        }
+        let index = self.index(&format!("by_{index}"));
         let clauses = format!("{index} WHERE {conditions} ORDER BY time DESC, id DESC LIMIT $4");
         self.events(&clauses, &parameters)
+    }
+
+    /// The first filter with few events in the range. Failing that the first of all, whose index
+    /// holds the other filters' columns too.
+    fn best_column(
+        &mut self,
+        given: &[(&'static str, Value)],
+        range: &[Value],
+    ) -> Result<&'static str, Error> {
+        const FEW: u32 = 5000;
+        if given.len() > 1 && self.location.dialect() == Dialect::Sqlite {
+            for (column, value) in given {
+                let sql = format!(
+                    "SELECT id FROM events INDEXED BY events_by_{column}
+                        WHERE {IN_RANGE} AND {column} = $4 LIMIT 1 OFFSET {FEW}"
+                );
+                let parameters = [range, std::slice::from_ref(value)].concat();
+                if self.with(|engine| engine.query(&sql, &parameters))?.is_empty() {
+                    return Ok(column);
+                }
+            }
+        }
+        Ok(given.first().map_or("time", |(column, _)| column))
     }
 
     /// SQLite keeps no statistics here, so it is told which index to use.
