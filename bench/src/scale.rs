@@ -15,6 +15,7 @@ use avouch_protocol::{
     wire::{Held, Reply, Request},
 };
 use tokio::{
+    sync::Semaphore,
     task::JoinSet,
     time::{sleep, timeout},
 };
@@ -27,6 +28,9 @@ use crate::{
 };
 
 const AGENTS: usize = 10_000;
+
+/// One thread plays every agent, and with more handshakes at once it misses its own deadlines.
+static DIALLING: Semaphore = Semaphore::const_new(48);
 
 type Connected = Arc<[AtomicBool]>;
 
@@ -108,7 +112,11 @@ async fn stay_connected(host: Host, gateway: SocketAddr, held: Held, connected: 
     let (mut most, mut wait) = (Duration::from_millis(200), Duration::from_secs(10));
     loop {
         sleep(wait * u32::from(u16::from_be_bytes(Fixed::random().0)) / 65_536).await;
-        let Ok(connection) = host.connect(gateway).await else {
+        let dialled = async {
+            let _turn = DIALLING.acquire().await;
+            host.connect(gateway).await
+        };
+        let Ok(connection) = dialled.await else {
             (wait, most) = (most, Duration::from_secs(5).min(2 * most));
             sleep(wait / 2).await;
             wait /= 2;
