@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     Error, openssh, seal,
+    ssh_authority::SshAuthority,
     x509::{self, Role},
 };
 
@@ -37,8 +38,8 @@ struct Generation {
     issuing: Arc<SigningKey>,
     certificate: Bytes,
     expires: Timestamp,
-    ssh_user: Arc<SigningKey>,
-    ssh_host: Arc<SigningKey>,
+    ssh_user: Arc<SshAuthority>,
+    ssh_host: Arc<SshAuthority>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -103,8 +104,8 @@ impl Generation {
         let expires = root.expires.min(now + ISSUING_LIFETIME);
         Ok(Self {
             certificate: x509::certify(&issuing.public(), Role::Issuing, root_key, now, expires)?,
-            ssh_user: SigningKey::generate().into(),
-            ssh_host: SigningKey::generate().into(),
+            ssh_user: SshAuthority::generate().into(),
+            ssh_host: SshAuthority::generate().into(),
             number,
             root,
             issuing,

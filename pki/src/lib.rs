@@ -3,12 +3,14 @@
 mod keyring;
 mod openssh;
 mod seal;
+mod ssh_authority;
 mod token;
 mod x509;
 
 pub use keyring::{HostRequest, Keyring, Stage};
 pub use openssh::{HostCertificate, parse_public_key, public_key_line};
 pub use seal::{seal, unseal};
+pub use ssh_authority::authority_line;
 pub use token::Token;
 pub use x509::self_signed;
 

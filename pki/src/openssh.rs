@@ -1,15 +1,20 @@
 //! OpenSSH certificates: hosts' own, and tickets.
 
 use avouch_protocol::{
-    Bytes, HostName, Id, PublicKey, SigningKey, Span, Timestamp, ssh::TICKET_EXTENSION,
+    Bytes, HostName, Id, PublicKey, Span, Timestamp,
+    ssh::{AuthorityKey, TICKET_EXTENSION},
 };
 use ssh_key::{
-    Algorithm, Certificate,
+    Certificate,
     certificate::{Builder, CertType},
     public::{Ed25519PublicKey, KeyData},
 };
 
-use crate::{Error, x509::BACKDATE};
+use crate::{
+    Error,
+    ssh_authority::{self, SshAuthority},
+    x509::BACKDATE,
+};
 
 /// sshd checks a ticket's dates by its own clock, so they allow for one that is off. The 60 s
 /// that count are checked by the gateway.
@@ -25,9 +30,6 @@ const TICKET_EXTENSIONS: [&str; 6] = [
     TICKET_EXTENSION,
 ];
 
-/// The length on the wire of an Ed25519 signature, which ends a certificate.
-const SIGNATURE_FIELD: usize = 4 + (4 + "ssh-ed25519".len()) + (4 + 64);
-
 /// A host certificate that one of the fleet's authorities signed.
 #[derive(Debug)]
 pub struct HostCertificate {
@@ -39,12 +41,9 @@ pub struct HostCertificate {
 impl HostCertificate {
     /// Checks the wire form of a certificate. Whether its host is still in good standing is for
     /// the gateway to say, by its ID.
-    pub fn verify(blob: &[u8], authorities: &[PublicKey]) -> Option<Self> {
+    pub fn verify(blob: &[u8], authorities: &[AuthorityKey]) -> Option<Self> {
         let certificate = Certificate::from_bytes(blob).ok()?;
-        let signer =
-            ed25519(certificate.signature_key()).filter(|key| authorities.contains(key))?;
-        let signed = blob.get(..blob.len().checked_sub(SIGNATURE_FIELD)?)?;
-        let genuine = signer.verifies_foreign(signed, certificate.signature().as_bytes());
+        let genuine = ssh_authority::is_signed(blob, &certificate, authorities);
         (genuine && certificate.cert_type() == CertType::Host).then_some(Self {
             id: certificate.key_id().parse().ok()?,
             name: certificate.valid_principals().first()?.parse().ok()?,
@@ -53,7 +52,7 @@ impl HostCertificate {
     }
 }
 
-/// `ssh-ed25519 AAAA…`, as `known_hosts` and `TrustedUserCAKeys` hold it.
+/// `ssh-ed25519 AAAA…`, as `known_hosts` holds it.
 pub fn public_key_line(key: &PublicKey) -> String {
     let line = ssh_key::PublicKey::from(key_data(key)).to_openssh();
     line.expect("every Ed25519 key has a text form")
@@ -65,7 +64,7 @@ pub fn parse_public_key(line: &str) -> Option<PublicKey> {
 }
 
 pub(crate) fn certify_host(
-    authority: &SigningKey,
+    authority: &SshAuthority,
     key: &PublicKey,
     id: &Id,
     names: &[HostName],
@@ -76,11 +75,11 @@ pub(crate) fn certify_host(
     for name in names {
         builder.valid_principal(name.as_str())?;
     }
-    Ok(builder.sign(&Signer(authority))?.to_openssh()?)
+    Ok(builder.sign(authority)?.to_openssh()?)
 }
 
 pub(crate) fn certify_ticket(
-    authority: &SigningKey,
+    authority: &SshAuthority,
     key: &PublicKey,
     event: u64,
     principals: impl Iterator<Item = String>,
@@ -94,7 +93,7 @@ pub(crate) fn certify_ticket(
     for extension in TICKET_EXTENSIONS {
         builder.extension(extension, "")?;
     }
-    Ok(builder.sign(&Signer(authority))?.to_bytes()?.into())
+    Ok(builder.sign(authority)?.to_bytes()?.into())
 }
 
 fn builder(
@@ -116,27 +115,13 @@ fn ed25519(key: &KeyData) -> Option<PublicKey> {
     PublicKey::from_slice(key.ed25519()?.as_ref())
 }
 
-/// Lets ssh-key sign with ring.
-struct Signer<'a>(&'a SigningKey);
-
-impl signature::Signer<ssh_key::Signature> for Signer<'_> {
-    fn try_sign(&self, message: &[u8]) -> Result<ssh_key::Signature, signature::Error> {
-        let signature = ssh_key::Signature::new(Algorithm::Ed25519, self.0.sign_foreign(message).0);
-        signature.map_err(|_| signature::Error::new())
-    }
-}
-
-impl From<&Signer<'_>> for KeyData {
-    fn from(signer: &Signer<'_>) -> Self {
-        key_data(&signer.0.public())
-    }
-}
-
 #[cfg(test)]
 mod tests {
+    use avouch_protocol::SigningKey;
+
     use super::*;
 
-    fn host_blob(authority: &SigningKey) -> Vec<u8> {
+    fn host_blob(authority: &SshAuthority) -> Vec<u8> {
         let (key, now) = (SigningKey::generate().public(), Timestamp::now());
         let names = ["db1".parse().unwrap()];
         let line = certify_host(authority, &key, &Id::random(), &names, (now, now)).unwrap();
@@ -145,7 +130,7 @@ mod tests {
 
     #[test]
     fn a_host_certificate_verifies_under_its_own_authority_only() {
-        let (ours, other) = (SigningKey::generate(), SigningKey::generate());
+        let (ours, other) = (SshAuthority::generate(), SshAuthority::generate());
         let verified = HostCertificate::verify(&host_blob(&ours), &[ours.public()]);
         assert_eq!(verified.unwrap().name.as_str(), "db1");
         assert!(HostCertificate::verify(&host_blob(&other), &[ours.public()]).is_none());
@@ -153,7 +138,7 @@ mod tests {
 
     #[test]
     fn no_byte_of_a_host_certificate_can_be_changed() {
-        let authority = SigningKey::generate();
+        let authority = SshAuthority::generate();
         let blob = host_blob(&authority);
         for at in 0..blob.len() {
             let mut changed = blob.clone();
@@ -165,7 +150,7 @@ mod tests {
     #[test]
     fn a_ticket_without_accounts_is_never_signed() {
         // OpenSSH reads an empty list of principals as "anyone".
-        let key = SigningKey::generate();
-        assert!(certify_ticket(&key, &key.public(), 1, [].into_iter(), Timestamp::now()).is_err());
+        let (authority, key) = (SshAuthority::generate(), SigningKey::generate().public());
+        assert!(certify_ticket(&authority, &key, 1, [].into_iter(), Timestamp::now()).is_err());
     }
 }

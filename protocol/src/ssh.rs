@@ -1,13 +1,18 @@
 //! How a ticket looks to OpenSSH.
 
+use serde::{Deserialize, Serialize};
 use ssh_key::Certificate;
 
-use crate::{AccountName, Digest, Id, PublicKey};
+use crate::{AccountName, Digest, Fixed, Id, PublicKey};
 
 /// The certificate extension that marks a ticket. sshd ignores extensions that it does not know.
 pub const TICKET_EXTENSION: &str = "ticket@avouch.invalid";
 
 pub const CERTIFICATE_TYPE: &str = "ssh-ed25519-cert-v01@openssh.com";
+
+/// The key of an SSH authority: a point on P-256, uncompressed.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct AuthorityKey(pub Fixed<65>);
 
 /// The principal for `account` on `host`: useless elsewhere, and in hex so that sshd cannot
 /// mistake part of a name for an option or a comment.

@@ -3,7 +3,7 @@
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use crate::{AccountName, Bytes, HostName, PersonId, PublicKey, Span};
+use crate::{AccountName, Bytes, HostName, PersonId, PublicKey, Span, ssh::AuthorityKey};
 
 /// The part that is the same for every host.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
@@ -30,8 +30,8 @@ pub struct Trust {
     pub roots: Vec<Bytes>,
     /// Issuing authorities that a rotation has replaced.
     pub retired: Vec<PublicKey>,
-    pub ssh_user: Vec<PublicKey>,
-    pub ssh_host: Vec<PublicKey>,
+    pub ssh_user: Vec<AuthorityKey>,
+    pub ssh_host: Vec<AuthorityKey>,
     /// The newest generation among these.
     pub newest: u32,
     /// The generation that signs. A host with older credentials renews.

@@ -2,11 +2,12 @@
 
 use std::{collections::BTreeSet, env, fs, io};
 
-use avouch_pki::public_key_line;
+use avouch_pki::{authority_line, public_key_line};
 use avouch_protocol::{
     Dirs, HostName, PublicKey,
     files::{self, Access},
     frame,
+    ssh::AuthorityKey,
     view::{FleetView, HostView, Mapping, Trust},
     wire::Credentials,
 };
@@ -25,8 +26,8 @@ pub(super) struct Facts {
     /// Never empty: it holds this host's own name.
     pub(super) hosts: BTreeSet<HostName>,
     pub(super) mappings: Vec<Mapping>,
-    pub(super) user_authorities: Vec<PublicKey>,
-    pub(super) host_authorities: Vec<PublicKey>,
+    pub(super) user_authorities: Vec<AuthorityKey>,
+    pub(super) host_authorities: Vec<AuthorityKey>,
     pub(super) revoked: Vec<PublicKey>,
 }
 
@@ -99,7 +100,7 @@ impl Facts {
 
     /// Ours come first, because sshd stops reading at a line that it cannot parse.
     fn user_authorities(&self, site: &str) -> String {
-        let ours = key_lines("", &self.user_authorities);
+        let ours = lines("", self.user_authorities.iter().filter_map(authority_line));
         format!(
             "{}{ours}# Copied from the site's own TrustedUserCAKeys:\n{site}",
             ssh_config::HEADER
@@ -109,8 +110,9 @@ impl Facts {
     /// The authorities speak for the fleet's names alone, so they cannot pose as any other server.
     fn known_hosts(&self) -> String {
         let authority = format!("@cert-authority {} ", ssh_config::list(&self.hosts));
-        let trusted = key_lines(&authority, &self.host_authorities);
-        format!("{}{trusted}{}", ssh_config::HEADER, key_lines("@revoked * ", &self.revoked))
+        let trusted = lines(&authority, self.host_authorities.iter().filter_map(authority_line));
+        let revoked = lines("@revoked * ", self.revoked.iter().map(public_key_line));
+        format!("{}{trusted}{revoked}", ssh_config::HEADER)
     }
 }
 
@@ -119,8 +121,8 @@ fn later<'a>(viewed: &'a Trust, issued: &'a Trust) -> &'a Trust {
     if viewed.ssh_user.is_empty() || viewed.newest < issued.newest { issued } else { viewed }
 }
 
-fn key_lines(prefix: &str, keys: &[PublicKey]) -> String {
-    keys.iter().map(|key| format!("{prefix}{}\n", public_key_line(key))).collect()
+fn lines(prefix: &str, keys: impl Iterator<Item = String>) -> String {
+    keys.map(|key| format!("{prefix}{key}\n")).collect()
 }
 
 #[cfg(test)]
@@ -132,8 +134,7 @@ mod tests {
     use super::*;
 
     fn trust(newest: u32) -> Trust {
-        let key = || vec![SigningKey::generate().public()];
-        Trust { ssh_user: key(), ssh_host: key(), newest, ..Trust::default() }
+        Trust { newest, ..avouch_pki::Keyring::generate(Timestamp::now()).unwrap().trust() }
     }
 
     fn credentials() -> Credentials {
@@ -162,8 +163,10 @@ mod tests {
         };
         let text = Facts::new(&credentials(), &fleet, &HostView::default()).known_hosts();
         let lines: Vec<_> = text.lines().filter(|line| !line.starts_with('#')).collect();
-        let trusted =
-            format!("@cert-authority db1,ws1 {}", public_key_line(&fleet.trust.ssh_host[0]));
+        let trusted = format!(
+            "@cert-authority db1,ws1 {}",
+            authority_line(&fleet.trust.ssh_host[0]).unwrap()
+        );
         assert_eq!(lines, [trusted, format!("@revoked * {}", public_key_line(&revoked))]);
     }
 

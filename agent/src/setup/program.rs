@@ -121,6 +121,18 @@ impl Effective {
         settings.filter(move |(key, _)| key.eq_ignore_ascii_case(keyword)).map(|(_, value)| value)
     }
 
+    /// Guides to hardening often leave out the algorithm of the fleet's SSH authorities.
+    pub(super) fn check_accepts_our_authorities(&self, file: &str) -> Result<()> {
+        const OURS: &str = "ecdsa-sha2-nistp256";
+        let accepted = self.get("CASignatureAlgorithms").unwrap_or(OURS);
+        ensure!(
+            accepted.split(',').any(|algorithm| algorithm == OURS),
+            "the fleet's certificates are signed with {OURS}; add it to CASignatureAlgorithms in \
+             {file}, or in the file that it includes"
+        );
+        Ok(())
+    }
+
     pub(crate) fn get(&self, keyword: &str) -> Option<&str> {
         self.all(keyword).next()
     }

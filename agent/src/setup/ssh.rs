@@ -51,12 +51,16 @@ impl Ssh {
             "ssh does not take its settings from {DROP_IN}; make `Include \
              /etc/ssh/ssh_config.d/*.conf` the first line of {SSH_CONFIG}"
         );
-        Ok(())
+        self.effective(own.as_str())?.check_accepts_our_authorities(SSH_CONFIG)
     }
 
     /// Naming the system's file keeps root's own `~/.ssh/config` out of the answer.
+    fn effective(&self, host: &str) -> Result<Effective> {
+        Effective::from(Command::new(&self.0).args(["-G", "-F", SSH_CONFIG, host]))
+    }
+
     fn known_hosts(&self, host: &str) -> Result<Vec<String>> {
-        let settings = Effective::from(Command::new(&self.0).args(["-G", "-F", SSH_CONFIG, host]))?;
+        let settings = self.effective(host)?;
         let files = settings.get("GlobalKnownHostsFile").unwrap_or_default().split_whitespace();
         Ok(files.filter(|file| *file != "none").map(str::to_owned).collect())
     }

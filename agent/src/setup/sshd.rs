@@ -74,6 +74,7 @@ impl Sshd {
             settings.get("PAMServiceName").is_none_or(|name| name == "sshd"),
             "sshd has a PAMServiceName of its own; Avouch knows it only as `sshd`"
         );
+        settings.check_accepts_our_authorities(SSHD_CONFIG)?;
         check_site(site)?;
         check_site_certificates(site)
     }

@@ -2,9 +2,10 @@
 
 use avouch_pki::HostCertificate;
 use avouch_protocol::{
-    Bytes, PublicKey, Refusal, ServiceName, Signature, SigningKey, TicketId,
+    Bytes, Refusal, ServiceName, Signature, SigningKey, TicketId,
     assertion::{Ask, SshAsk},
     report::LocalRefusal,
+    ssh::AuthorityKey,
     wire::Reply,
 };
 
@@ -27,7 +28,7 @@ pub(super) struct Ticket {
 
 impl Destination {
     /// Requests that follow a forwarding bind come from the far side, so that earns nothing.
-    pub(super) fn verify(bind: &Bind<'_>, authorities: &[PublicKey]) -> Option<Self> {
+    pub(super) fn verify(bind: &Bind<'_>, authorities: &[AuthorityKey]) -> Option<Self> {
         let host = HostCertificate::verify(bind.host_key, authorities)?;
         let is_proven = host.key.verifies_foreign(bind.session, bind.signature?);
         let (host_key, session) = (bind.host_key.to_vec(), bind.session.to_vec());
@@ -96,7 +97,7 @@ mod tests {
     struct Server {
         key: SigningKey,
         certificate: Bytes,
-        authorities: Vec<PublicKey>,
+        authorities: Vec<AuthorityKey>,
     }
 
     impl Server {

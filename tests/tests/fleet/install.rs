@@ -87,6 +87,7 @@ fn a_host_that_cannot_be_wired_safely_is_refused_and_left_as_it_was() {
         (r"printf 'Match User x\nTrustedUserCAKeys /ca\n' >>/etc/ssh/sshd_config", "Match block"),
         ("echo Nonsense yes >>/etc/ssh/sshd_config", "Bad configuration option"),
         ("rm /etc/ssh/ssh_host_ed25519_key*", "no Ed25519 host key"),
+        ("echo CASignatureAlgorithms ssh-ed25519 >>/etc/ssh/sshd_config", "add it to CASignature"),
         (own_certificate, "one Ed25519 host certificate"),
         ("chmod g+w /usr/bin/avouch", "others than root can write"),
         ("mv /usr/lib/*/security/pam_avouch.so /tmp", "cargo build"),
@@ -97,6 +98,7 @@ fn a_host_that_cannot_be_wired_safely_is_refused_and_left_as_it_was() {
         ),
         ("sed -i '/common-session/d' /etc/pam.d/sshd", "without redeeming its ticket"),
         ("sed -i '/^Include/d' /etc/ssh/ssh_config", "Include /etc/ssh/ssh_config.d"),
+        ("echo CASignatureAlgorithms ssh-ed25519 >>/etc/ssh/ssh_config", "add it to CASignature"),
         (&deaf_sshd, "does not show the TrustedUserCAKeys"),
     ];
     db1.sh("cd /; tar -cf /tmp/clean.tar etc/ssh etc/pam.d usr/lib/*/security/pam_avouch.so").ok();

@@ -39,7 +39,7 @@ fn every_authority_and_an_offline_root_are_replaced_under_logins_and_none_fails(
 
     let last = status(&gw2);
     assert!(last["root"] != first["root"] && last["root_key"] == "offline");
-    let old_key = first_trusted.lines().find(|line| line.starts_with("ssh-")).unwrap();
+    let old_key = first_trusted.lines().find(|line| line.starts_with("ecdsa-")).unwrap();
     assert!(!trusted().contains(old_key));
     gw.try_admin("pki rotate --root-key root.key").fails_with("not the key");
     gw.admin("audit verify");

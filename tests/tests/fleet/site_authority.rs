@@ -64,7 +64,7 @@ fn certificates_for_an_account_name_keep_working_while_the_site_trusts_their_aut
     });
 
     // The fleet's authority never earns the plain name, though sshd has it in the same list.
-    let ours = "$(awk '/^ssh-/ { print $2; exit }' /var/lib/avouch/agent/ssh/user_authorities)";
+    let ours = "$(awk '/^ecdsa-/ { print $2; exit }' /var/lib/avouch/agent/ssh/user_authorities)";
     let theirs = format!("$(cut -d ' ' -f 2 {SITE_KEYS})");
     let answer = |key| site.db1.sh(&format!("avouch agent principals t k {key} 2000 asmith")).ok();
     assert_eq!((answer(ours), answer(&theirs)), (String::new(), "asmith".to_owned()));
