@@ -39,6 +39,9 @@ impl<'a> Desk<'a, '_> {
             return self.refuse(self.describe_use(presented), Refusal::UnknownTicket);
         };
         if let Some(login) = self.lost_answer(&ticket, attempt) {
+            // A PostgreSQL that has restarted shows commits that its standby may lack. Only a new
+            // commit waits for the standby, so a repeated yes is written again.
+            ticket.keep(self.transaction, presented.ticket.id());
             return Ok(Reply::Redeemed(login.into()));
         }
         let door = match self.door_for(&ticket, presented) {

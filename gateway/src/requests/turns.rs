@@ -104,8 +104,12 @@ impl<'t> Desk<'_, 't> {
     fn turn(&mut self, attempt: Attempt, id: Id, check: Option<Check>) -> Answer {
         let key = key(&self.host.name, id);
         if let Some(open) = self.transaction.get::<OpenTurn>(&key)? {
-            let is_resent = open.attempt == attempt && open.turn.ends > self.transaction.now;
-            return Ok(if is_resent { open.grant() } else { Reply::Queued });
+            if open.attempt != attempt || open.turn.ends <= self.transaction.now {
+                return Ok(Reply::Queued);
+            }
+            // Written again, for the same reason as a repeated redemption.
+            self.transaction.put(&key, &open, self.transaction.now + RESULT_AWAITED_FOR);
+            return Ok(open.grant());
         }
         let by_gateway = match (check, &attempt.subject) {
             (Some(Check::Code), Subject::Account(account)) => {

@@ -10,7 +10,7 @@ use avouch_protocol::{
 use tokio::io::AsyncWriteExt;
 
 use super::{
-    peer::{Line, Peer, account, ask},
+    peer::{Line, Peer, account, ask, attempt},
     rig::Rig,
 };
 use crate::audit::Kind;
@@ -165,4 +165,20 @@ async fn bad_messages_get_an_error_and_the_gateway_goes_on_serving() {
         assert_eq!(line.receive().await.unwrap().into_refusal(), Refusal::Malformed);
     }
     ws1.vouch(ask("alice", "db1")).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_yes_that_is_repeated_waits_for_a_commit_of_its_own() {
+    let rig = Rig::new("").await;
+    let (mut ws1, mut db1) = rig.with_alice().await;
+    let (ticket, id) = (ws1.vouch(ask("alice", "db1")).await.unwrap(), Id::random());
+    let head = async || rig.gateway.store.read(|reader| reader.head()).await.unwrap();
+    for _ in 0..2 {
+        let before = head().await;
+        db1.redeem_as(&ticket, account("asmith"), "demo", id).await.unwrap();
+        let between = head().await;
+        let turn = Request::Turn { attempt: attempt("asmith", 1), turn: id };
+        assert!(matches!(db1.line.call(turn).await, Ok(Reply::Granted)));
+        assert!(before != between && between != head().await);
+    }
 }
