@@ -7,7 +7,7 @@ use std::{
     time::Duration,
 };
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use avouch_pki::Token;
 use avouch_protocol::{
     Id, Purpose, SigningKey, Timestamp,
@@ -25,6 +25,9 @@ use tokio::{
 
 const HANDSHAKE: Duration = Duration::from_secs(3);
 
+/// A gateway drops a connection that is silent for 90 s.
+const KEEP_ALIVE: Duration = Duration::from_secs(45);
+
 pub(crate) struct Host {
     key: SigningKey,
     pub(crate) credentials: Credentials,
@@ -41,6 +44,7 @@ pub(crate) struct Connection {
 #[derive(Default)]
 struct Calls {
     last: u64,
+    has_ended: bool,
     waiting: HashMap<u64, oneshot::Sender<Reply>>,
 }
 
@@ -103,10 +107,16 @@ impl Connection {
         let calls = Arc::<Mutex<Calls>>::default();
         tasks.spawn(async move {
             let mut frames = Vec::new();
-            while queued.recv_many(&mut frames, 256).await > 0 {
+            loop {
+                match timeout(KEEP_ALIVE, queued.recv_many(&mut frames, 256)).await {
+                    Ok(0) => return None,
+                    Ok(_) => {}
+                    Err(_) => {
+                        frames.push(frame::pack(&Envelope { id: u64::MAX, body: Request::Ping }))
+                    }
+                }
                 frame::write(&mut writer, &std::mem::take(&mut frames).concat()).await.ok()?;
             }
-            None
         });
         let (shared, mut reader) = (calls.clone(), BufReader::with_capacity(2048, reader));
         tasks.spawn(async move {
@@ -116,7 +126,7 @@ impl Connection {
                     drop(caller.send(body));
                 }
             }
-            shared.lock().ok()?.waiting.clear();
+            *shared.lock().ok()? = Calls { has_ended: true, ..Calls::default() };
             None
         });
         Ok(Self { binding, outbox, calls, _tasks: tasks })
@@ -130,6 +140,7 @@ impl Connection {
         let (caller, reply) = oneshot::channel();
         {
             let mut calls = self.calls.lock().ok().context("poisoned")?;
+            ensure!(!calls.has_ended, "the gateway has closed the connection");
             let id = calls.last + 1;
             calls.last = id;
             calls.waiting.insert(id, caller);

@@ -76,7 +76,8 @@ pub(crate) fn by_ssh() {
     let disk = tempfile::tempdir_in(bin_dir()).expect("cannot make a folder");
     avouch_tests::keep_state_in(disk.path());
     let Standard { fleet, ws1, .. } = &standard();
-    let [ws2, db2, db3, kdc] = ["ws2", "db2", "db3", "kdc"].map(|name| fleet.host(name));
+    let [ws2, ws3, db2, db3, db4, kdc] =
+        ["ws2", "ws3", "db2", "db3", "db4", "kdc"].map(|name| fleet.host(name));
     peers::start_kdc(&kdc);
     kdc.copy_to(&db3, "/etc/krb5.keytab");
     db3.write("/etc/ssh/sshd_config.d/kerberos.conf", "GSSAPIAuthentication yes\n");
@@ -90,8 +91,14 @@ pub(crate) fn by_ssh() {
     }
     ws2.authorize_key("alice", &db2, "alice");
     ws2.sh_as("alice", "echo alice | kinit").ok();
+    peers::use_certificates(&ws3, &db4);
 
-    let ways = [("forwarded", ws1, "db1"), ("by key", &ws2, "db2"), ("by Kerberos", &ws2, "db3")];
+    let ways = [
+        ("forwarded", ws1, "db1"),
+        ("by key", &ws2, "db2"),
+        ("by Kerberos", &ws2, "db3"),
+        ("by plain certificates", &ws3, "db4"),
+    ];
     let mut times = ways.map(|_| Samples::default());
     for round in 0..=10 {
         for ((_, from, to), times) in ways.iter().zip(&mut times) {

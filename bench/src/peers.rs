@@ -1,4 +1,4 @@
-//! MIT's KDC and MUNGE, each with its best settings, on a test host.
+//! MIT's KDC, MUNGE and OpenSSH's own certificates, each with its best settings, on test hosts.
 
 use avouch_tests::{Host, bin_dir};
 
@@ -53,4 +53,21 @@ pub(crate) fn munge_rate(host: &Host, seconds: u64) -> f64 {
     let rate =
         host.sh(&format!("remunge --quiet --decode --num-threads 8 --duration {seconds}")).ok();
     rate.parse().expect("remunge prints its rate")
+}
+
+/// A user's and a host's certificate of the kinds that Avouch makes, so that their cost shows apart.
+pub(crate) fn use_certificates(client: &Host, server: &Host) {
+    client.sh("ssh-keygen -q -t ecdsa -N '' -f /etc/ssh/authority").ok();
+    client.copy_to(server, "/etc/ssh/authority*");
+    [client, server].into_iter().for_each(|host| host.add_account("alice", 1000));
+    client.sh_as("alice", "ssh-keygen -q -t ed25519 -N '' -f ~/.ssh/id_ed25519").ok();
+    client
+        .sh("cd /etc/ssh; ssh-keygen -q -s authority -I alice -n alice ~alice/.ssh/id_ed25519.pub
+        echo @cert-authority '*' $(cat authority.pub) >ssh_known_hosts
+        echo PubkeyAcceptedAlgorithms ssh-ed25519-cert-v01@openssh.com >ssh_config.d/only.conf")
+        .ok();
+    server.sh("cd /etc/ssh; ssh-keygen -q -s authority -I host -h ssh_host_ed25519_key.pub
+        printf '%s\\n' 'TrustedUserCAKeys /etc/ssh/authority.pub' \\
+            'HostCertificate /etc/ssh/ssh_host_ed25519_key-cert.pub' >sshd_config.d/certificates.conf").ok();
+    server.start_sshd();
 }

@@ -23,7 +23,7 @@ use crate::{
 };
 
 const ROUNDS: usize = 5;
-const SECONDS: u64 = 2;
+const SECONDS: u64 = 4;
 const ROUND: Duration = Duration::from_secs(SECONDS);
 
 /// Enough that the next batch is verified while one commits.

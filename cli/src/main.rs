@@ -15,7 +15,7 @@ mod pki;
 mod terminal;
 mod text_file;
 
-use std::{io, path::PathBuf, process::ExitCode};
+use std::{env, ffi::OsString, io, path::PathBuf, process::ExitCode};
 
 use anyhow::Result;
 use avouch_gateway::admin::{
@@ -180,8 +180,27 @@ fn main() -> ExitCode {
     }
 }
 
+/// The examples take long to sort into the help, so only a line that needs help waits for them.
 fn parse() -> Arguments {
-    Arguments::from_arg_matches(&help::command().get_matches()).unwrap_or_else(|error| error.exit())
+    let words: Vec<_> = env::args_os().collect();
+    let hook = openssh_hook(&words).filter(|_| env::var_os("AVOUCH_DIR").is_none());
+    hook.or_else(|| Arguments::try_parse_from(&words).ok()).unwrap_or_else(|| {
+        let matches = help::command().get_matches_from(&words);
+        Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit())
+    })
+}
+
+/// ssh and sshd run these three times a login, and building the parser would be most of their cost.
+fn openssh_hook(words: &[OsString]) -> Option<Arguments> {
+    let [_, agent, hook, rest @ ..] = words else { return None };
+    let command = match (agent.to_str()?, hook.to_str()?) {
+        ("agent", "alive") if rest.is_empty() => agent::Command::Alive,
+        ("agent", "principals") if !rest.first()?.as_encoded_bytes().starts_with(b"-") => {
+            agent::Command::Principals { arguments: rest.into() }
+        }
+        _ => return None,
+    };
+    Some(Arguments { dir: None, json: false, command: Command::Agent(command) })
 }
 
 fn run(Arguments { dir, json, command }: Arguments) -> Result<ExitCode> {
@@ -229,4 +248,26 @@ fn read_input() -> io::Result<String> {
         false => input.read_to_end(&mut bytes)?,
     };
     Ok(String::from_utf8_lossy(&bytes).trim_start_matches('\u{feff}').into())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_hook_is_read_as_the_parser_reads_it_or_is_left_to_the_parser() {
+        let words = |line: &str| line.split(' ').map(OsString::from).collect::<Vec<_>>();
+        let hook_in = |arguments: Arguments| match arguments.command {
+            Command::Agent(agent::Command::Alive) => None,
+            Command::Agent(agent::Command::Principals { arguments }) => Some(arguments),
+            _ => panic!("not a hook"),
+        };
+        for line in ["a agent alive", "a agent principals t k K 7 --dir nobody -- /bin/x --json"] {
+            let line = words(line);
+            assert_eq!(hook_in(openssh_hook(&line).unwrap()), hook_in(Arguments::parse_from(line)));
+        }
+        for line in ["a agent alive --dir x", "a agent principals --dir x t", "a agent run", "a"] {
+            assert!(openssh_hook(&words(line)).is_none(), "{line}");
+        }
+    }
 }

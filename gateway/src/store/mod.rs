@@ -118,6 +118,11 @@ impl Shared {
     }
 }
 
+fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<(), Error> {
+    let spawned = thread::Builder::new().name(name.into()).spawn(work);
+    spawned.map(drop).map_err(|error| Error::Database(format!("cannot start a thread: {error}")))
+}
+
 impl Store {
     /// Starts a fleet in an empty database. Blocks.
     pub(crate) fn create(at: &Location, master: &Secret, keyring: &Keyring) -> Result<(), Error> {
@@ -175,10 +180,16 @@ impl Store {
         });
         let (jobs, waiting) = mpsc::sync_channel(QUEUE);
         let writer = Writer::new(at.clone(), master.clone(), shared.clone());
-        thread::spawn(move || writer.run(&waiting));
+        spawn("store writer", move || writer.run(&waiting))?;
+        if let Location::Sqlite(path) = at.clone() {
+            let store = Arc::downgrade(&shared);
+            spawn("store log", move || {
+                sqlite::keep_log_copied(&path, || store.strong_count() > 0)
+            })?;
+        }
         let (queries, waiting) = mpsc::sync_channel(QUEUE);
         let followed = shared.clone();
-        thread::spawn(move || reader::run(&at, &followed, &waiting));
+        spawn("store reader", move || reader::run(&at, &followed, &waiting))?;
         Ok(Self { jobs, queries, shared, patience, master })
     }
 

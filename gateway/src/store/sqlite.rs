@@ -1,6 +1,6 @@
 //! The embedded engine: SQLite with a write-ahead log, synced at every commit.
 
-use std::{path::Path, time::Duration};
+use std::{path::Path, thread, time::Duration};
 
 use avouch_protocol::Timestamp;
 use rusqlite::{
@@ -15,6 +15,24 @@ use super::{
 
 pub(super) struct Sqlite(Connection);
 
+/// Pages of the log that may wait to be copied into the database, and how often they are counted.
+const BACKLOG: i64 = 1000;
+const LOOK_EVERY: Duration = Duration::from_millis(100);
+
+/// Copies the log into the database for as long as `is_wanted`. The writer would do that itself
+/// once the log is full, with every login waiting; this leaves it only the newest pages.
+pub(super) fn keep_log_copied(path: &Path, is_wanted: impl Fn() -> bool) {
+    let mut kept = None;
+    while is_wanted() {
+        let engine = kept.take().map_or_else(|| Sqlite::open(path, LOOK_EVERY), Ok);
+        kept = engine
+            .and_then(|engine| engine.copy_log().map(|()| engine))
+            .inspect_err(|error| tracing::debug!(%error, "the writer will copy the log"))
+            .ok();
+        thread::sleep(LOOK_EVERY);
+    }
+}
+
 impl Sqlite {
     /// The file must exist: its maker gives it a private mode, which the log inherits.
     pub(super) fn open(path: &Path, patience: Duration) -> Result<Self, Error> {
@@ -28,6 +46,18 @@ impl Sqlite {
              PRAGMA journal_size_limit = 67108864;",
         )?;
         Ok(Self(connection))
+    }
+
+    fn copy_log(&self) -> Result<(), Error> {
+        let backlog = |mode: &str| {
+            self.0.query_one(&format!("PRAGMA wal_checkpoint({mode})"), [], |row| {
+                Ok(row.get::<_, i64>("log")? - row.get::<_, i64>("checkpointed")?)
+            })
+        };
+        if backlog("NOOP")? >= BACKLOG {
+            backlog("PASSIVE")?;
+        }
+        Ok(())
     }
 
     /// SQLite numbers `$1` by its place in the text, and `?1` by its digits.
@@ -102,5 +132,24 @@ impl ToSql for Value {
 impl From<rusqlite::Error> for Error {
     fn from(error: rusqlite::Error) -> Self {
         Self::Database(format!("SQLite: {error}"))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_long_log_is_copied_into_the_database_and_a_short_one_left() {
+        let file = tempfile::tempdir().map(|folder| (folder.path().join("store"), folder)).unwrap();
+        std::fs::File::create(&file.0).unwrap();
+        let [mut writer, copier] = [(); 2].map(|()| Sqlite::open(&file.0, LOOK_EVERY).unwrap());
+        let mut size_after = |sql| {
+            writer.script(sql).unwrap();
+            copier.copy_log().unwrap();
+            file.0.metadata().unwrap().len()
+        };
+        assert!(size_after("CREATE TABLE t AS SELECT zeroblob(100000)") < 100_000);
+        assert!(size_after("INSERT INTO t VALUES (zeroblob(5000000))") > 5_100_000);
     }
 }

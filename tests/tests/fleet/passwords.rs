@@ -1,5 +1,7 @@
 //! Avouch passwords and one-time codes, on real sshd, login and passwd.
 
+use std::time::Duration;
+
 use avouch_tests::{Host, Output, Standard, quote, standard_with, wait_for, wait_until};
 
 const QUICK: &str = "[passwords]\nhash_time = '0s'\nhash_memory_mib = 19\n";
@@ -221,8 +223,11 @@ fn the_tools_work_for_anyone_without_a_fleet() {
     assert_eq!(run("avouch password check hunter2").code, 2);
 
     // The expected password was worked out from the documented scheme, with Python's hashlib.
-    let derive =
-        |input: &str, site: &str| run(&format!("printf '{input}' | avouch password derive {site}"));
+    // A processor without SHA instructions takes minutes over the first step.
+    let derive = |input: &str, site: &str| {
+        let script = host.script(&format!("printf '{input}' | avouch password derive {site}"));
+        script.account("pat").deadline(Duration::from_secs(600)).run()
+    };
     derive(r"correct horse\n", "example.com").fails_with("twice");
     let first = derive(r"correct horse\ncorrect horse\n", "https://login.example.com/x");
     assert!(
