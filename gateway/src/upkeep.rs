@@ -62,7 +62,7 @@ pub(crate) async fn run(gateway: Arc<Gateway>) {
 }
 
 pub(crate) async fn round(gateway: &Arc<Gateway>, is_thorough: bool) -> Result<(), Error> {
-    gateway.blocked.clear();
+    gateway.blocked.forget_stale();
     record_floods(gateway).await?;
     let shared = gateway.clone();
     let chores = move |transaction: &mut Transaction<'_>| {

@@ -141,6 +141,15 @@ impl<L: Ledger> Limiter<'_, L> {
         Ok(self.wait_for(&tallies))
     }
 
+    /// The part of the penalty that holds up every guess from the same port, whoever it is at.
+    pub fn penalty_of_port(&mut self, guess: &Guess) -> Result<Option<Span>, L::Error> {
+        if self.is_from_shared_address(guess) {
+            return Ok(None);
+        }
+        let port = self.port_tally(guess)?;
+        Ok(self.wait_for(&[port]))
+    }
+
     fn wait_for(&self, tallies: &[(String, Tally)]) -> Option<Span> {
         let next = tallies.iter().map(|(_, tally)| tally.next_turn(self.limits)).max();
         next.filter(|next| *next > self.now).map(|next| next - self.now)
@@ -210,14 +219,19 @@ impl<L: Ledger> Limiter<'_, L> {
     /// Keys are lines: `port`, the port, and at a shared address the user; or `user`, the user,
     /// the lane, and for a console its host.
     fn tallies(&mut self, guess: &Guess, lane: Lane) -> Result<[(String, Tally); 2], L::Error> {
-        let address = guess.source.remote_address();
-        let shared =
-            address.is_some_and(|a| self.limits.shared_addresses.iter().any(|n| n.contains(&a)));
-        let sharer = if shared { guess.user.as_str() } else { "" };
         let console = if lane == Lane::Console { guess.host.as_str() } else { "" };
-        let port = self.settled(format!("port\n{}\n{sharer}", guess.port()))?;
         let lane = self.settled(format!("user\n{}\n{}\n{console}", guess.user, lane.name()))?;
-        Ok([port, lane])
+        Ok([self.port_tally(guess)?, lane])
+    }
+
+    fn port_tally(&mut self, guess: &Guess) -> Result<(String, Tally), L::Error> {
+        let sharer = if self.is_from_shared_address(guess) { guess.user.as_str() } else { "" };
+        self.settled(format!("port\n{}\n{sharer}", guess.port()))
+    }
+
+    fn is_from_shared_address(&self, guess: &Guess) -> bool {
+        let address = guess.source.remote_address();
+        address.is_some_and(|a| self.limits.shared_addresses.iter().any(|n| n.contains(&a)))
     }
 
     fn settled(&mut self, key: String) -> Result<(String, Tally), L::Error> {

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use avouch_protocol::{Id, Span, report::Attempt};
+use avouch_protocol::{Id, Port, Span, report::Attempt};
 use dashmap::DashMap;
 
 /// A wait can be lifted on another gateway, so none is believed for longer than this.
@@ -10,18 +10,31 @@ const FRESH_FOR: Duration = Duration::from_secs(1);
 
 const CAPACITY: usize = 16_384;
 
-/// By host and attempt: when the wait was given, and its length.
+/// What a wait holds up.
+#[derive(PartialEq, Eq, Hash)]
+pub(crate) enum Held {
+    /// One attempt on one host.
+    Attempt(Id, Attempt),
+    /// Every guess from a port, at any name and on any host.
+    Port(Port),
+}
+
+/// When each wait was given, and its length.
 #[derive(Default)]
-pub(crate) struct Blocked(DashMap<(Id, Attempt), (Instant, Duration)>);
+pub(crate) struct Blocked(DashMap<Held, (Instant, Duration)>);
 
 impl Blocked {
-    pub(crate) fn wait(&self, key: &(Id, Attempt)) -> Option<Span> {
+    pub(crate) fn wait(&self, key: &Held) -> Option<Span> {
         let (given, wait) = *self.0.get(key)?;
         let age = given.elapsed();
         (age < wait.min(FRESH_FOR)).then(|| (wait - age).into())
     }
 
-    pub(crate) fn remember(&self, key: (Id, Attempt), wait: Span) {
+    pub(crate) fn forget_stale(&self) {
+        self.0.retain(|_, (given, _)| given.elapsed() < FRESH_FOR);
+    }
+
+    pub(crate) fn remember(&self, key: Held, wait: Span) {
         if self.0.len() < CAPACITY {
             self.0.insert(key, (Instant::now(), wait.duration()));
         }
@@ -46,7 +59,7 @@ mod tests {
         for number in 0..1_000_000 {
             let source = Source::Network { address: std::net::Ipv4Addr::from_bits(number).into() };
             let attempt = Attempt { subject: subject.clone(), service: service.clone(), source };
-            blocked.remember((host, attempt), Span::seconds(60));
+            blocked.remember(Held::Attempt(host, attempt), Span::seconds(60));
         }
         assert_eq!(blocked.0.len(), CAPACITY);
     }

@@ -9,7 +9,10 @@ use avouch_limiter::{Budget, Ledger, Spent, Tally};
 use avouch_protocol::{AccountName, Id, PersonId, Timestamp, report::name_digest};
 use serde::{Deserialize, Serialize};
 
-pub(crate) use self::{blocked::Blocked, floods::Floods};
+pub(crate) use self::{
+    blocked::{Blocked, Held},
+    floods::Floods,
+};
 use crate::{
     directory::Directory,
     store::{Error, Transaction, state},

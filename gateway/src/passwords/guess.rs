@@ -3,7 +3,6 @@
 
 use std::sync::Arc;
 
-use avouch_limiter::Lane;
 use avouch_password::{State, Stored};
 use avouch_protocol::{
     Id, PersonId, Refusal, Span,
@@ -66,7 +65,7 @@ impl Gateway {
         password: Password,
     ) -> Result<Hashed, Refusal> {
         let (scheme, key_version) = self.protection().await?;
-        let caller = if open.turn.lane == Lane::Other { Caller::Stranger } else { Caller::Known };
+        let caller = Caller::from(open.turn.lane);
         let (person, against) =
             holder.map_or((None, None), |(person, entry)| (Some(person), entry.stored));
         let stored = against.clone().unwrap_or(Stored::decoy(scheme, key_version));

@@ -6,6 +6,7 @@ use std::{
     thread,
 };
 
+use avouch_limiter::Lane;
 use avouch_password::{Owner, Scheme, Stored};
 use avouch_protocol::{PersonId, Refusal, secrets::Password};
 use tokio::sync::{Semaphore, oneshot};
@@ -34,6 +35,12 @@ pub(crate) enum Caller {
     Known,
 }
 
+impl From<Lane> for Caller {
+    fn from(lane: Lane) -> Self {
+        if lane == Lane::Other { Self::Stranger } else { Self::Known }
+    }
+}
+
 impl Pool {
     pub(crate) fn new(settings: &Passwords) -> Self {
         let cores = thread::available_parallelism().map_or(1, usize::from);
@@ -41,6 +48,10 @@ impl Pool {
             (cores / 2).min((settings.pool_memory_mib / settings.hash_memory_mib) as usize).max(1);
         let places = [(); 2].map(|()| Arc::new(Semaphore::new(PLACES * threads)));
         Self { threads, jobs: OnceLock::new(), places }
+    }
+
+    pub(crate) fn is_full_for(&self, caller: Caller) -> bool {
+        self.places[caller as usize].available_permits() == 0
     }
 
     pub(super) async fn run<T: Send + 'static>(

@@ -23,7 +23,7 @@ use crate::{
     decision,
     directory::{Directory, Host},
     limits::{notice, streaks::Run, user_key},
-    store::{self, Transaction},
+    store::{self, Transaction, Urgency},
 };
 
 /// Why a request goes no further.
@@ -86,22 +86,32 @@ impl Gateway {
         host: &Host,
         work: impl FnOnce(&mut Desk<'_, '_>) -> Result<T, Stop> + Send + 'static,
     ) -> Result<T, Refusal> {
+        self.at_desk_with(Urgency::Normal, host, work).await
+    }
+
+    async fn at_desk_with<T: Send + 'static>(
+        self: &Arc<Self>,
+        urgency: Urgency,
+        host: &Host,
+        work: impl FnOnce(&mut Desk<'_, '_>) -> Result<T, Stop> + Send + 'static,
+    ) -> Result<T, Refusal> {
         let (name, id) = (host.name.clone(), host.id);
         let job = move |gateway: &Self, transaction: &mut Transaction<'_>| {
             let directory = &*transaction.directory();
             let host = current(directory, &name, id).map_err(Stop::from);
             verdict(host.and_then(|host| work(&mut Desk { gateway, transaction, directory, host })))
         };
-        self.answer(job).await?
+        self.answer(urgency, job).await?
     }
 
     /// When the store fails or is slow, the agent is told to ask elsewhere.
     pub(crate) async fn answer<T: Send + 'static>(
         self: &Arc<Self>,
+        urgency: Urgency,
         job: impl FnOnce(&Self, &mut Transaction<'_>) -> Result<T, store::Error> + Send + 'static,
     ) -> Result<T, Refusal> {
         let gateway = self.clone();
-        let written = self.store.write(move |transaction| {
+        let written = self.store.write_with(urgency, move |transaction| {
             crate::admin::expire(transaction)?;
             job(&gateway, transaction)
         });

@@ -16,8 +16,8 @@ use crate::{
     audit::{Event, Kind},
     decision,
     directory::Host,
-    limits::{self, KnownName, user_key},
-    store::{self, Transaction, state},
+    limits::{self, Held, KnownName, user_key},
+    store::{self, Transaction, Urgency, state},
 };
 
 /// A host may be away this long between taking a turn and giving its result.
@@ -68,13 +68,15 @@ impl Gateway {
         id: Id,
         check: Option<Check>,
     ) -> Reply {
-        let cached = (host.id, attempt.clone());
-        if let Some(wait) = self.blocked.wait(&cached) {
+        let (port, same) =
+            (attempt.source.port(&host.name), Held::Attempt(host.id, attempt.clone()));
+        if let Some(wait) = self.blocked.wait(&same).or(self.blocked.wait(&Held::Port(port))) {
             return Reply::Wait { wait };
         }
-        let reply = self.serve(host, move |desk| desk.turn(attempt, id, check)).await;
+        let turn = move |desk: &mut Desk<'_, '_>| Ok(desk.turn(attempt, id, check)?);
+        let reply = self.at_desk_with(Urgency::Low, host, turn).await.unwrap_or_else(Reply::from);
         if let Reply::Wait { wait } = reply {
-            self.blocked.remember(cached, wait);
+            self.blocked.remember(same, wait);
         }
         reply
     }
@@ -130,11 +132,20 @@ impl<'t> Desk<'_, 't> {
             self.gateway.settings.limits.turns_per_host,
         );
         let allowance = self.allowance(&guess)?;
-        if !limits::can_spend(self.transaction, &allowance, budget)? {
+        // A turn would only be given back unchecked, at the cost of three more commits.
+        let has_no_place = awaits_guess
+            && matches!(check, Some(Check::Password))
+            && self.gateway.pool.is_full_for(self.limit(|limiter| limiter.lane(&guess))?.into());
+        if has_no_place || !limits::can_spend(self.transaction, &allowance, budget)? {
             return Ok(Refusal::Throttled.into());
         }
         Ok(match self.limit(|limiter| limiter.take_turn(&guess, id))? {
-            Verdict::Wait(wait) => Reply::Wait { wait },
+            Verdict::Wait(wait) => {
+                if let Some(wait) = self.limit(|limiter| limiter.penalty_of_port(&guess))? {
+                    self.gateway.blocked.remember(Held::Port(guess.port()), wait);
+                }
+                Reply::Wait { wait }
+            }
             Verdict::Queued => Reply::Queued,
             Verdict::Granted(turn) => {
                 limits::spend(self.transaction, &allowance, budget)?;

@@ -18,7 +18,7 @@ use crate::{
     Gateway,
     audit::{Event, Kind},
     requests::enrolment::Application,
-    store::{self, Transaction},
+    store::{self, Transaction, Urgency},
 };
 
 /// How long, and for how many requests, a connection lasts without a host's greeting.
@@ -147,7 +147,8 @@ impl Session {
             return refuse(Refusal::BadSignature);
         }
         let reply = async move {
-            let reply = gateway.answer(move |it, transaction| job(it, transaction, &application));
+            let reply = gateway
+                .answer(Urgency::Normal, move |it, transaction| job(it, transaction, &application));
             reply.await.unwrap_or_else(Reply::from)
         };
         reply.boxed()

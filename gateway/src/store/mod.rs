@@ -9,6 +9,7 @@ mod cache;
 pub(crate) mod contract;
 mod engine;
 mod postgres;
+mod queue;
 mod reader;
 mod schema;
 mod servers;
@@ -27,20 +28,21 @@ use avouch_pki::Keyring;
 use avouch_protocol::{Secret, Span, Timestamp};
 use tokio::sync::{oneshot, watch};
 
-use self::writer::{Job, Writer};
 pub(crate) use self::{
     engine::Location,
+    queue::Urgency,
     reader::{Reader, StoredEvent},
     schema::Head,
     transaction::{State, Transaction, state},
+};
+use self::{
+    queue::Queue,
+    writer::{Job, Writer},
 };
 use crate::{
     audit::Event,
     directory::{Directory, Record},
 };
-
-/// Jobs that may wait. Past this, requests are refused at once.
-const QUEUE: usize = 16_384;
 
 /// For steps that no login waits on: queries of the audit, migrations and copies.
 const LONG_PATIENCE: Duration = Duration::from_secs(30);
@@ -83,7 +85,7 @@ impl From<avouch_pki::Error> for Error {
 type Query = Box<dyn FnOnce(&mut Reader) + Send>;
 
 pub(crate) struct Store {
-    jobs: mpsc::SyncSender<Job>,
+    jobs: mpsc::SyncSender<(Urgency, Job)>,
     queries: mpsc::SyncSender<Query>,
     shared: Arc<Shared>,
     patience: Duration,
@@ -178,16 +180,16 @@ impl Store {
             Location::Sqlite(_) => 2500,
             Location::Postgres(_) => 1300,
         });
-        let (jobs, waiting) = mpsc::sync_channel(QUEUE);
+        let (jobs, waiting) = mpsc::sync_channel(queue::CAPACITY);
         let writer = Writer::new(at.clone(), master.clone(), shared.clone());
-        spawn("store writer", move || writer.run(&waiting))?;
+        spawn("store writer", move || writer.run(Queue::new(waiting)))?;
         if let Location::Sqlite(path) = at.clone() {
             let store = Arc::downgrade(&shared);
             spawn("store log", move || {
                 sqlite::keep_log_copied(&path, || store.strong_count() > 0)
             })?;
         }
-        let (queries, waiting) = mpsc::sync_channel(QUEUE);
+        let (queries, waiting) = mpsc::sync_channel(queue::CAPACITY);
         let followed = shared.clone();
         spawn("store reader", move || reader::run(&at, &followed, &waiting))?;
         Ok(Self { jobs, queries, shared, patience, master })
@@ -203,6 +205,18 @@ impl Store {
         T: Send + 'static,
         E: From<Error> + Send + 'static,
     {
+        self.write_with(Urgency::Normal, job).await
+    }
+
+    pub(crate) async fn write_with<T, E>(
+        &self,
+        urgency: Urgency,
+        job: impl FnOnce(&mut Transaction<'_>) -> Result<T, E> + Send + 'static,
+    ) -> Result<T, E>
+    where
+        T: Send + 'static,
+        E: From<Error> + Send + 'static,
+    {
         let (reply, replied) = oneshot::channel();
         let job: Job = Box::new(move |batch| {
             if reply.is_closed() {
@@ -211,7 +225,7 @@ impl Store {
             let result = batch.run(job);
             Box::new(move || drop(reply.send(result)))
         });
-        self.jobs.try_send(job).map_err(|_| Error::Busy)?;
+        self.jobs.try_send((urgency, job)).map_err(|_| Error::Busy)?;
         replied.await.map_err(|_| self.shared.health().failure.clone().unwrap_or(Error::Busy))?
     }
 

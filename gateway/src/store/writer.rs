@@ -3,10 +3,7 @@
 use std::{
     cell::Cell,
     panic::{AssertUnwindSafe, catch_unwind},
-    sync::{
-        Arc,
-        mpsc::{Receiver, RecvTimeoutError},
-    },
+    sync::Arc,
     time::{Duration, Instant},
 };
 
@@ -17,14 +14,13 @@ use super::{
     Error, Head, Location, Shared,
     cache::Cache,
     engine::{Engine, Value},
+    queue::Queue,
     transaction::{Batch, Committed},
 };
 use crate::directory::{Directory, Record};
 
 /// A job returns the step that hands its result over, which is taken only after the commit.
 pub(super) type Job = Box<dyn FnOnce(&mut Batch<'_>) -> Box<dyn FnOnce()> + Send>;
-
-const MAX_BATCH: usize = 512;
 
 /// How often an idle gateway looks for other gateways' changes.
 const POLL: Duration = Duration::from_millis(100);
@@ -46,14 +42,9 @@ impl Writer {
     }
 
     /// Runs until the store is dropped.
-    pub(super) fn run(&self, waiting: &Receiver<Job>) {
+    pub(super) fn run(&self, mut waiting: Queue<Job>) {
         let mut connection = None;
-        loop {
-            let jobs = match waiting.recv_timeout(POLL) {
-                Ok(job) => [job].into_iter().chain(waiting.try_iter()).take(MAX_BATCH).collect(),
-                Err(RecvTimeoutError::Timeout) => Vec::new(),
-                Err(RecvTimeoutError::Disconnected) => return,
-            };
+        while let Some(jobs) = waiting.next_batch(POLL) {
             self.round(&mut connection, jobs);
             self.shared.health().tried = Instant::now();
         }

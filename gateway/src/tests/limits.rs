@@ -137,3 +137,18 @@ async fn a_chosen_login_raises_an_alert() {
         assert_eq!(rig.alerts().await, ["watched-login"][..alerts]);
     }
 }
+
+#[tokio::test]
+async fn a_remembered_wait_holds_up_its_own_port_and_no_one_who_only_shares_the_address() {
+    let rig = Rig::new(&format!("{SLOW}\nshared_addresses = ['198.51.100.2/32']")).await;
+    let (mut ws1, mut db1) = rig.with_alice().await;
+    for (name, source) in [("one", 1), ("two", 2)] {
+        db1.guess(attempt(name, source), false).await;
+        assert_eq!(minutes_to_wait(&mut db1, &attempt(name, source)).await, 1);
+    }
+    assert_eq!(minutes_to_wait(&mut db1, &attempt("one", 3)).await, 1);
+
+    assert_eq!(minutes_to_wait(&mut ws1, &attempt("alice", 1)).await, 1);
+    ws1.guess(attempt("alice", 2), true).await;
+    ws1.guess(attempt("alice", 3), true).await;
+}

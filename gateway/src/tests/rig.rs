@@ -107,6 +107,7 @@ impl Rig {
     /// Lets time pass, and the gateway do its chores.
     pub(super) async fn pass(&self, time: Span) {
         self.gateway.store.advance_clock(time);
+        self.gateway.blocked.clear();
         upkeep::round(&self.gateway, true).await.unwrap();
     }
 

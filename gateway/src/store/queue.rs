@@ -1,0 +1,88 @@
+//! The order in which waiting jobs are put into batches.
+
+use std::{
+    collections::VecDeque,
+    sync::mpsc::{Receiver, RecvTimeoutError},
+    time::Duration,
+};
+
+/// Jobs of each urgency that may wait. Past this, requests are refused at once.
+pub(super) const CAPACITY: usize = 16_384;
+
+const MAX_BATCH: usize = 512;
+
+/// The low jobs that a batch takes however few others it has. A login waits for no more.
+const LOW_SHARE: usize = 32;
+
+#[derive(Clone, Copy)]
+pub(crate) enum Urgency {
+    Normal,
+    /// Work that anyone can cause in any amount, so the rest may overtake it.
+    Low,
+}
+
+pub(super) struct Queue<T> {
+    arriving: Receiver<(Urgency, T)>,
+    low: VecDeque<T>,
+}
+
+impl<T> Queue<T> {
+    pub(super) fn new(arriving: Receiver<(Urgency, T)>) -> Self {
+        Self { arriving, low: VecDeque::new() }
+    }
+
+    /// The batch is empty if nothing came within `patience`, and absent if nothing ever will.
+    /// Low jobs get as many places as the others take, so neither sort can starve the other.
+    pub(super) fn next_batch(&mut self, patience: Duration) -> Option<Vec<T>> {
+        let patience = if self.low.is_empty() { patience } else { Duration::ZERO };
+        let first = match self.arriving.recv_timeout(patience) {
+            Err(RecvTimeoutError::Disconnected) if self.low.is_empty() => return None,
+            first => first.ok(),
+        };
+        let mut batch = Vec::new();
+        for (urgency, job) in first.into_iter().chain(self.arriving.try_iter()).take(CAPACITY) {
+            match urgency {
+                Urgency::Normal => batch.push(job),
+                Urgency::Low if self.low.len() < CAPACITY => self.low.push_back(job),
+                Urgency::Low => drop(job),
+            }
+            if batch.len() == MAX_BATCH {
+                break;
+            }
+        }
+        let share = batch.len().max(LOW_SHARE).min(self.low.len());
+        batch.extend(self.low.drain(..share));
+        Some(batch)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::mpsc;
+
+    use super::*;
+
+    fn batches(jobs: impl IntoIterator<Item = (Urgency, usize)>) -> Vec<Vec<usize>> {
+        let (sender, arriving) = mpsc::channel();
+        jobs.into_iter().for_each(|job| sender.send(job).unwrap());
+        drop(sender);
+        let mut queue = Queue::new(arriving);
+        std::iter::from_fn(|| queue.next_batch(Duration::ZERO)).collect()
+    }
+
+    #[test]
+    fn a_login_overtakes_a_flood_which_keeps_its_own_order() {
+        let flood = (1..=5000).map(|number| (Urgency::Low, number));
+        let batches = batches(flood.chain([(Urgency::Normal, 0)]));
+        assert_eq!(batches[0].len(), 1 + LOW_SHARE);
+        assert!(batches.concat().into_iter().eq(0..=5000));
+    }
+
+    #[test]
+    fn guesses_get_half_of_a_busy_writer_and_only_so_many_wait() {
+        let mixed = (0..4000).flat_map(|_| [(Urgency::Low, 1), (Urgency::Normal, 0)]);
+        assert!(batches(mixed).iter().all(|it| it.iter().sum::<usize>() * 2 == it.len()));
+        let taken = batches((0..3 * CAPACITY).map(|_| (Urgency::Low, 1))).concat().len();
+        assert!((CAPACITY..2 * CAPACITY).contains(&taken));
+    }
+}
