@@ -5,7 +5,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use avouch_protocol::{
     Id, ServiceName, Source,
     inventory::{Inventory, Listed, LoginAccount},
@@ -29,19 +29,23 @@ const ROUND: Duration = Duration::from_secs(SECONDS);
 /// Enough that the next batch is verified while one commits.
 const AT_ONCE: usize = 800;
 
+/// A cluster's gateway refuses a request that has waited 1.3 s, so that its agent can ask another.
+const AT_ONCE_IN_A_CLUSTER: usize = 300;
+
 /// The contenders take turns, so that all meet the same drift. The first round warms up.
 pub(crate) async fn beside_the_peers() -> Result<()> {
     let host = Fleet::new().host("kdc");
     peers::start_kdc(&host);
     peers::start_munge(&host);
     let (sqlite, postgres) = (Load::new(false, 1000).await?, Load::new(true, 1000).await?);
+    let (sqlite, postgres) = ((&sqlite, AT_ONCE), (&postgres, AT_ONCE_IN_A_CLUSTER));
     let ours = [
-        ("printed tickets, SQLite", &sqlite, Work::PrintedTicket),
-        ("ssh tickets, SQLite", &sqlite, Work::SshTicket),
-        ("whole logins, SQLite", &sqlite, Work::Login),
-        ("printed tickets, PostgreSQL", &postgres, Work::PrintedTicket),
-        ("ssh tickets, PostgreSQL", &postgres, Work::SshTicket),
-        ("whole logins, PostgreSQL", &postgres, Work::Login),
+        ("printed tickets, SQLite", sqlite, Work::PrintedTicket),
+        ("ssh tickets, SQLite", sqlite, Work::SshTicket),
+        ("whole logins, SQLite", sqlite, Work::Login),
+        ("printed tickets, PostgreSQL", postgres, Work::PrintedTicket),
+        ("ssh tickets, PostgreSQL", postgres, Work::SshTicket),
+        ("whole logins, PostgreSQL", postgres, Work::Login),
     ];
     let (mut kdc, mut munge, mut rates) = (
         Samples::default(),
@@ -52,8 +56,8 @@ pub(crate) async fn beside_the_peers() -> Result<()> {
         let keep = |samples: &mut Samples, rate| samples.0.extend((round > 0).then_some(rate));
         keep(&mut kdc, peers::kdc_rate(&host, SECONDS));
         keep(&mut munge, peers::munge_rate(&host, SECONDS));
-        for ((_, load, work), (rates, times)) in ours.iter().zip(&mut rates) {
-            let (rate, taken) = load.run(*work, AT_ONCE, ROUND).await?;
+        for ((name, (load, at_once), work), (rates, times)) in ours.iter().zip(&mut rates) {
+            let (rate, taken) = load.run(*work, *at_once, ROUND).await.context(*name)?;
             keep(rates, rate);
             taken.0.into_iter().for_each(|time| keep(times, time));
         }

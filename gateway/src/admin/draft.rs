@@ -60,9 +60,7 @@ impl Draft {
         for event in self.events {
             transaction.record(event);
         }
-        self.records
-            .into_iter()
-            .try_for_each(|(record, present)| transaction.change(record, present))
+        transaction.adopt(self.directory, self.records)
     }
 }
 

@@ -219,6 +219,19 @@ fn a_copy_to_either_engine_is_whole_and_never_overwrites(place: Place) {
     }
 }
 
+fn changes_worked_out_on_a_copy_lose_nothing_that_came_between(place: Place) {
+    let store = place.open();
+    for (name, between) in [("a", None), ("b", Some("c"))] {
+        let (mut copy, record) = (Directory::clone(&store.directory()), Record::from(person(name)));
+        copy.enter(record.clone(), true);
+        between.inspect(|&name| write(&store, move |it| it.set(person(name))).unwrap());
+        write(&store, move |it| it.adopt(copy, vec![(record, true)])).unwrap();
+    }
+    for directory in [store.directory(), place.open().directory()] {
+        assert_eq!((directory.people.size(), directory.revision), (3, 3));
+    }
+}
+
 fn another_master_key_and_a_newer_schema_are_refused_by_name(place: Place) {
     let error = |master: &Secret| Store::check(&place.location, master).unwrap_err().to_string();
     assert!(error(&Secret::random()).contains("master.key"));
@@ -252,5 +265,6 @@ on_both_engines! {
     an_acknowledged_change_is_seen_by_the_next_job_anywhere,
     pages_of_a_search_give_each_match_once_newest_first,
     a_copy_to_either_engine_is_whole_and_never_overwrites,
+    changes_worked_out_on_a_copy_lose_nothing_that_came_between,
     another_master_key_and_a_newer_schema_are_refused_by_name,
 }

@@ -1,6 +1,9 @@
 //! What a job sees and changes. Writes wait in memory until their batch commits.
 
-use std::{collections::HashMap, sync::Arc};
+use std::{
+    collections::{BTreeMap, HashMap},
+    sync::Arc,
+};
 
 use avouch_pki::Keyring;
 use avouch_protocol::{Fixed, Secret, Timestamp};
@@ -41,7 +44,8 @@ pub(crate) use state;
 struct Writes {
     /// `None` deletes.
     state: HashMap<Key, Known>,
-    records: HashMap<String, Statement>,
+    /// In the table's own order, in which an import is stored soonest.
+    records: BTreeMap<String, Statement>,
     others: Vec<Statement>,
     events: Vec<Event>,
 }
@@ -199,7 +203,7 @@ impl Transaction<'_> {
     pub(crate) fn all<T: State>(&mut self) -> Result<Vec<(String, T)>, Error> {
         let sql = "SELECT key, body FROM state WHERE kind = $1 AND expires > $2";
         let rows = self.query(sql, &[T::KIND.into(), self.now.into()])?;
-        let mut all = std::collections::BTreeMap::new();
+        let mut all = BTreeMap::new();
         for row in rows {
             all.insert(row.text(0)?.to_owned(), row.json(1)?);
         }
@@ -273,12 +277,34 @@ impl Transaction<'_> {
         self.set(Record::Keyring { sealed: keyring.seal(self.master) })
     }
 
+    /// Makes the changes by which `result` came from an earlier copy of the directory. If nothing
+    /// else has changed since that copy, they need not be worked through again.
+    pub(crate) fn adopt(
+        &mut self,
+        result: Directory,
+        changes: Vec<(Record, bool)>,
+    ) -> Result<(), Error> {
+        if changes.is_empty() || result.revision != self.head.revision {
+            return changes
+                .into_iter()
+                .try_for_each(|(record, present)| self.change(record, present));
+        }
+        changes.iter().for_each(|(record, present)| self.write_record(record, *present));
+        self.directory = result.into();
+        Arc::make_mut(&mut self.directory).revision = self.head.revision;
+        Ok(())
+    }
+
     pub(crate) fn change(&mut self, record: Record, present: bool) -> Result<(), Error> {
-        self.head.revision += 1;
-        self.writes.records.insert(record.key(), put_record(&record, present, self.head.revision));
+        self.write_record(&record, present);
         let directory = Arc::make_mut(&mut self.directory);
         directory.revision = self.head.revision;
         Ok(directory.apply(record, present, self.master)?)
+    }
+
+    fn write_record(&mut self, record: &Record, present: bool) {
+        self.head.revision += 1;
+        self.writes.records.insert(record.key(), put_record(record, present, self.head.revision));
     }
 }
 
