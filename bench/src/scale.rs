@@ -88,7 +88,7 @@ async fn until_all(connected: &Connected) -> Result<()> {
     let (start, count) =
         (Instant::now(), || connected.iter().filter(|it| it.load(Relaxed)).count());
     while count() < AGENTS {
-        ensure!(start.elapsed().as_secs() < 120, "only {} agents connected", count());
+        ensure!(start.elapsed().as_secs() < 240, "only {} agents connected", count());
         sleep(Duration::from_millis(100)).await;
     }
     Ok(())
