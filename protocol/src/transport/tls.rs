@@ -124,7 +124,11 @@ fn key_of(certificate: &CertificateDer<'_>) -> Option<PublicKey> {
 /// ring, the one source of cryptography.
 #[expect(deprecated, reason = "rustls prefers a provider with post-quantum key exchange")]
 pub fn provider() -> Arc<CryptoProvider> {
-    Arc::new(crypto::ring::default_provider())
+    use crypto::ring::kx_group::{SECP256R1, SECP384R1, X25519};
+    // rustls would begin with P-384, which takes most of a handshake's time. X25519 is as strong as
+    // our Ed25519 keys.
+    let kx_groups = vec![X25519, SECP256R1, SECP384R1];
+    Arc::new(CryptoProvider { kx_groups, ..crypto::ring::default_provider() })
 }
 
 fn root_store(roots: &[Bytes]) -> Result<RootCertStore, Error> {
@@ -198,5 +202,13 @@ impl ServerCertVerifier for GatewayVerifier {
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
         vec![SignatureScheme::ED25519]
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_handshake_begins_with_the_quick_key_exchange() {
+        assert_eq!(super::provider().kx_groups[0].name(), rustls::NamedGroup::X25519);
     }
 }
