@@ -139,6 +139,7 @@ mod tests {
     fn only_a_point_makes_a_line() {
         let line = authority_line(&SshAuthority::generate().public()).unwrap();
         assert!(line.starts_with("ecdsa-sha2-nistp256 AAAA"));
+        assert_eq!(ALGORITHM.to_string(), avouch_protocol::ssh::AUTHORITY_ALGORITHM);
         assert_eq!(authority_line(&AuthorityKey(Fixed([2; 65]))), None);
     }
 }

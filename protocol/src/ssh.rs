@@ -10,6 +10,9 @@ pub const TICKET_EXTENSION: &str = "ticket@avouch.invalid";
 
 pub const CERTIFICATE_TYPE: &str = "ssh-ed25519-cert-v01@openssh.com";
 
+/// What the fleet's SSH authorities sign with.
+pub const AUTHORITY_ALGORITHM: &str = "ecdsa-sha2-nistp256";
+
 /// The key of an SSH authority: a point on P-256, uncompressed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct AuthorityKey(pub Fixed<65>);

@@ -123,7 +123,7 @@ impl Effective {
 
     /// Guides to hardening often leave out the algorithm of the fleet's SSH authorities.
     pub(super) fn check_accepts_our_authorities(&self, file: &str) -> Result<()> {
-        const OURS: &str = "ecdsa-sha2-nistp256";
+        use avouch_protocol::ssh::AUTHORITY_ALGORITHM as OURS;
         let accepted = self.get("CASignatureAlgorithms").unwrap_or(OURS);
         ensure!(
             accepted.split(',').any(|algorithm| algorithm == OURS),

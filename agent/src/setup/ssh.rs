@@ -33,7 +33,7 @@ impl Ssh {
     }
 
     pub(super) fn site_known_hosts(&self) -> Result<Vec<String>> {
-        self.known_hosts(OUTSIDER)
+        Ok(known_hosts(&self.effective(OUTSIDER)?).map(str::to_owned).collect())
     }
 
     /// ssh passes over an `Include` of a file that is missing, so it never depends on the agent.
@@ -44,24 +44,22 @@ impl Ssh {
     }
 
     pub(super) fn check_wired(&self, state: &State, own: &HostName) -> Result<()> {
+        let settings = self.effective(own.as_str())?;
         ensure!(
-            self.known_hosts(own.as_str())?
-                .iter()
-                .any(|file| Path::new(file) == state.known_hosts()),
+            known_hosts(&settings).any(|file| Path::new(file) == state.known_hosts()),
             "ssh does not take its settings from {DROP_IN}; make `Include \
              /etc/ssh/ssh_config.d/*.conf` the first line of {SSH_CONFIG}"
         );
-        self.effective(own.as_str())?.check_accepts_our_authorities(SSH_CONFIG)
+        settings.check_accepts_our_authorities(SSH_CONFIG)
     }
 
     /// Naming the system's file keeps root's own `~/.ssh/config` out of the answer.
     fn effective(&self, host: &str) -> Result<Effective> {
         Effective::from(Command::new(&self.0).args(["-G", "-F", SSH_CONFIG, host]))
     }
+}
 
-    fn known_hosts(&self, host: &str) -> Result<Vec<String>> {
-        let settings = self.effective(host)?;
-        let files = settings.get("GlobalKnownHostsFile").unwrap_or_default().split_whitespace();
-        Ok(files.filter(|file| *file != "none").map(str::to_owned).collect())
-    }
+fn known_hosts(settings: &Effective) -> impl Iterator<Item = &str> {
+    let files = settings.get("GlobalKnownHostsFile").unwrap_or_default().split_whitespace();
+    files.filter(|file| *file != "none")
 }

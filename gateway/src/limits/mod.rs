@@ -10,7 +10,7 @@ use avouch_protocol::{AccountName, Id, PersonId, Timestamp, report::name_digest}
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::{
-    blocked::{Blocked, Held},
+    blocked::{Blocked, Waiter},
     floods::Floods,
 };
 use crate::{

@@ -54,6 +54,12 @@ impl Pool {
         self.places[caller as usize].available_permits() == 0
     }
 
+    #[cfg(test)]
+    pub(crate) fn fill_for_strangers(&self) -> impl Sized + use<> {
+        let places = self.places[Caller::Stranger as usize].clone();
+        places.try_acquire_many_owned((PLACES * self.threads) as u32).unwrap()
+    }
+
     pub(super) async fn run<T: Send + 'static>(
         &self,
         caller: Caller,

@@ -16,7 +16,7 @@ use crate::{
     audit::{Event, Kind},
     decision,
     directory::Host,
-    limits::{self, Held, KnownName, user_key},
+    limits::{self, KnownName, Waiter, user_key},
     store::{self, Transaction, Urgency, state},
 };
 
@@ -68,9 +68,9 @@ impl Gateway {
         id: Id,
         check: Option<Check>,
     ) -> Reply {
-        let (port, same) =
-            (attempt.source.port(&host.name), Held::Attempt(host.id, attempt.clone()));
-        if let Some(wait) = self.blocked.wait(&same).or(self.blocked.wait(&Held::Port(port))) {
+        let same = Waiter::Attempt(host.id, attempt.clone());
+        let of_port = || self.blocked.wait(&Waiter::Port(attempt.source.port(&host.name)));
+        if let Some(wait) = self.blocked.wait(&same).or_else(of_port) {
             return Reply::Wait { wait };
         }
         let turn = move |desk: &mut Desk<'_, '_>| Ok(desk.turn(attempt, id, check)?);
@@ -131,18 +131,19 @@ impl<'t> Desk<'_, 't> {
             Guess { by_gateway, ..self.guess(&attempt) },
             self.gateway.settings.limits.turns_per_host,
         );
-        let allowance = self.allowance(&guess)?;
+        let lane = self.limit(|limiter| limiter.lane(&guess))?;
+        let allowance = self.allowance(lane);
         // A turn would only be given back unchecked, at the cost of three more commits.
         let has_no_place = awaits_guess
             && matches!(check, Some(Check::Password))
-            && self.gateway.pool.is_full_for(self.limit(|limiter| limiter.lane(&guess))?.into());
+            && self.gateway.pool.is_full_for(lane.into());
         if has_no_place || !limits::can_spend(self.transaction, &allowance, budget)? {
             return Ok(Refusal::Throttled.into());
         }
         Ok(match self.limit(|limiter| limiter.take_turn(&guess, id))? {
             Verdict::Wait(wait) => {
                 if let Some(wait) = self.limit(|limiter| limiter.penalty_of_port(&guess))? {
-                    self.gateway.blocked.remember(Held::Port(guess.port()), wait);
+                    self.gateway.blocked.remember(Waiter::Port(guess.port()), wait);
                 }
                 Reply::Wait { wait }
             }
@@ -219,7 +220,8 @@ impl<'t> Desk<'_, 't> {
         } else {
             let (guess, budget) =
                 (self.guess(&attempt), self.gateway.settings.limits.turns_per_host);
-            let allowance = self.allowance(&guess)?;
+            let lane = self.limit(|limiter| limiter.lane(&guess))?;
+            let allowance = self.allowance(lane);
             if passed || limits::spend(self.transaction, &allowance, budget)? {
                 self.limit(|limiter| limiter.observe(&guess, passed, time))?;
             }
@@ -247,9 +249,8 @@ impl<'t> Desk<'_, 't> {
     }
 
     /// The key of the host's own budget. Each lane has one, so that strangers cannot use it up.
-    fn allowance(&mut self, guess: &Guess) -> Result<String, store::Error> {
-        let lane: Lane = self.limit(|limiter| limiter.lane(guess))?;
-        Ok(format!("turns\n{}\n{}", self.host.name, lane.name()))
+    fn allowance(&self, lane: Lane) -> String {
+        format!("turns\n{}\n{}", self.host.name, lane.name())
     }
 
     pub(super) fn limit<T>(

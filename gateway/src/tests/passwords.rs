@@ -132,6 +132,20 @@ async fn a_host_gets_one_guess_a_turn_and_cannot_clear_the_gateways_failures() {
 }
 
 #[tokio::test]
+async fn with_the_pool_full_a_stranger_gets_no_turn_and_the_owner_still_logs_in() {
+    let rig = Rig::new(QUICK).await;
+    let (_, mut db1, password) = with_password(&rig).await;
+    let from_elsewhere =
+        || Request::OwnTurn { attempt: attempt("asmith", 2), turn: Id::random(), for_code: false };
+
+    let taken = rig.gateway.pool.fill_for_strangers();
+    assert_eq!(db1.line.call(from_elsewhere()).await.err(), Some(Refusal::Throttled));
+    assert!(matches!(log_in(&rig, &mut db1, &password).await, Ok(Verdict::Right { .. })));
+    drop(taken);
+    assert!(matches!(db1.line.call(from_elsewhere()).await, Ok(Reply::Wanted { is_decoy: false })));
+}
+
+#[tokio::test]
 async fn a_good_login_moves_a_password_to_the_current_scheme_and_key() {
     let rig = Rig::new(QUICK).await;
     let (_, db1, password) = with_password(&rig).await;
