@@ -63,6 +63,10 @@ impl fmt::Display for PublicKey {
     }
 }
 
+/// What comes before the seed, and before the public key, in PKCS #8 (RFC 8410, section 7).
+const PKCS8_HEAD: &[u8] = b"\x30\x51\x02\x01\x01\x30\x05\x06\x03\x2b\x65\x70\x04\x22\x04\x20";
+const PKCS8_PUBLIC: &[u8] = b"\x81\x21\x00";
+
 /// A private key. It serialises as PKCS #8, for private or sealed files only.
 pub struct SigningKey {
     pair: Ed25519KeyPair,
@@ -70,10 +74,12 @@ pub struct SigningKey {
 }
 
 impl SigningKey {
+    /// Each ssh login makes one, and ring's own way to a document derives the public key twice.
     pub fn generate() -> Self {
-        let document = Ed25519KeyPair::generate_pkcs8(&ring::rand::SystemRandom::new());
-        let key = document.ok().and_then(|document| Self::from_pkcs8(document.as_ref()));
-        key.expect("getrandom(2) does not fail once the kernel is seeded")
+        let seed = Secret::random();
+        let pair = Ed25519KeyPair::from_seed_unchecked(seed.expose()).expect("a seed is 32 bytes");
+        let pkcs8 = [PKCS8_HEAD, seed.expose(), PKCS8_PUBLIC, pair.public_key().as_ref()].concat();
+        Self { pair, pkcs8: pkcs8.into() }
     }
 
     pub fn from_pkcs8(pkcs8: &[u8]) -> Option<Self> {
@@ -164,6 +170,14 @@ mod tests {
         let signature = key.sign(Purpose::Possession, b"m");
         assert!(key.public().verifies(Purpose::Possession, b"m", &signature));
         assert!(!key.public().verifies(Purpose::Assertion, b"m", &signature));
+    }
+
+    #[test]
+    fn a_new_key_has_the_form_that_ring_gives_its_own() {
+        let rings = Ed25519KeyPair::generate_pkcs8(&ring::rand::SystemRandom::new()).unwrap();
+        let (key, rings) = (SigningKey::generate(), rings.as_ref());
+        assert_eq!((&key.pkcs8()[..16], &key.pkcs8()[48..51]), (&rings[..16], &rings[48..51]));
+        assert_eq!(SigningKey::from_pkcs8(key.pkcs8()).unwrap().public(), key.public());
     }
 
     #[test]

@@ -47,6 +47,8 @@ pub(super) fn server_config(tls: &ServerTls) -> io::Result<quinn::ServerConfig> 
 
 pub(super) fn listen(address: SocketAddr, tls: &ServerTls) -> io::Result<Endpoint> {
     let socket = super::socket(address, socket2::Type::DGRAM)?;
+    // The usual buffer holds a hundred packets. The kernel gives as much of this as it allows.
+    socket.set_recv_buffer_size(4 << 20)?;
     socket.bind(&address.into())?;
     let runtime = Arc::new(quinn::TokioRuntime);
     Endpoint::new(Default::default(), Some(server_config(tls)?), socket.into(), runtime)
@@ -91,6 +93,7 @@ fn handshake_error(error: ConnectionError) -> io::Error {
         BadCertificate,
         UnsupportedCertificate,
         CertificateExpired,
+        CertificateRevoked,
         CertificateUnknown,
         UnknownCA,
         DecryptError,

@@ -63,7 +63,11 @@ impl ClientTls {
                 provider: provider(),
             },
         };
-        let builder = ClientConfig::builder_with_provider(provider())
+        // A rustls server takes P-384 whenever it is offered, in whatever order, at the cost of a
+        // round trip and most of a handshake's time. X25519 is as strong as our Ed25519 keys.
+        let kx_groups = vec![crypto::ring::kx_group::X25519];
+        let provider = CryptoProvider { kx_groups, ..Arc::unwrap_or_clone(provider()) };
+        let builder = ClientConfig::builder_with_provider(provider.into())
             .with_protocol_versions(&[&TLS13])?
             .dangerous()
             .with_custom_certificate_verifier(Arc::new(verifier));
@@ -124,11 +128,7 @@ fn key_of(certificate: &CertificateDer<'_>) -> Option<PublicKey> {
 /// ring, the one source of cryptography.
 #[expect(deprecated, reason = "rustls prefers a provider with post-quantum key exchange")]
 pub fn provider() -> Arc<CryptoProvider> {
-    use crypto::ring::kx_group::{SECP256R1, SECP384R1, X25519};
-    // rustls would begin with P-384, which takes most of a handshake's time. X25519 is as strong as
-    // our Ed25519 keys.
-    let kx_groups = vec![X25519, SECP256R1, SECP384R1];
-    Arc::new(CryptoProvider { kx_groups, ..crypto::ring::default_provider() })
+    Arc::new(crypto::ring::default_provider())
 }
 
 fn root_store(roots: &[Bytes]) -> Result<RootCertStore, Error> {
@@ -207,8 +207,12 @@ impl ServerCertVerifier for GatewayVerifier {
 
 #[cfg(test)]
 mod tests {
+    use super::*;
+
     #[test]
-    fn a_handshake_begins_with_the_quick_key_exchange() {
-        assert_eq!(super::provider().kx_groups[0].name(), rustls::NamedGroup::X25519);
+    fn an_agent_offers_the_quick_key_exchange_alone() {
+        let tls = ClientTls::new(Anchor::Pin(Digest::random()), None).unwrap();
+        let offered = tls.0.crypto_provider().kx_groups.iter().map(|group| group.name());
+        assert_eq!(Vec::from_iter(offered), [rustls::NamedGroup::X25519]);
     }
 }
