@@ -9,7 +9,7 @@ use std::{
 /// Jobs of each urgency that may wait. Past this, requests are refused at once.
 pub(super) const CAPACITY: usize = 16_384;
 
-const MAX_BATCH: usize = 512;
+const MAX_BATCH: usize = 1024;
 
 /// The low jobs that a batch takes however few others it has. A login waits for no more.
 const LOW_SHARE: usize = 32;

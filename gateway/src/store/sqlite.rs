@@ -16,7 +16,7 @@ use super::{
 pub(super) struct Sqlite(Connection);
 
 /// Pages of the log that may wait to be copied into the database, and how often they are counted.
-const BACKLOG: i64 = 1000;
+const BACKLOG: i64 = 2000;
 const LOOK_EVERY: Duration = Duration::from_millis(100);
 
 /// Copies the log into the database for as long as `is_wanted`. The writer would do that itself
@@ -40,9 +40,11 @@ impl Sqlite {
         let connection = Connection::open_with_flags(path, flags)?;
         connection.busy_timeout(patience)?;
         connection.set_prepared_statement_cache_capacity(64);
+        // A ticket adds a few bytes to each of several pages, and each is written whole.
         connection.execute_batch(
-            "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA secure_delete = FAST;
-             PRAGMA cache_size = -32768; PRAGMA wal_autocheckpoint = 8000;
+            "PRAGMA page_size = 2048;
+             PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA secure_delete = FAST;
+             PRAGMA cache_size = -32768; PRAGMA wal_autocheckpoint = 30000;
              PRAGMA journal_size_limit = 67108864;",
         )?;
         Ok(Self(connection))
