@@ -10,10 +10,7 @@ use avouch_protocol::{
 };
 use futures_util::future::OptionFuture;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use tokio::{
-    sync::Semaphore,
-    time::{sleep, timeout},
-};
+use tokio::time::{sleep, timeout};
 
 use crate::{
     caller::Accounts,
@@ -24,6 +21,7 @@ use crate::{
     logins::Logins,
     renewal::Renewal,
     settings::Settings,
+    shares::{Shares, Sizes},
     spool::Spool,
     ssh_agent::{self, OwnAgents},
     state::{self, State},
@@ -37,7 +35,7 @@ const LAST_DELIVERY: Duration = Duration::from_millis(500);
 /// Lets the connection's close reach the gateway, which then need not wonder about a clone.
 const FAREWELL: Duration = Duration::from_millis(50);
 
-const SLOW_CALLS: usize = 32;
+const SLOW_CALLS: Sizes = Sizes { for_each: 4, for_all: 32, for_root: 32 };
 
 pub(crate) struct Agent {
     pub(crate) settings: Settings,
@@ -51,7 +49,7 @@ pub(crate) struct Agent {
     pub(crate) logins: Logins,
     pub(crate) own_agents: OwnAgents,
     /// Requests that a gateway may hold for long, and that must leave room for logins.
-    pub(crate) slow_calls: Semaphore,
+    pub(crate) slow_calls: Shares,
 }
 
 /// Serves an enrolled host until `stop` completes.
@@ -110,7 +108,7 @@ impl Agent {
             guesses: Guesses::new(&store, state.clone(), uplink.clone(), spool.clone()),
             logins: Logins::new(&store, spool.clone()),
             own_agents: OwnAgents::default(),
-            slow_calls: Semaphore::new(SLOW_CALLS),
+            slow_calls: Shares::new(SLOW_CALLS),
             settings,
             state,
             store,

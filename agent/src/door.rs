@@ -1,10 +1,6 @@
 //! Accepts connections on a socket that anyone may open, so that no one can crowd out the rest.
 
-use std::{
-    collections::HashMap,
-    sync::{Arc, Mutex},
-    time::Duration,
-};
+use std::{sync::Arc, time::Duration};
 
 use avouch_protocol::Refusal;
 use tokio::{
@@ -13,7 +9,11 @@ use tokio::{
     time::{Instant, sleep},
 };
 
-use crate::{caller::Caller, daemon::Agent, lock};
+use crate::{
+    caller::Caller,
+    daemon::Agent,
+    shares::{Place, Shares, Sizes},
+};
 
 /// Connections at once from one real UID. Root serves every login of the host, and has more.
 const PER_UID: usize = 128;
@@ -26,26 +26,15 @@ const LOG_EVERY: Duration = Duration::from_secs(60);
 
 pub(crate) struct Door {
     listener: UnixListener,
-    crowd: Arc<Mutex<Crowd>>,
+    places: Shares,
     last_logged: Option<Instant>,
-}
-
-struct Crowd {
-    by_uid: HashMap<u32, usize>,
-    /// Places left for everyone but root, together.
-    places: usize,
-}
-
-/// One connection's place, given back when dropped.
-struct Place {
-    crowd: Arc<Mutex<Crowd>>,
-    uid: u32,
 }
 
 impl Door {
     pub(crate) fn new(listener: UnixListener, descriptors: usize) -> Self {
-        let crowd = Crowd { by_uid: HashMap::new(), places: descriptors / DESCRIPTORS_PER_PLACE };
-        Self { listener, crowd: Arc::new(Mutex::new(crowd)), last_logged: None }
+        let for_all = descriptors / DESCRIPTORS_PER_PLACE;
+        let places = Shares::new(Sizes { for_each: PER_UID, for_all, for_root: FOR_ROOT });
+        Self { listener, places, last_logged: None }
     }
 
     /// Serves each caller in a task of its own, until dropped. One that is turned away is told so,
@@ -85,12 +74,12 @@ impl Door {
             tracing::debug!(%error, "a caller has ended, or is hidden from us");
             Refusal::LookupFailed
         })?;
-        let uid = caller.real_uid;
-        if !lock(&self.crowd).enter(uid) {
+        let Some(place) = self.places.enter(&caller) else {
+            let uid = caller.real_uid;
             self.log(format_args!("turning away UID {uid}, for too many open connections"));
             return Err(Refusal::Busy);
-        }
-        Ok((caller, Place { crowd: self.crowd.clone(), uid }))
+        };
+        Ok((caller, place))
     }
 
     fn log(&mut self, message: std::fmt::Arguments<'_>) {
@@ -104,44 +93,4 @@ impl Door {
 /// A new socket's buffer always has room for a short message, so this never waits.
 fn say_last(stream: UnixStream, message: &[u8]) {
     let _ = stream.into_std().and_then(|mut it| std::io::Write::write_all(&mut it, message));
-}
-
-impl Crowd {
-    fn enter(&mut self, uid: u32) -> bool {
-        let inside = self.by_uid.get(&uid).copied().unwrap_or_default();
-        let has_room =
-            if uid == 0 { inside < FOR_ROOT } else { inside < PER_UID && self.places > 0 };
-        if has_room {
-            self.by_uid.insert(uid, inside + 1);
-            self.places -= usize::from(uid != 0);
-        }
-        has_room
-    }
-
-    fn leave(&mut self, uid: u32) {
-        if let Some(others) = self.by_uid.remove(&uid).map(|inside| inside - 1).filter(|n| *n > 0) {
-            self.by_uid.insert(uid, others);
-        }
-        self.places += usize::from(uid != 0);
-    }
-}
-
-impl Drop for Place {
-    fn drop(&mut self) {
-        lock(&self.crowd).leave(self.uid);
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn no_uid_takes_all_the_places_and_no_crowd_takes_roots() {
-        let mut crowd = Crowd { by_uid: HashMap::new(), places: PER_UID + 5 };
-        let mut entered = |uid| (0..5000).filter(|_| crowd.enter(uid)).count();
-        assert_eq!([1, 2, 3, 0].map(&mut entered), [PER_UID, 5, 0, FOR_ROOT]);
-        crowd.leave(1);
-        assert!(crowd.enter(3));
-    }
 }

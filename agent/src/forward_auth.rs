@@ -3,8 +3,9 @@
 //! nginx's `auth_request` and Caddy's `forward_auth` use the Unix socket. Traefik can use only TCP.
 
 use std::{
+    collections::HashMap,
     convert::Infallible,
-    net::{Ipv4Addr, SocketAddr, SocketAddrV4},
+    net::{Ipv4Addr, SocketAddr},
     sync::Arc,
     time::Duration,
 };
@@ -13,6 +14,7 @@ use avouch_protocol::{
     PrintedTicket, Refusal, ServiceName, Source, report::LocalRefusal, wire::Login,
 };
 use data_encoding::BASE64;
+use futures_util::FutureExt;
 use hyper::{
     HeaderMap, Request, Response, StatusCode, body::Incoming, server::conn::http1,
     service::service_fn,
@@ -21,7 +23,7 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use tokio::{
     io::{AsyncRead, AsyncWrite},
-    net::{TcpListener, UnixStream},
+    net::{TcpListener, TcpStream, UnixStream},
     task::JoinSet,
 };
 
@@ -45,36 +47,51 @@ pub(crate) async fn serve(agent: Arc<Agent>, caller: Caller, socket: UnixStream)
 pub(crate) async fn serve_tcp(agent: &Arc<Agent>, listener: TcpListener) {
     let mut served = JoinSet::new();
     loop {
-        let Ok((stream, from)) = listener.accept().await else {
+        let Ok(first) = listener.accept().await else {
             tokio::time::sleep(Duration::from_millis(50)).await;
             continue;
         };
+        // Reading the kernel's table is slow, so once does for all who are waiting.
+        let others = std::iter::from_fn(|| listener.accept().now_or_never()?.ok());
+        let waiting: Vec<_> = [first].into_iter().chain(others).take(MAX_TCP_CONNECTIONS).collect();
+        let known = tokio::task::spawn_blocking(|| with_owners(waiting)).await;
         while served.try_join_next().is_some() {}
-        let (Ok(SocketAddr::V4(to)), SocketAddr::V4(from)) = (stream.local_addr(), from) else {
-            continue;
-        };
-        let table = tokio::task::spawn_blocking(|| std::fs::read_to_string("/proc/net/tcp")).await;
-        let Some(uid) = table.ok().and_then(|table| owner(&table.ok()?, from, to)) else {
-            continue;
-        };
-        if served.len() < MAX_TCP_CONNECTIONS && agent.believes_about_any(uid).await {
-            let agent = agent.clone();
-            served.spawn(async move { converse(&agent, uid, stream).await });
+        for (stream, uid) in known.into_iter().flatten() {
+            if served.len() < MAX_TCP_CONNECTIONS && agent.believes_about_any(uid).await {
+                let agent = agent.clone();
+                served.spawn(async move { converse(&agent, uid, stream).await });
+            }
         }
     }
 }
 
-/// The UID of the socket at the other end. One that is closing shows UID 0, so it must be open.
-fn owner(table: &str, from: SocketAddrV4, to: SocketAddrV4) -> Option<u32> {
+fn with_owners(waiting: Vec<(TcpStream, SocketAddr)>) -> Vec<(TcpStream, u32)> {
+    let table = std::fs::read_to_string("/proc/net/tcp").unwrap_or_default();
+    let owners = owners(&table);
+    let with_owner = |(stream, from): (TcpStream, SocketAddr)| {
+        let (from, to) = (spelt(from)?, spelt(stream.local_addr().ok()?)?);
+        Some((stream, *owners.get(&(from.as_str(), to.as_str()))?))
+    };
+    waiting.into_iter().filter_map(with_owner).collect()
+}
+
+/// The UID of each socket, by its two ends. One that is closing shows UID 0, so it must be open.
+fn owners(table: &str) -> HashMap<(&str, &str), u32> {
     const ESTABLISHED: &str = "01";
-    let [from, to] = [from, to]
-        .map(|it| format!("{:08X}:{:04X}", u32::from_ne_bytes(it.ip().octets()), it.port()));
-    table.lines().find_map(|line| match line.split_whitespace().collect::<Vec<_>>()[..] {
-        [_, local, remote, ESTABLISHED, _, _, _, uid, ..] if local == from && remote == to => {
-            uid.parse().ok()
+    let rows = table.lines().map(|line| line.split_whitespace().collect::<Vec<_>>());
+    let open = rows.filter_map(|row| match row[..] {
+        [_, local, remote, ESTABLISHED, _, _, _, uid, ..] => {
+            Some(((local, remote), uid.parse().ok()?))
         }
         _ => None,
-    })
+    });
+    open.collect()
+}
+
+/// As `/proc/net/tcp` has it.
+fn spelt(address: SocketAddr) -> Option<String> {
+    let SocketAddr::V4(address) = address else { return None };
+    Some(format!("{:08X}:{:04X}", u32::from_ne_bytes(address.ip().octets()), address.port()))
 }
 
 async fn converse(agent: &Agent, uid: u32, stream: impl AsyncRead + AsyncWrite + Unpin) {

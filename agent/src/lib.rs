@@ -19,6 +19,7 @@ mod redemption;
 mod renewal;
 mod settings;
 mod setup;
+mod shares;
 mod spool;
 mod ssh_agent;
 mod state;

@@ -2,7 +2,7 @@
 //!
 //! The module accepts only what the gateway has: a ticket typed for a service that takes them, or an
 //! Avouch password. Whatever else it does not refuse, it leaves to the rest of the stack with
-//! `PAM_IGNORE`, and that password never leaves the process. It holds no key and starts no thread.
+//! `PAM_IGNORE`, and that password never leaves the host. It holds no key and starts no thread.
 //!
 //! ```text
 //! auth     pam_avouch.so turn      before the password is checked

@@ -30,11 +30,12 @@ pub(crate) fn change(call: &Call) -> Verdict {
         Some(_) if call.pam.is_first_pass => Ok(()),
         Some(permit) => talk.change(permit),
         None if !call.pam.is_first_pass => return prompt_for_the_stack(call),
-        None => match is_ours(&talk) {
-            Some(needs_old) => {
+        None => match inquire(call) {
+            Ok(Some(needs_old)) => {
                 talk.permit(needs_old).map(|it| call.remember(|memory| memory.permit = Some(it)))
             }
-            None => return Verdict::NoObjection,
+            Ok(None) => return Verdict::NoObjection,
+            Err(why) => Err(why),
         },
     };
     if !call.pam.is_first_pass {
@@ -43,12 +44,19 @@ pub(crate) fn change(call: &Call) -> Verdict {
     done.map_or_else(|why| auth::refuse(call, &why), |()| Verdict::Accept)
 }
 
+/// Whether the old password is needed, if the password is ours at all.
+///
 /// Root's `passwd NAME` and `chpasswd` set the local password, as they always have.
-fn is_ours(talk: &Talk<'_>) -> Option<bool> {
-    let is_by_root = nix::unistd::getuid().is_root() && !talk.call.pam.is_forced;
-    match (!is_by_root).then(|| talk.take(Step::Inquire))? {
-        Ok(secrets::Verdict::Ours { needs_old }) => Some(needs_old),
-        _ => None,
+/// A crowded agent must not pass for "not ours", or the local password would change in its place.
+fn inquire(call: &Call) -> Result<Option<bool>, String> {
+    let is_by_root = nix::unistd::getuid().is_root() && !call.pam.is_forced;
+    let question = Request::Step { turn: None, user: call.user(), step: Step::Inquire };
+    match (!is_by_root).then(|| call.ask(&question)) {
+        Some(Ok(Reply::Verdict(secrets::Verdict::Ours { needs_old }))) => Ok(Some(needs_old)),
+        Some(Ok(Reply::Refused { reason: Refusal::Busy })) => {
+            Err(format!("Avouch {}.", Refusal::Busy))
+        }
+        _ => Ok(None),
     }
 }
 

@@ -25,7 +25,7 @@ pub enum Source {
     Console {
         terminal: Terminal,
     },
-    /// A process on the host, known by its login UID.
+    /// A process on the host: see [`Source::of_process`].
     Local {
         uid: u32,
     },
@@ -45,6 +45,12 @@ name!(
 );
 
 impl Source {
+    /// The source of a process. Root is known by who logged in. Anyone else is known by their own
+    /// UID, since a process that has no login UID may give itself any.
+    pub fn of_process(real_uid: u32, login_uid: Option<u32>) -> Self {
+        Self::Local { uid: login_uid.filter(|_| real_uid == 0).unwrap_or(real_uid) }
+    }
+
     /// The port that this source is, seen on `host`.
     pub fn port(&self, host: &HostName) -> Port {
         Port(Arc::from(match self {
@@ -52,7 +58,10 @@ impl Source {
                 Some(address) => network(address),
                 None => format!("{host}:loopback"),
             },
-            Self::Console { terminal } => format!("{host}:{terminal}"),
+            // `db1::0` would read back as an IPv6 address.
+            Self::Console { terminal } => {
+                format!("{host}:{}", terminal.as_str().replace(':', "display"))
+            }
             Self::Local { uid } => format!("{host}:uid:{uid}"),
         }))
     }
@@ -142,6 +151,27 @@ mod tests {
     fn every_loopback_address_is_one_port_of_its_host() {
         for address in ["127.0.0.1", "127.9.9.9", "::1", "::ffff:127.0.0.2"] {
             assert_eq!(port_of(address), "db1:loopback");
+        }
+    }
+
+    #[test]
+    fn every_port_reads_back_as_itself_even_on_a_host_whose_name_is_hex() {
+        let consoles = [":0", ":1.0", "tty1", "console"]
+            .map(|name| Source::Console { terminal: name.parse().unwrap() });
+        let addresses = ["::1", "2001:db8::1", "192.0.2.7"]
+            .map(|address| Source::Network { address: address.parse().unwrap() });
+        for source in consoles.iter().chain(&addresses).chain(&[Source::Local { uid: 5 }]) {
+            for host in ["db1", "dc01", "a", "web.example"] {
+                let port = source.port(&host.parse().unwrap());
+                assert_eq!(port.as_str().parse(), Ok(port));
+            }
+        }
+    }
+
+    #[test]
+    fn a_login_uid_moves_no_one_but_root_to_anothers_port() {
+        for (real, login, uid) in [(33, Some(1000), 33), (0, Some(1000), 1000), (0, None, 0)] {
+            assert_eq!(Source::of_process(real, login), Source::Local { uid });
         }
     }
 

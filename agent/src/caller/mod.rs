@@ -24,6 +24,7 @@ pub(crate) use self::{
 pub(crate) struct Caller {
     /// The effective UID when it connected: 0 for su and sudo.
     pub(crate) uid: u32,
+    /// Who is behind su or sudo, and otherwise the same.
     pub(crate) real_uid: u32,
     pub(crate) login_uid: Option<u32>,
     pub(crate) process: Arc<Process>,
@@ -41,13 +42,15 @@ impl Caller {
             Err(Errno::ENOPROTOOPT) => effective == peer.uid(),
             Err(error) => return Err(error.into()),
         };
+        // It may have become another since it connected, through a setuid program.
+        let real_uid = if peer.uid() == 0 { real_uid } else { peer.uid() };
         let caller = Self { uid: peer.uid(), real_uid, login_uid, process: process.into() };
         is_the_peer.then_some(caller).ok_or(Errno::ESRCH.into())
     }
 
     /// The caller's own port on this host.
     pub(crate) fn source(&self) -> Source {
-        Source::Local { uid: self.login_uid.unwrap_or(self.real_uid) }
+        Source::of_process(self.real_uid, self.login_uid)
     }
 
     /// An ssh server connects to sockets for its clients, under their UIDs. A process can choose
@@ -69,7 +72,15 @@ fn is_ready(fd: BorrowedFd<'_>, events: PollFlags) -> bool {
 
 #[cfg(test)]
 mod tests {
-    use std::os::unix::net::UnixStream;
+    use std::{
+        os::unix::net::{UnixListener, UnixStream},
+        process::Command,
+    };
+
+    use nix::{
+        sys::wait::{Id, WaitPidFlag, waitid},
+        unistd::Pid,
+    };
 
     use super::*;
 
@@ -82,5 +93,22 @@ mod tests {
         assert!(!caller.is_sshd() && !has_hung_up(&ours));
         theirs.shutdown(std::net::Shutdown::Both).unwrap();
         assert!(has_hung_up(&ours));
+    }
+
+    #[test]
+    fn a_caller_that_has_ended_is_no_one_even_while_its_pid_is_still_there() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("socket");
+        let listener = UnixListener::bind(&path).unwrap();
+        let connect = ["-MIO::Socket::UNIX", "-e", "IO::Socket::UNIX->new(shift) or die"];
+        let mut child = Command::new("perl").args(connect).arg(&path).spawn().unwrap();
+        let (ours, _) = listener.accept().unwrap();
+        let pid = Pid::from_raw(child.id() as i32);
+        waitid(Id::Pid(pid), WaitPidFlag::WEXITED | WaitPidFlag::WNOWAIT).unwrap();
+
+        let has_pidfds = getsockopt(&ours, sockopt::PeerPidfd).is_ok();
+        assert_eq!(Caller::of(&ours).is_err(), has_pidfds);
+        child.wait().unwrap();
+        assert!(Caller::of(&ours).is_err());
     }
 }

@@ -73,6 +73,7 @@ pub async fn examine_host(dirs: &Dirs) -> Vec<Finding> {
         if let Some(own) = own.or(known.as_ref().map(|it| it.identity.credentials.name.clone())) {
             findings.note("ssh", examine::ssh(dirs, &own));
         }
+        findings.note("shell", shell());
         if is_root {
             findings.note("sshd", examine::sshd(dirs));
             findings.note(
@@ -93,6 +94,18 @@ fn certificate(known: &Known) -> Result<String> {
         "it expired at {when}; start the agent, which renews it, and check the clock"
     );
     Ok(format!("for {name}, until {when}"))
+}
+
+/// ssh runs `avouch agent alive` through the caller's shell, as it does every `Match exec`.
+fn shell() -> Result<String> {
+    let shell = std::env::var_os("SHELL").filter(|it| !it.is_empty()).unwrap_or("/bin/sh".into());
+    let ran = std::process::Command::new(&shell).args(["-c", "exit 0"]).output();
+    ensure!(
+        ran.is_ok_and(|it| it.status.success()),
+        "SHELL is {}, which runs no commands, so ssh gets no ticket; set SHELL=/bin/sh",
+        shell.display()
+    );
+    Ok("ssh can run commands through it".into())
 }
 
 fn status(dirs: &Dirs) -> Result<Status> {

@@ -1,7 +1,6 @@
 //! Officers' commands, passed on with this host's word for who gives them.
 
 use avouch_protocol::{
-    Refusal,
     local::Reply,
     wire::{self, Part, Request},
 };
@@ -11,7 +10,6 @@ use super::{Answer, Call};
 impl Call<'_> {
     pub(super) async fn admin(&self, part: Part) -> Answer {
         let caller = self.own_login_account().await?;
-        let _place = self.agent.slow_calls.try_acquire().map_err(|_| Refusal::Busy)?;
         match self.agent.uplink.ask_once(Request::Admin { caller, part }).await {
             wire::Reply::Answer { json } => Ok(Reply::Answer { json }),
             wire::Reply::Done => Ok(Reply::Done),

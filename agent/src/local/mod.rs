@@ -15,6 +15,7 @@ use avouch_protocol::{
     Account, Refusal, ServiceName, frame,
     local::{Reply, Request},
     report::LocalRefusal,
+    secrets::Step,
 };
 use tokio::{
     net::UnixStream,
@@ -75,8 +76,18 @@ async fn keep_alive(socket: &UnixStream) -> std::convert::Infallible {
     }
 }
 
+fn is_slow(request: &Request) -> bool {
+    use Request::{Admin, Last, Status, Whoami};
+    matches!(
+        request,
+        Status | Whoami | Last { .. } | Admin(_) | Request::Step { step: Step::Change { .. }, .. }
+    )
+}
+
 impl Call<'_> {
     async fn answer(&self, request: Request) -> Answer {
+        let enter = || self.agent.slow_calls.enter(self.caller).ok_or(Refusal::Busy);
+        let _place = is_slow(&request).then(enter).transpose()?;
         match request {
             Request::Status => Ok(Reply::Status(status::of(self.agent).await)),
             Request::Ticket { host, account, service } => self.ticket(host, account, service).await,

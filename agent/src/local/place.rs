@@ -8,14 +8,16 @@ use crate::caller::Caller;
 
 /// For a caller who is believed about the service.
 pub(super) fn source(place: &Place, caller: &Caller) -> Source {
-    remote_or_console(place).unwrap_or_else(|| caller.source())
+    remote_or_console(place, caller.uid).unwrap_or_else(|| caller.source())
 }
 
-fn remote_or_console(place: &Place) -> Option<Source> {
+/// Only root speaks for a console, or a service could use up the turns of whoever sits there.
+fn remote_or_console(place: &Place, caller: u32) -> Option<Source> {
     // su and sudo serve someone who is already here, whatever they put in PAM_RHOST.
     let remote = place.remote.as_deref().filter(|_| !place.service.switches_account());
     match remote.filter(|remote| !remote.is_empty()) {
         Some(remote) => Some(Source::Network { address: address(remote) }),
+        None if caller != 0 => None,
         None => Some(Source::Console { terminal: place.terminal.as_ref()?.parse().ok()? }),
     }
 }
@@ -35,7 +37,7 @@ mod tests {
     fn port(service: &str, remote: &str, terminal: &str) -> Option<String> {
         let (remote, terminal) = (Some(remote.into()), Some(terminal.into()));
         let source =
-            remote_or_console(&Place { service: service.parse().unwrap(), remote, terminal });
+            remote_or_console(&Place { service: service.parse().unwrap(), remote, terminal }, 0);
         source.map(|source| source.port(&"db1".parse().unwrap()).to_string())
     }
 
@@ -52,6 +54,12 @@ mod tests {
         for remote in ["a.example", "b.example", "192.0.2.7.example", "x\ny"] {
             assert_eq!(port("login", remote, "tty1").unwrap(), "0.0.0.0");
         }
+    }
+
+    #[test]
+    fn a_services_own_account_cannot_claim_a_console() {
+        let (service, terminal) = ("wiki".parse().unwrap(), Some("tty1".into()));
+        assert_eq!(remote_or_console(&Place { service, remote: None, terminal }, 33), None);
     }
 
     #[test]

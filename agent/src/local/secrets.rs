@@ -29,8 +29,9 @@ impl Call<'_> {
             login: self.agent.logins.identify(&self.caller.process),
             via: self.agent.logins.event_around(&self.caller.process),
         };
-        let verdict = match turn.filter(|_| step.is_guess()) {
-            Some(turn) => self.guess_at_gateway(turn, within, step).await?,
+        let verdict = match turn {
+            Some(turn) if step.is_guess() => self.guess_at_gateway(turn, within, step).await?,
+            Some(_) => return Err(Refusal::Malformed),
             None => self.step_of_a_change(user, within, step).await?,
         };
         Ok(Reply::Verdict(verdict))
@@ -71,7 +72,6 @@ impl Call<'_> {
         if step.is_guess() || !self.defers_to_gateway(&Subject::Account(account.clone())) {
             return Ok(Verdict::NotOurs);
         }
-        let _place = self.agent.slow_calls.try_acquire().map_err(|_| Refusal::Busy)?;
         self.send(Steps { account: Some(account), turn: None, within, step }).await
     }
 

@@ -12,7 +12,7 @@ use std::{
     process::Command,
 };
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use avouch_protocol::{
     Dirs, PublicKey,
     local::{self, Reply, Request, User},
@@ -51,7 +51,8 @@ pub fn principals(dirs: &Dirs, arguments: &[OsString]) -> Result<()> {
 }
 
 fn answer_for_ticket(dirs: &Dirs, user: User, key: PublicKey) -> Result<()> {
-    // PAM's settings can change after `install`, and a ticket must never get in unspent.
+    // sshd's and PAM's settings can change after `install`, and a ticket must never get in unspent.
+    ensure!(Site::read()?.opens_pam_session(), "sshd needs `UsePAM yes`, and no PAMServiceName");
     pam::check_sshd_redeems()?;
     match local::ask(&dirs.agent_socket(), &Request::Check { user, key }, local::DEADLINE) {
         Ok(Reply::Principal { principal }) => print(principal.as_bytes()),

@@ -108,6 +108,13 @@ impl Site {
         keywords.into_iter().flat_map(|keyword| self.all(keyword)).all(Setting::is_none)
     }
 
+    /// Whether sshd runs the PAM service `sshd` for every login.
+    pub(super) fn opens_pam_session(&self) -> bool {
+        let is_on = |setting: &Setting| ["yes", "true"].contains(&&*setting.value().to_lowercase());
+        self.get("UsePAM").is_some_and(is_on)
+            && self.all("PAMServiceName").all(|setting| setting.value() == "sshd")
+    }
+
     pub(super) fn host_key(&self) -> Option<PublicKey> {
         let mut keys: Vec<_> = self.all("HostKey").map(Setting::value).collect();
         if keys.is_empty() {

@@ -8,7 +8,7 @@ pub(super) const MAX_MESSAGE: usize = 256 << 10;
 
 const RESERVED: u8 = 0;
 pub(super) const FAILURE: u8 = 5;
-pub(super) const SUCCESS: u8 = 6;
+pub(crate) const SUCCESS: u8 = 6;
 pub(super) const REQUEST_IDENTITIES: u8 = 11;
 const IDENTITIES_ANSWER: u8 = 12;
 const SIGN_REQUEST: u8 = 13;
@@ -75,7 +75,7 @@ impl<'a> Request<'a> {
     pub(super) fn parse(message: &'a [u8]) -> Self {
         let mut reader = Reader(message);
         match reader.byte() {
-            None | Some(RESERVED) => Self::Probe,
+            Some(RESERVED) => Self::Probe,
             Some(REQUEST_IDENTITIES) => Self::List,
             Some(SIGN_REQUEST) => match (reader.string(), reader.string()) {
                 (Some(key), Some(data)) => Self::Sign { key, data },

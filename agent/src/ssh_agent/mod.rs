@@ -9,9 +9,9 @@ use std::sync::Arc;
 use avouch_protocol::{Refusal, frame, report::Report};
 use tokio::net::UnixStream;
 
-pub(crate) use self::relay::OwnAgents;
+pub(crate) use self::{message::SUCCESS, relay::OwnAgents};
 use self::{
-    message::{Bind, FAILURE, MAX_MESSAGE, REQUEST_IDENTITIES, Request, SUCCESS},
+    message::{Bind, FAILURE, MAX_MESSAGE, REQUEST_IDENTITIES, Request},
     relay::{PATIENT, QUICK, Relay},
     ticket::{Destination, Ticket},
 };
@@ -57,7 +57,7 @@ impl Conversation<'_> {
     async fn answer(&mut self, message: &[u8]) -> Vec<u8> {
         match (Request::parse(message), &self.stage) {
             (Request::Bind(bind), _) => self.bind(bind, message),
-            (Request::Probe, _) => vec![FAILURE],
+            (Request::Probe, _) => vec![SUCCESS],
             (Request::List, _) => self.list().await,
             (Request::Sign { key, data }, Stage::Offered(ticket))
                 if *key == *ticket.certificate =>

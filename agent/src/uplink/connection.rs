@@ -167,7 +167,10 @@ impl Shared {
         let (id, body) = (calls.last_id, request(calls.last_id));
         let sent = (!matches!(body, Request::Watch(_))).then(Instant::now);
         let frame = frame::pack(&Envelope { id, body });
-        if calls.outbox.as_ref().is_some_and(|outbox| outbox.send(frame).is_ok()) {
+        // A gateway would hang up, and so one local user could cut the whole host off.
+        if frame.len() > frame::MAX_REQUEST {
+            let _ = reply.send(Refusal::TooLarge.into());
+        } else if calls.outbox.as_ref().is_some_and(|outbox| outbox.send(frame).is_ok()) {
             calls.waiting.insert(id, Call { reply, sent, _slot: slot });
             self.called.notify_one();
         }

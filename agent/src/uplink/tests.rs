@@ -3,11 +3,11 @@
 use avouch_protocol::{
     Dirs, Fixed, frame,
     transport::{Channel, Transport},
-    wire::{Envelope, Held},
+    wire::{Envelope, Held, Part},
 };
 
 use super::*;
-use crate::state::tests::known;
+use crate::state::tests::{account, known};
 
 impl Uplink {
     /// An uplink whose gateway has been away for a while.
@@ -87,5 +87,18 @@ async fn requests_fail_quickly_once_the_gateway_is_known_to_be_away() {
         let start = Instant::now();
         assert_eq!(uplink.ask(need, compare()).await.into_refusal(), Refusal::Unavailable);
         assert_eq!(start.elapsed().as_millis(), expected);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_request_that_is_too_large_fails_alone_and_the_connection_goes_on() {
+    let (_, uplink) = Uplink::away().await;
+    let connection = uplink.connect_to(|_| Some(Reply::Done));
+    for (size, refusal) in [(frame::MAX_REQUEST - 50, Some(Refusal::TooLarge)), (60_000, None)] {
+        let bytes = vec![0; size].into();
+        let part = Part { command: Id::random(), offset: 0, bytes, is_last: true };
+        let reply = uplink.ask_once(Request::Admin { caller: account("pat", 1000), part }).await;
+        assert_eq!(reply.refusal(), refusal);
+        assert!(connection.is_usable());
     }
 }

@@ -31,6 +31,7 @@ fn each_fault_of_a_host_is_named_with_its_fix() {
         assert_fault(&db1, "root", "avouch doctor", check, words);
         db1.sh(&format!("cp -p saved {file}")).ok();
     }
+    assert_fault(&db1, "root", "SHELL=/usr/sbin/nologin avouch doctor", "shell", "SHELL=/bin/sh");
     for protocol in ["udp", "tcp"] {
         db1.drop_incoming(&format!("{protocol} sport 7443"));
         assert_fault(&db1, "root", "avouch doctor", protocol, "firewalls");

@@ -228,7 +228,10 @@ fn ssh_and_sshd_outlive_the_agent_its_files_and_its_module() {
     assert!(!uses_our_agent("ssh -G db1"));
     ws1_agent.daemon.signal("CONT");
 
-    // With no module to spend it, a ticket is declined.
+    // With no PAM or no module to spend it, a ticket is declined.
+    db1.write("/etc/ssh/sshd_config.d/pam.conf", "UsePAM no\n");
+    ws1.sh_as("alice", "ssh -o BatchMode=yes db1 true").fails_with("Permission denied");
+    db1.sh("rm /etc/ssh/sshd_config.d/pam.conf").ok();
     ws1.sh_as("alice", "ssh db1 true").ok();
     db1.sh("rm /usr/lib/*/security/pam_avouch.so").ok();
     ws1.sh_as("alice", "ssh -o BatchMode=yes db1 true").fails_with("Permission denied");

@@ -160,6 +160,7 @@ fn bad_messages_and_idle_crowds_get_an_answer_and_others_are_still_served() {
     assert_eq!(replies("bad-local"), "too-large malformed malformed malformed unsupported");
     assert_eq!(replies("bad-ssh-agent"), "5 5 5 5 5 12 5 5");
 
+    ws1.sh("prlimit --data=$((96 << 20)) --pid $(pgrep -f '^avouch agent run')").ok();
     let logged = ws1_agent.daemon.log().lines().count();
     let crowd = ws1.spawn_as("mallory", "crowd", &socket_client("crowd"));
     crowd.wait_for_log("the last was told busy");

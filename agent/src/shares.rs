@@ -1,0 +1,119 @@
+//! Places that local callers share, so that no one can take them all.
+
+use std::{
+    collections::HashMap,
+    sync::{Arc, Mutex},
+};
+
+use crate::{caller::Caller, lock};
+
+pub(crate) struct Shares {
+    sizes: Sizes,
+    taken: Arc<Mutex<HashMap<Share, usize>>>,
+}
+
+pub(crate) struct Sizes {
+    pub(crate) for_each: usize,
+    /// For everyone but root, together. A quarter is kept for su, sudo and passwd.
+    pub(crate) for_all: usize,
+    pub(crate) for_root: usize,
+}
+
+/// One caller's place, given back when dropped.
+pub(crate) struct Place {
+    taken: Arc<Mutex<HashMap<Share, usize>>>,
+    shares: Vec<Share>,
+}
+
+/// What a place counts against.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Share {
+    Root,
+    User(u32),
+    /// The other UIDs in one user's logins. A user may have 65,536 subordinate ones.
+    Others(u32),
+    Ordinary,
+    Setuid,
+    SetuidOf(u32),
+}
+
+impl Shares {
+    pub(crate) fn new(sizes: Sizes) -> Self {
+        Self { sizes, taken: Arc::default() }
+    }
+
+    pub(crate) fn enter(&self, caller: &Caller) -> Option<Place> {
+        let (shares, mut taken) = (shares_of(caller), lock(&self.taken));
+        let has_room = |share| taken.get(share).copied().unwrap_or_default() < self.size(share);
+        shares.iter().all(has_room).then(|| {
+            shares.iter().for_each(|share| *taken.entry(*share).or_default() += 1);
+            Place { taken: self.taken.clone(), shares }
+        })
+    }
+
+    fn size(&self, share: &Share) -> usize {
+        let Sizes { for_each, for_all, for_root } = self.sizes;
+        match share {
+            Share::Root => for_root,
+            Share::User(_) | Share::Others(_) => for_each,
+            Share::Ordinary => for_all - for_all / 4,
+            Share::Setuid => for_all / 4,
+            Share::SetuidOf(_) => for_all / 8,
+        }
+    }
+}
+
+fn shares_of(caller: &Caller) -> Vec<Share> {
+    if caller.real_uid == 0 {
+        return vec![Share::Root];
+    }
+    let mut shares = match caller.uid {
+        0 => vec![Share::Setuid, Share::SetuidOf(caller.real_uid)],
+        _ => vec![Share::Ordinary],
+    };
+    shares.push(Share::User(caller.real_uid));
+    let login = caller.login_uid.filter(|login| ![0, caller.real_uid].contains(login));
+    shares.extend(login.map(Share::Others));
+    shares
+}
+
+impl Drop for Place {
+    fn drop(&mut self) {
+        let mut taken = lock(&self.taken);
+        for share in &self.shares {
+            if let Some(others @ 1..) = taken.remove(share).map(|count| count - 1) {
+                taken.insert(*share, others);
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::caller::Process;
+
+    #[test]
+    fn no_user_takes_all_the_places_and_no_crowd_takes_those_of_sudo_or_root() {
+        let shares = Shares::new(Sizes { for_each: 10, for_all: 32, for_root: 50 });
+        let process = Arc::new(Process::open(std::process::id() as i32).unwrap());
+        let mut places = Vec::new();
+        for (uid, real_uid, login_uid, expected) in [
+            (100_001, 100_001, Some(1), 10),
+            (100_002, 100_002, Some(1), 0),
+            (1, 1, Some(1), 10),
+            (2, 2, None, 4),
+            (3, 3, Some(3), 0),
+            (0, 3, Some(3), 4),
+            (0, 4, Some(4), 4),
+            (0, 0, Some(3), 50),
+        ] {
+            let caller = Caller { uid, real_uid, login_uid, process: process.clone() };
+            let before = places.len();
+            places.extend(std::iter::from_fn(|| shares.enter(&caller)));
+            assert_eq!(places.len() - before, expected, "{uid} as {real_uid}");
+        }
+        drop(places);
+        assert!(lock(&shares.taken).is_empty());
+    }
+}
