@@ -132,6 +132,7 @@ impl Load {
             Source::Network { address: Ipv4Addr::from_bits(0xc612_0000 + source as u32).into() };
         let (attempt, turn) = (
             Attempt {
+                reporter: 0,
                 subject: Subject::Account(account(name)?),
                 service: ServiceName::ssh(),
                 source,

@@ -27,7 +27,7 @@ const SECONDS: u64 = 4;
 const ROUND: Duration = Duration::from_secs(SECONDS);
 
 /// Enough that the next batch is verified while one commits.
-const AT_ONCE: usize = 800;
+const AT_ONCE: usize = 2000;
 
 /// A cluster's gateway refuses a request that has waited 1.3 s, so that its agent can ask another.
 const AT_ONCE_IN_A_CLUSTER: usize = 300;
@@ -122,6 +122,7 @@ pub(crate) async fn under_a_flood() -> Result<()> {
         ][round % 2]
             .clone();
         let attempt = Attempt {
+            reporter: 0,
             subject,
             service: ServiceName::ssh(),
             source: Source::Local { uid: round as u32 },

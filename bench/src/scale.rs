@@ -42,8 +42,7 @@ e AS (SELECT i, 1767225600000 + i * 3000 AS time,
     CASE WHEN i % 4 = 0 THEN 'robot' ELSE 'p' || (i * 7919 % 10007) END AS person,
     '198.18.' || (i * 31 % 9973 / 256) || '.' || (i * 31 % 9973 % 256) AS port, 'h' || (i * 13 % 10009) AS host FROM n)
 INSERT INTO events SELECT i, time, kind, person, port, host, NULL,
-    json_object('id', i, 'time', time, 'kind', kind, 'person', person, 'port', port, 'host', host), hex(zeroblob(32)) FROM e;
-UPDATE head SET last_id = 10000999, checkpoint_id = 10000999"#;
+    json_object('id', i, 'time', time, 'kind', kind, 'person', person, 'port', port, 'host', host), hex(zeroblob(32)) FROM e"#;
 
 pub(crate) async fn agents() -> Result<()> {
     let mut gateway = Gateway::start(false).await?;

@@ -80,6 +80,7 @@ pub fn migrate(dirs: &Dirs, database: String) -> Result<(u64, PathBuf)> {
     let _claim = folder.claim().context("stop the gateway first")?;
     let (master, node) =
         (read_master_key(&folder.master_key())?, Node::new(old.member, Some(database)));
+    Store::check(&folder.location(None), &master)?;
     let head = Store::copy(&folder.location(None), &folder.location(node.database.as_deref()))?;
     enter(&folder, &node, master, "gateway migrate", |_| Ok(()))?;
     let kept = folder.sqlite().with_extension("sqlite.migrated");
@@ -92,6 +93,7 @@ pub fn backup(dirs: &Dirs, file: &Path) -> Result<u64> {
     let folder = Folder::of(dirs);
     let from = folder.location(folder.node()?.database.as_deref());
     ensure!(!file.exists(), "{} exists; a backup never replaces a file", file.display());
+    Store::check(&from, &read_master_key(&folder.master_key())?)?;
     let draft = file.with_file_name(format!(".{}.new", avouch_protocol::Id::random()));
     files::create_new(&draft, Access::Private).map_err(files::at(file))?;
     let copied = Store::copy(&from, &Location::Sqlite(draft.clone())).map_err(anyhow::Error::from);

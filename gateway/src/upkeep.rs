@@ -94,8 +94,7 @@ pub(crate) async fn record_floods(gateway: &Gateway) -> Result<(), Error> {
     }
     let events = counted.clone();
     let written = gateway.store.write(move |transaction| {
-        events.into_iter().for_each(|event| drop(record_refusal(transaction, event)));
-        Ok(())
+        events.into_iter().try_for_each(|event| record_refusal(transaction, None, event).map(drop))
     });
     written.await.inspect_err(|_| counted.into_iter().for_each(|event| gateway.floods.count(event)))
 }
@@ -103,20 +102,32 @@ pub(crate) async fn record_floods(gateway: &Gateway) -> Result<(), Error> {
 /// The audit is cut at a checkpoint, since a verifier can start only at one.
 async fn prune(gateway: &Gateway) -> Result<(), Error> {
     let Some(retention) = gateway.settings.audit.retention else { return Ok(()) };
-    let until = Some(gateway.store.now().await? - retention);
-    let filter = Filter { kind: Some(Kind::Checkpoint), until, ..Filter::default() };
+    let until = gateway.store.now().await? - retention;
+    let filter = Filter { kind: Some(Kind::Checkpoint), until: Some(until), ..Filter::default() };
     let found = gateway.store.read(move |reader| reader.search(&filter, None, 1)).await?;
     let Some(cut) = found.first().map(|checkpoint| checkpoint.id()).transpose()? else {
         return Ok(());
     };
     let job = move |transaction: &mut Transaction<'_>| {
         // Each cut adds a checkpoint, so one that removed only a checkpoint would never end.
-        if cut > transaction.head().first + 2 {
+        if cut > transaction.head().first + 2 && is_signed_before(transaction, cut, until)? {
             transaction.prune(cut);
         }
         Ok(())
     };
     gateway.store.write(job).await
+}
+
+/// A search goes by columns that whoever can write to the database could backdate.
+fn is_signed_before(
+    transaction: &mut Transaction<'_>,
+    id: u64,
+    until: Timestamp,
+) -> Result<bool, Error> {
+    let key = transaction.directory().keyring.audit_key().public();
+    Ok(transaction.event(id)?.is_some_and(|Event { time, checkpoint, .. }| {
+        time < until && checkpoint.is_some_and(|it| it.key == key && it.is_signed(id, time))
+    }))
 }
 
 fn forget_revoked_keys(transaction: &mut Transaction<'_>) -> Result<(), Error> {

@@ -29,9 +29,43 @@ pub struct Guess {
     /// The UID of the account being tried, if there is one.
     pub uid: Option<u32>,
     pub source: Source,
-    /// The gateway checks it, so no word of the host's clears its failure.
     #[serde(default)]
-    pub by_gateway: bool,
+    pub checker: Checker,
+}
+
+/// Who checks a guess. A success clears only failures of the same checker, so that knowing one
+/// secret, or being believed about one, does not help in guessing another.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Checker {
+    /// A process of this UID on the host.
+    Host(u32),
+    /// The gateway, against a password of its own.
+    Password,
+    /// The gateway, against a one-time code.
+    Code,
+}
+
+impl Default for Checker {
+    fn default() -> Self {
+        Self::Host(0)
+    }
+}
+
+impl Checker {
+    pub fn is_gateway(self) -> bool {
+        !matches!(self, Self::Host(_))
+    }
+
+    /// Tells the failures of `user` under this checker from those under any other.
+    pub fn signature(self, user: &str) -> String {
+        match self {
+            Self::Host(0) => user.into(),
+            Self::Host(uid) => format!("{user}\n{uid}"),
+            Self::Password => format!("{user}\ngateway"),
+            Self::Code => format!("{user}\ncode"),
+        }
+    }
 }
 
 /// Each lane of a user has its own turns, so that strangers cannot use up the owner's.
@@ -107,7 +141,7 @@ impl Guess {
 
     /// A success clears the failures that have its host and its signature.
     fn signature(&self) -> String {
-        if self.by_gateway { format!("{}\ngateway", self.user) } else { self.user.clone() }
+        self.checker.signature(&self.user)
     }
 
     /// A host is believed only about itself, so a port is familiar host by host.

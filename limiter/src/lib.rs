@@ -14,6 +14,6 @@ mod tally;
 
 pub use budget::{Budget, Spent};
 pub use counter::Counter;
-pub use guess::{Guess, Lane, Ledger, Limiter, TallyKey, Turn, Verdict};
+pub use guess::{Checker, Guess, Lane, Ledger, Limiter, TallyKey, Turn, Verdict};
 pub use streak::Streak;
 pub use tally::{TURN_LENGTH, Tally};

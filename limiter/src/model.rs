@@ -77,7 +77,7 @@ fn guess(host: u8, user: u8, source: u8) -> Guess {
         n => Source::Network { address: [192, 0, 2, n].into() },
     };
     Guess {
-        by_gateway: false,
+        checker: Default::default(),
         host: format!("h{host}").parse().unwrap(),
         user: format!("u{user}"),
         uid: Some(1000),

@@ -71,7 +71,7 @@ refusals! {
     NoLogin "no-login" "the host cannot tell which login this is; log in through PAM",
     NoPassword "no-password" "this account has no Avouch password on this host; see `avouch doctor`",
     PasswordLocked "password-locked" "the password is locked or has lapsed; an officer can run `avouch password reset`",
-    NeedsForwardedLogin "needs-forwarded-login" "the password alone is not enough; run `passwd` in a forwarded login, or ask an officer",
+    NeedsForwardedLogin "needs-forwarded-login" "the password alone is not enough; run `passwd` in a new forwarded login, or ask an officer",
     PermitEnded "permit-ended" "the change took too long, or an officer stepped in; start again",
     TurnEnded "turn-ended" "the turn was used, or has run out; try again",
     NoTicketsHere "no-tickets-here" "this service takes no ticket for a password; list it in agent.toml",

@@ -48,6 +48,9 @@ pub enum Report {
 /// One password attempt.
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Attempt {
+    /// The UID of the process on whose word the host knows of it.
+    #[serde(default)]
+    pub reporter: u32,
     pub subject: Subject,
     pub service: ServiceName,
     pub source: Source,

@@ -6,14 +6,16 @@ mod line;
 
 use std::{
     collections::HashMap,
+    convert::Infallible,
     sync::{Arc, Mutex},
     time::Duration,
 };
 
 use avouch_limiter::{Budget, Guess, Limiter, Spent, TURN_LENGTH, Turn, Verdict};
 use avouch_protocol::{
-    Id, Refusal, Span, Timestamp,
+    Id, Refusal, Source, Span, Timestamp,
     report::{Attempt, Entry, Report, Subject},
+    view::GuessLimits,
     wire::{Reply, Request},
 };
 use serde::{Deserialize, Serialize};
@@ -65,9 +67,8 @@ pub(crate) struct Guesses {
 /// A guess that is being checked.
 #[derive(Serialize, Deserialize)]
 struct OpenTurn {
+    /// Its reporter alone may give the result.
     attempt: Attempt,
-    /// The UID that took the turn, and that alone may give its result.
-    holder: u32,
     ends: Timestamp,
     /// Present if the turn is this host's own.
     local: Option<Turn>,
@@ -125,7 +126,6 @@ impl Guesses {
     pub(crate) async fn take_turn(
         &self,
         (attempt, checker): (Attempt, Checker),
-        holder: u32,
         has_left: impl Fn() -> bool,
     ) -> Result<Id, Denial> {
         let (id, start) = (Id::random(), Instant::now());
@@ -134,7 +134,7 @@ impl Guesses {
         match self.hold((&attempt, checker), id, &standing, gives_up).await {
             Ok((local, decoy)) => {
                 let ends = Timestamp::now() + TURN_LENGTH;
-                lock(&self.open).insert(id, OpenTurn { attempt, holder, ends, local, decoy });
+                lock(&self.open).insert(id, OpenTurn { attempt, ends, local, decoy });
                 Ok(id)
             }
             Err(Denial::Wait(wait)) => {
@@ -176,13 +176,16 @@ impl Guesses {
     }
 
     async fn ask(&self, (attempt, checker): (&Attempt, Checker), turn: Id) -> Answer {
+        if is_last_way_in(attempt) && checker == Checker::Host {
+            return self.own_turn(attempt, turn);
+        }
         // A gateway that has just come back should hear of the guesses that it missed first.
         if self.uplink.current().is_some() {
             let _ = timeout(ASK_EVERY, self.spool.emptied()).await;
         }
         // Until it has, it would grant a turn too soon.
         if !self.spool.has_delivered(*lock(&self.untold))
-            && let Some(wait) = self.limit(|limiter| limiter.penalty(&self.guess(attempt)))
+            && let Some(wait) = self.limit(attempt, |limiter, guess| limiter.penalty(guess))
         {
             return Answer::Wait(wait);
         }
@@ -198,11 +201,15 @@ impl Guesses {
             Reply::Wait { wait } => Answer::Wait(wait),
             Reply::Refused { reason: Refusal::Throttled } => Answer::OverBudget,
             other if for_code => Answer::Refused(other.into_refusal()),
-            _ => match self.limit(|limiter| limiter.take_turn(&self.guess(attempt), turn)) {
-                Verdict::Granted(turn) => Answer::Granted(Some(turn)),
-                Verdict::Queued => Answer::Queued,
-                Verdict::Wait(wait) => Answer::Wait(wait),
-            },
+            _ => self.own_turn(attempt, turn),
+        }
+    }
+
+    fn own_turn(&self, attempt: &Attempt, turn: Id) -> Answer {
+        match self.limit(attempt, |limiter, guess| limiter.take_turn(guess, turn)) {
+            Verdict::Granted(turn) => Answer::Granted(Some(turn)),
+            Verdict::Queued => Answer::Queued,
+            Verdict::Wait(wait) => Answer::Wait(wait),
         }
     }
 
@@ -221,7 +228,7 @@ impl Guesses {
     /// A result that comes after its turn has ended is dropped: the guess has counted already.
     pub(crate) fn finish(&self, id: Id, caller: u32, passed: bool) -> Result<(), Refusal> {
         let mut open = lock(&self.open);
-        if open.get(&id).is_some_and(|turn| turn.holder != caller) {
+        if open.get(&id).is_some_and(|turn| turn.attempt.reporter != caller) {
             return Err(Refusal::NotPermitted);
         }
         if let Some(turn) = open.remove(&id) {
@@ -234,7 +241,7 @@ impl Guesses {
     pub(crate) fn is_decoy(&self, id: Id, caller: u32) -> Result<bool, Refusal> {
         let open = lock(&self.open);
         open.get(&id)
-            .filter(|turn| turn.holder == caller)
+            .filter(|turn| turn.attempt.reporter == caller)
             .and_then(|turn| turn.decoy)
             .ok_or(Refusal::TurnEnded)
     }
@@ -255,9 +262,9 @@ impl Guesses {
 
     /// The ledger follows the gateway's turns too, so that an outage gives no fresh budget.
     fn settle(&self, id: Id, OpenTurn { attempt, local, .. }: OpenTurn, passed: bool) {
-        self.limit(|limiter| match &local {
+        self.limit(&attempt, |limiter, guess| match &local {
             Some(turn) => limiter.finish(turn, passed),
-            None => limiter.observe(&self.guess(&attempt), passed, limiter.now),
+            None => limiter.observe(guess, passed, limiter.now),
         });
         // Even our own turn is named: a gateway may have granted it, and its answer been lost.
         self.spool.add(&Report::Guess { attempt, turn: Some(id), passed });
@@ -271,17 +278,20 @@ impl Guesses {
 
     /// A login by any method makes its port familiar.
     pub(crate) fn befriend(&self, Entry { account, service, source }: Entry) {
-        let guess = self.guess(&Attempt { subject: Subject::Account(account), service, source });
-        self.limit(|limiter| limiter.befriend(&guess));
+        let attempt = Attempt { reporter: 0, subject: Subject::Account(account), service, source };
+        self.limit(&attempt, |limiter, guess| limiter.befriend(guess));
     }
 
     fn limit<T>(
         &self,
-        step: impl FnOnce(&mut Limiter<'_, LocalLedger>) -> Result<T, std::convert::Infallible>,
+        attempt: &Attempt,
+        step: impl FnOnce(&mut Limiter<'_, LocalLedger>, &Guess) -> Result<T, Infallible>,
     ) -> T {
         let (known, mut ledger) = (self.state.known(), lock(&self.ledger));
-        let limits = &known.fleet().limits;
-        let Ok(result) = step(&mut Limiter { ledger: &mut ledger, limits, now: Timestamp::now() });
+        let built_in = GuessLimits::default();
+        let limits = if is_last_way_in(attempt) { &built_in } else { &known.fleet().limits };
+        let mut limiter = Limiter { ledger: &mut *ledger, limits, now: Timestamp::now() };
+        let Ok(result) = step(&mut limiter, &self.guess(attempt));
         result
     }
 
@@ -291,8 +301,15 @@ impl Guesses {
             Subject::Unknown { digest, .. } => (format!("unknown {digest}"), None),
         };
         let host = self.state.known().identity.credentials.name.clone();
-        Guess { host, user, uid, source: attempt.source.clone(), by_gateway: false }
+        let checker = avouch_limiter::Checker::Host(attempt.reporter);
+        Guess { host, user, uid, source: attempt.source.clone(), checker }
     }
+}
+
+/// Root at a console. No gateway has a say in its turns, not even through the fleet's settings.
+fn is_last_way_in(attempt: &Attempt) -> bool {
+    matches!(attempt.source, Source::Console { .. })
+        && matches!(&attempt.subject, Subject::Account(account) if account.uid == 0)
 }
 
 #[cfg(test)]

@@ -14,7 +14,12 @@ async fn guesses() -> (tempfile::TempDir, Guesses) {
 
 fn attempt() -> Attempt {
     let source = Source::Network { address: [192, 0, 2, 7].into() };
-    Attempt { subject: Subject::Account(account("pat", 1000)), service: ServiceName::ssh(), source }
+    Attempt {
+        reporter: 0,
+        subject: Subject::Account(account("pat", 1000)),
+        service: ServiceName::ssh(),
+        source,
+    }
 }
 
 /// A gateway that answers requests for a turn from this list.
@@ -32,7 +37,7 @@ async fn attempts_are_held_for_five_seconds_of_penalties_and_then_told_the_wait(
 
     let start = Instant::now();
     let results =
-        join_all((0..4).map(|_| guesses.take_turn((attempt(), Checker::Host), 0, || false))).await;
+        join_all((0..4).map(|_| guesses.take_turn((attempt(), Checker::Host), || false))).await;
 
     let waits: Vec<_> = results.into_iter().map(Result::err).collect();
     assert_eq!(
@@ -49,7 +54,7 @@ async fn queueing_ends_after_a_minute() {
     let (_folder, guesses) = guesses().await;
     answer_turns(&guesses, std::iter::repeat(Reply::Queued));
     let start = Instant::now();
-    assert!(guesses.take_turn((attempt(), Checker::Host), 0, || false).await.is_err());
+    assert!(guesses.take_turn((attempt(), Checker::Host), || false).await.is_err());
     assert_eq!(start.elapsed().as_secs(), 60);
 }
 
@@ -59,7 +64,7 @@ async fn with_no_gateway_fifty_right_passwords_are_checked_one_by_one_in_order()
     let (guesses, order) = (&guesses, &Mutex::new(Vec::new()));
     join_all((0..50).map(|n| async move {
         sleep(Duration::from_millis(n)).await;
-        let turn = guesses.take_turn((attempt(), Checker::Host), 0, || false).await.unwrap();
+        let turn = guesses.take_turn((attempt(), Checker::Host), || false).await.unwrap();
         lock(order).push(n);
         sleep(Duration::from_millis(300)).await;
         lock(order).push(n);
@@ -74,18 +79,18 @@ async fn failures_on_the_gateways_turns_still_count_once_it_is_away() {
     let (_folder, guesses) = guesses().await;
     answer_turns(&guesses, std::iter::repeat(Reply::Granted));
     for _ in 0..7 {
-        let turn = guesses.take_turn((attempt(), Checker::Host), 0, || false).await.unwrap();
+        let turn = guesses.take_turn((attempt(), Checker::Host), || false).await.unwrap();
         guesses.finish(turn, 0, false).unwrap();
     }
     guesses.uplink.close();
-    let denial = guesses.take_turn((attempt(), Checker::Host), 0, || false).await;
+    let denial = guesses.take_turn((attempt(), Checker::Host), || false).await;
     assert!(matches!(denial, Err(Denial::Wait(wait)) if wait > Span::seconds(5)));
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_turn_with_no_result_fails_once_and_only_its_holder_can_end_it_sooner() {
     let (_folder, guesses) = guesses().await;
-    let turn = guesses.take_turn((attempt(), Checker::Host), 0, || false).await.unwrap();
+    let turn = guesses.take_turn((attempt(), Checker::Host), || false).await.unwrap();
     assert_eq!(guesses.finish(turn, 1000, true), Err(Refusal::NotPermitted));
 
     guesses.expire(Timestamp::now() + TURN_LENGTH);
@@ -96,14 +101,14 @@ async fn a_turn_with_no_result_fails_once_and_only_its_holder_can_end_it_sooner(
 #[tokio::test(start_paused = true)]
 async fn a_caller_that_has_left_takes_no_turn() {
     let (_folder, guesses) = guesses().await;
-    assert!(guesses.take_turn((attempt(), Checker::Host), 0, || true).await.is_err());
+    assert!(guesses.take_turn((attempt(), Checker::Host), || true).await.is_err());
     assert!(lock(&guesses.open).is_empty());
 }
 
 #[tokio::test(start_paused = true)]
 async fn failures_that_a_returning_gateway_has_not_heard_of_still_count() {
     let (_folder, guesses) = guesses().await;
-    let turn = guesses.take_turn((attempt(), Checker::Host), 0, || false).await.unwrap();
+    let turn = guesses.take_turn((attempt(), Checker::Host), || false).await.unwrap();
     guesses.finish(turn, 0, false).unwrap();
 
     answer_turns(&guesses, std::iter::repeat(Reply::Granted));
@@ -116,9 +121,27 @@ async fn failures_that_a_returning_gateway_has_not_heard_of_still_count() {
 #[tokio::test(start_paused = true)]
 async fn a_result_names_its_turn_in_case_a_gateway_granted_it_unheard() {
     let (_folder, guesses) = guesses().await;
-    let id = guesses.take_turn((attempt(), Checker::Host), 0, || false).await.unwrap();
+    let id = guesses.take_turn((attempt(), Checker::Host), || false).await.unwrap();
     guesses.finish(id, 0, true).unwrap();
     assert!(
         matches!(guesses.spool.reports()[..], [Report::Guess { turn, .. }] if turn == Some(id))
     );
+}
+
+#[tokio::test(start_paused = true)]
+async fn no_gateway_keeps_root_from_the_console_but_wrong_passwords_there_still_cost_time() {
+    let (_folder, guesses) = guesses().await;
+    answer_turns(&guesses, std::iter::repeat(Reply::Wait { wait: Span::days(1) }));
+    let (root, console) = (
+        Subject::Account(account("root", 0)),
+        Source::Console { terminal: "tty1".parse().unwrap() },
+    );
+    let take = async |attempt| guesses.take_turn((attempt, Checker::Host), || false).await;
+    assert!(take(Attempt { subject: root.clone(), ..attempt() }).await.is_err());
+    assert!(take(Attempt { source: console.clone(), ..attempt() }).await.is_err());
+
+    let at_console = Attempt { subject: root, source: console, ..attempt() };
+    guesses.finish(take(at_console.clone()).await.unwrap(), 0, false).unwrap();
+    let next = guesses.ask((&at_console, Checker::Host), Id::random()).await;
+    assert!(matches!(next, Answer::Wait(wait) if wait <= Span::seconds(1)));
 }

@@ -1,4 +1,4 @@
-//! Password attempts as PAM reports them. The password itself never comes here.
+//! Password attempts as PAM reports them.
 
 use avouch_protocol::{
     Account, Id, Refusal, ServiceName,
@@ -30,7 +30,7 @@ impl Call<'_> {
         } else {
             (Subject::Account(self.must_be_own(user, &place.service).await?), self.caller.source())
         };
-        let attempt = Attempt { subject, service: place.service, source };
+        let attempt = Attempt { reporter: uid, subject, service: place.service, source };
         if !is_believed && let Err(wait) = guesses.charge(uid, &attempt) {
             return Ok(Reply::Wait { wait });
         }
@@ -39,7 +39,7 @@ impl Call<'_> {
             false if self.defers_to_gateway(&attempt.subject) => Checker::Gateway,
             false => Checker::Host,
         };
-        Ok(match guesses.take_turn((attempt, checker), uid, || has_hung_up(self.socket)).await {
+        Ok(match guesses.take_turn((attempt, checker), || has_hung_up(self.socket)).await {
             Ok(turn) if guesses.is_decoy(turn, uid).is_ok() => Reply::Wanted { turn },
             Ok(turn) => Reply::Granted { turn },
             Err(Denial::Wait(wait)) => Reply::Wait { wait },

@@ -1,6 +1,6 @@
 //! Who gives a command.
 
-use avouch_protocol::{Account, Address, HostName, Id, PersonId, Refusal};
+use avouch_protocol::{Account, Address, HostName, Id, PersonId, Refusal, Timestamp};
 use nix::unistd::{Uid, User};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
@@ -31,6 +31,8 @@ pub(super) struct Vouched {
     pub(super) person: PersonId,
     caller: Account,
     host: (HostName, Id),
+    /// When the person's standing had last changed. What a lock has ended, no unlock brings back.
+    since: Option<Timestamp>,
 }
 
 impl Actor {
@@ -62,7 +64,8 @@ impl Actor {
     ) -> Result<Self, Refusal> {
         let person = decision::vouching_link(directory, &caller, host)?.person.clone();
         let name = format!("{person} ({}@{})", caller.name, host.name);
-        let vouched = Some(Vouched { person, caller, host: (host.name.clone(), host.id) });
+        let since = directory.people.get(&person).map(|person| person.since);
+        let vouched = Some(Vouched { person, caller, host: (host.name.clone(), host.id), since });
         Ok(Self { name, vouched, ceiling: Rank::Officer, is_delegated: false })
     }
 
@@ -77,9 +80,13 @@ impl Actor {
     }
 
     pub(crate) fn rank(&self, directory: &Directory) -> Result<Rank, Refusal> {
-        let Some(Vouched { person, caller, host }) = &self.vouched else { return Ok(self.ceiling) };
+        let Some(Vouched { person, caller, host, since }) = &self.vouched else {
+            return Ok(self.ceiling);
+        };
         let host = requests::current(directory, &host.0, host.1)?;
-        Ok(decision::rank(directory, person, caller, host)?.min(self.ceiling))
+        let rank = decision::rank(directory, person, caller, host)?.min(self.ceiling);
+        let is_unbroken = directory.people.get(person).map(|person| person.since) == *since;
+        is_unbroken.then_some(rank).ok_or(Refusal::UnknownPass)
     }
 
     pub(super) fn person(&self) -> Option<&PersonId> {

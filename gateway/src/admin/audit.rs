@@ -158,7 +158,7 @@ impl Office {
     async fn verify(&self, key: Option<PublicKey>, anchor: Option<Anchor>) -> Result<Outcome> {
         let store = &self.gateway.store;
         let key = key.unwrap_or(store.directory().keyring.audit_key().public());
-        let head = store.read(Reader::head).await?;
+        let head = store.verified_head().await?;
         let (mut verifier, mut after) =
             (Verifier::new(Some(key), anchor), head.first.saturating_sub(1));
         while after < head.last {

@@ -113,7 +113,9 @@ impl Office {
         );
         let password = (!claim).then(|| self.gateway.settings.generate_password());
         let stored = match password.clone() {
-            Some(password) => Some(self.gateway.protect(&person, password).await?),
+            Some(password) => Some(
+                self.gateway.protect(crate::passwords::Caller::Gateway, &person, password).await?,
+            ),
             None => None,
         };
         let (id, history) = (person.clone(), self.gateway.settings.passwords.history);

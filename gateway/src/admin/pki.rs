@@ -60,7 +60,8 @@ impl Office {
             }
             PkiCommand::ExportRoot => self.change(|it| it.export_root()).await,
             PkiCommand::TakeRootOffline { kept } => {
-                let note = "The gateways no longer have the root key. Older backups still do.";
+                let note = "The gateways no longer use the root key. Sealed copies remain in older \
+                            backups, and in the database's free space until that is reused.";
                 self.change_keys("pki offline", note, move |it, _| Ok(it.take_root_offline(&kept)?))
                     .await
             }

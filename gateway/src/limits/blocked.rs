@@ -58,7 +58,8 @@ mod tests {
             (Subject::Unknown { digest: host, name: None }, ServiceName::ssh());
         for number in 0..1_000_000 {
             let source = Source::Network { address: std::net::Ipv4Addr::from_bits(number).into() };
-            let attempt = Attempt { subject: subject.clone(), service: service.clone(), source };
+            let attempt =
+                Attempt { reporter: 0, subject: subject.clone(), service: service.clone(), source };
             blocked.remember(Waiter::Attempt(host, attempt), Span::seconds(60));
         }
         assert_eq!(blocked.0.len(), CAPACITY);

@@ -6,7 +6,7 @@ pub(crate) mod notice;
 pub(crate) mod streaks;
 
 use avouch_limiter::{Budget, Ledger, Spent, Tally};
-use avouch_protocol::{AccountName, Id, PersonId, Timestamp, report::name_digest};
+use avouch_protocol::{AccountName, HostName, Id, PersonId, Timestamp, report::name_digest};
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::{
@@ -14,6 +14,7 @@ pub(crate) use self::{
     floods::Floods,
 };
 use crate::{
+    audit::Event,
     directory::Directory,
     store::{Error, Transaction, state},
 };
@@ -59,6 +60,23 @@ pub(crate) fn spend(
 ) -> Result<bool, Error> {
     let after = budget.spend(transaction.get(key)?.unwrap_or_default(), transaction.now);
     Ok(after.inspect(|after| transaction.put(key, after, after.expires())).is_some())
+}
+
+/// Raises an alert that rests on one host's word. Each host has a budget for each reason, so that it
+/// cannot bury the others' alerts. The event behind the alert is in the audit either way.
+/// Refusals that were counted together share one budget.
+pub(crate) fn alert_on_word_of(
+    transaction: &mut Transaction<'_>,
+    host: Option<&HostName>,
+    alert: Event,
+) -> Result<(), Error> {
+    const ALERTS: Budget = Budget::new(1, 200);
+    let host = host.map_or("", HostName::as_str);
+    let key = format!("alerts\n{host}\n{}", alert.reason.as_deref().unwrap_or_default());
+    if spend(transaction, &key, ALERTS)? {
+        transaction.record(alert);
+    }
+    Ok(())
 }
 
 pub(crate) fn can_spend(

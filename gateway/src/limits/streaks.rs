@@ -1,6 +1,6 @@
 //! Alerts for unsuccessful attempts in a row (CSC-STD-002-85, section 4.3.5).
 
-use avouch_limiter::Streak;
+use avouch_limiter::{Checker, Streak};
 use avouch_protocol::{HostName, Port, Span};
 
 use crate::{
@@ -18,8 +18,8 @@ pub(crate) struct Run<'a> {
     pub(crate) host: &'a HostName,
     pub(crate) user: Option<&'a str>,
     pub(crate) port: Option<&'a Port>,
-    /// A ticket that works says nothing of who is guessing the password, and ends no such run.
-    pub(crate) by_password: bool,
+    /// Absent for a ticket. One that works says nothing of who is guessing the password.
+    pub(crate) checker: Option<Checker>,
 }
 
 impl Run<'_> {
@@ -43,7 +43,8 @@ impl Run<'_> {
                 "{longest} unsuccessful attempts in a row on one {on}, the latest {latest}"
             );
             let alert = Event::alert("repeated-failures", message).about(event);
-            transaction.record(Event { count: Some(longest), cause: Some(event.id), ..alert });
+            let alert = Event { count: Some(longest), cause: Some(event.id), ..alert };
+            super::alert_on_word_of(transaction, Some(self.host), alert)?;
         }
         Ok(())
     }
@@ -65,7 +66,10 @@ impl Run<'_> {
     }
 
     fn owner(&self) -> String {
-        let method = if self.by_password { "password" } else { "ticket" };
-        format!("{method} {}", self.user.unwrap_or_default())
+        let user = self.user.unwrap_or_default();
+        match self.checker {
+            Some(checker) => format!("password {}", checker.signature(user)),
+            None => format!("ticket {user}"),
+        }
     }
 }

@@ -45,7 +45,7 @@ impl Gateway {
         account: Account,
         password: Option<Password>,
     ) -> Result<Verdict, Refusal> {
-        let held = account.clone();
+        let (held, caller) = (account.clone(), Caller::Known(host.id));
         let (permit, entry) = self.at_desk(host, move |desk| desk.use_permit(id, &held)).await?;
         let policy = self.policy_for(&self.store.directory(), &permit.person);
         let new = match (password, policy) {
@@ -54,7 +54,8 @@ impl Gateway {
                 Ok(password)
             }
             (Some(password), Some(policy)) if permit.tries <= TRIES => {
-                let reasons = self.objections(&permit.person, entry, policy, &password).await?;
+                let reasons =
+                    self.objections((caller, &permit.person), entry, policy, &password).await?;
                 if !reasons.is_empty() {
                     return Ok(Verdict::Unfit { reasons });
                 }
@@ -63,7 +64,7 @@ impl Gateway {
             (Some(_), _) => Err("mistyped"),
         };
         let stored = match new {
-            Ok(password) => Ok(self.protect(&permit.person, password).await?),
+            Ok(password) => Ok(self.protect(caller, &permit.person, password).await?),
             Err(reason) => Err(reason),
         };
         self.at_desk(host, move |desk| desk.end_change(id, &account, stored)).await
@@ -71,16 +72,15 @@ impl Gateway {
 
     async fn objections(
         &self,
-        person: &PersonId,
+        (caller, person): (Caller, &PersonId),
         entry: Entry,
         policy: Policy,
         password: &Password,
     ) -> Result<Vec<String>, Refusal> {
         let judged = password.clone();
-        let reasons =
-            self.pool.run(Caller::Known, move || Some(policy.judge(&judged).reasons)).await?;
+        let reasons = self.pool.run(caller, move || Some(policy.judge(&judged).reasons)).await?;
         for old in entry.stored.into_iter().chain(entry.earlier).filter(|_| reasons.is_empty()) {
-            if self.matches(Caller::Known, person.as_str(), old, password.clone()).await? {
+            if self.matches(caller, person.as_str(), old, password.clone()).await? {
                 return Ok(vec!["You have used that password before. Choose a new one.".into()]);
             }
         }

@@ -1,5 +1,6 @@
 //! One-time codes: enrolling an app, and confirming that a person is present in a login.
 
+use avouch_limiter::Checker;
 use avouch_password::totp;
 use avouch_protocol::{
     Account, Bytes, Digest, Fixed, Id, PersonId, Refusal, Secret, Span, Timestamp,
@@ -48,7 +49,8 @@ impl Desk<'_, '_> {
         step: Step,
     ) -> Result<Result<Verdict, Refusal>, Stop> {
         let open = self.claim_turn(turn)?;
-        let (Subject::Account(account), true) = (&open.attempt.subject, open.turn.guess.by_gateway)
+        let (Subject::Account(account), Checker::Code) =
+            (&open.attempt.subject, open.turn.guess.checker)
         else {
             return Err(Refusal::NoLink.into());
         };

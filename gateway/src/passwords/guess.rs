@@ -3,6 +3,7 @@
 
 use std::sync::Arc;
 
+use avouch_limiter::Checker;
 use avouch_password::{State, Stored};
 use avouch_protocol::{
     Id, PersonId, Refusal, Span,
@@ -43,10 +44,10 @@ impl Gateway {
             return self.at_desk(host, move |desk| desk.check_code(turn, within, step)).await?;
         };
         let (open, holder) = self.at_desk(host, move |desk| desk.begin_check(turn)).await?;
-        let hashed = self.compare(&open, holder, password).await;
+        let hashed = self.compare(Caller::of(open.turn.lane, host.id), holder, password).await;
         let conclude = move |desk: &mut Desk<'_, '_>| {
             let found = match hashed {
-                _ if !open.turn.guess.by_gateway && hashed.is_ok() => {
+                _ if !open.turn.guess.checker.is_gateway() && hashed.is_ok() => {
                     return Ok(Ok(Verdict::NotOurs));
                 }
                 Ok(hashed) => desk.judge(&open, &hashed, (code, within), for_change)?,
@@ -60,12 +61,11 @@ impl Gateway {
     /// A name that has no password here costs the same as one that has.
     async fn compare(
         &self,
-        open: &OpenTurn,
+        caller: Caller,
         holder: Option<(PersonId, Entry)>,
         password: Password,
     ) -> Result<Hashed, Refusal> {
         let (scheme, key_version) = self.protection().await?;
-        let caller = Caller::from(open.turn.lane);
         let (person, against) =
             holder.map_or((None, None), |(person, entry)| (Some(person), entry.stored));
         let stored = against.clone().unwrap_or(Stored::decoy(scheme, key_version));
@@ -74,7 +74,7 @@ impl Gateway {
             .matches(caller, person.as_ref().map_or("", PersonId::as_str), stored, password.clone())
             .await?;
         let upgraded = match person.filter(|_| is_match && is_outdated) {
-            Some(person) => self.protect(&person, password).await.ok(),
+            Some(person) => self.protect(caller, &person, password).await.ok(),
             None => None,
         };
         Ok(Hashed { against, is_match, upgraded })
@@ -84,8 +84,11 @@ impl Gateway {
 impl Desk<'_, '_> {
     fn begin_check(&mut self, turn: Id) -> Result<(OpenTurn, Option<(PersonId, Entry)>), Stop> {
         let open = self.claim_turn(turn)?;
+        if open.turn.guess.checker == Checker::Code {
+            return Err(Refusal::Unsupported.into());
+        }
         let holder = match &open.attempt.subject {
-            Subject::Account(account) if open.turn.guess.by_gateway => {
+            Subject::Account(account) if open.turn.guess.checker == Checker::Password => {
                 self.password_holder(account)?
             }
             _ => None,
@@ -106,7 +109,7 @@ impl Desk<'_, '_> {
         let (rules, now) = (self.gateway.settings.passwords.lifetimes(), self.transaction.now);
         let (state, about) =
             (entry.life.state(&rules, now), self.describe_attempt(&open.attempt, Kind::Password));
-        let is_forwarded = for_change && self.was_forwarded(within, person)?;
+        let is_forwarded = for_change && self.was_forwarded(within, person, entry.life.set)?;
         let is_claim = for_change && entry.stored.is_none();
 
         if !is_claim && (!hashed.is_match || entry.stored != hashed.against) {

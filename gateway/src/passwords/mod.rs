@@ -11,18 +11,20 @@ pub(crate) mod settings;
 use std::sync::Arc;
 
 use avouch_protocol::{
-    Account, PersonId, Refusal,
+    Account, PersonId, Refusal, Span, Timestamp,
     secrets::{Step, Verdict, Within},
     wire::{Reply, Steps},
 };
 
-pub(crate) use self::pool::Pool;
+pub(crate) use self::pool::{Caller, Pool};
 use self::records::Entry;
 use crate::{
     Gateway, decision,
     directory::Host,
     requests::{Desk, Stop},
 };
+
+const FRESH_LOGIN: Span = Span::minutes(15);
 
 impl Gateway {
     pub(crate) async fn take_step(
@@ -69,9 +71,16 @@ impl<'a> Desk<'a, '_> {
         }))
     }
 
-    /// Whether the caller runs in a login that was forwarded for this person.
-    fn was_forwarded(&mut self, within: Within, person: &PersonId) -> Result<bool, Stop> {
-        let login = self.own_login(within.via)?;
+    /// Whether the caller runs in a login that was forwarded for this person, lately and after
+    /// their password was `set`. A host could name any login that it has ever had.
+    fn was_forwarded(
+        &mut self,
+        within: Within,
+        person: &PersonId,
+        set: Timestamp,
+    ) -> Result<bool, Stop> {
+        let earliest = set.max(self.transaction.now - FRESH_LOGIN);
+        let login = self.own_login(within.via)?.filter(|login| login.time >= earliest);
         Ok(login
             .is_some_and(|login| login.origin.is_some() && login.person.as_ref() == Some(person)))
     }

@@ -8,8 +8,8 @@ use std::{
 
 use avouch_limiter::Lane;
 use avouch_password::{Owner, Scheme, Stored};
-use avouch_protocol::{PersonId, Refusal, secrets::Password};
-use tokio::sync::{Semaphore, oneshot};
+use avouch_protocol::{Id, PersonId, Refusal, secrets::Password};
+use tokio::sync::oneshot;
 
 use super::{records::Site, settings::Passwords};
 use crate::{Gateway, store::Transaction};
@@ -25,19 +25,41 @@ pub(crate) struct Pool {
     threads: usize,
     /// The threads start with the first password.
     jobs: OnceLock<mpsc::Sender<Job>>,
-    /// Strangers have places of their own, and so cannot take those of people at familiar ports.
-    places: [Arc<Semaphore>; 2],
+    /// Who has a place, waiting or being served.
+    callers: Arc<Mutex<Vec<Caller>>>,
 }
 
-#[derive(Clone, Copy)]
+/// Strangers have places of their own, and so cannot take those of people at familiar ports.
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Caller {
     Stranger,
-    Known,
+    /// At a familiar port of this host. That is the host's word, so it gets only half the places.
+    Known(Id),
+    Gateway,
 }
 
-impl From<Lane> for Caller {
-    fn from(lane: Lane) -> Self {
-        if lane == Lane::Other { Self::Stranger } else { Self::Known }
+/// A caller's place, given back when dropped.
+struct Place(Arc<Mutex<Vec<Caller>>>, Caller);
+
+impl Caller {
+    pub(crate) fn of(lane: Lane, host: Id) -> Self {
+        if lane == Lane::Other { Self::Stranger } else { Self::Known(host) }
+    }
+
+    fn finds_room(self, among: &[Self], places: usize) -> bool {
+        let is_stranger = self == Self::Stranger;
+        let alike = among.iter().filter(|other| (**other == Self::Stranger) == is_stranger);
+        let own = among.iter().filter(|other| **other == self);
+        alike.count() < places && (!matches!(self, Self::Known(_)) || own.count() < places / 2)
+    }
+}
+
+impl Drop for Place {
+    fn drop(&mut self) {
+        let mut callers = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(at) = callers.iter().position(|caller| *caller == self.1) {
+            callers.swap_remove(at);
+        }
     }
 }
 
@@ -46,18 +68,24 @@ impl Pool {
         let cores = thread::available_parallelism().map_or(1, usize::from);
         let threads =
             (cores / 2).min((settings.pool_memory_mib / settings.hash_memory_mib) as usize).max(1);
-        let places = [(); 2].map(|()| Arc::new(Semaphore::new(PLACES * threads)));
-        Self { threads, jobs: OnceLock::new(), places }
+        Self { threads, jobs: OnceLock::new(), callers: Arc::default() }
     }
 
     pub(crate) fn is_full_for(&self, caller: Caller) -> bool {
-        self.places[caller as usize].available_permits() == 0
+        self.place_for(caller).is_none()
     }
 
     #[cfg(test)]
-    pub(crate) fn fill_for_strangers(&self) -> impl Sized + use<> {
-        let places = self.places[Caller::Stranger as usize].clone();
-        places.try_acquire_many_owned((PLACES * self.threads) as u32).unwrap()
+    pub(crate) fn fill_for(&self, caller: Caller) -> impl Sized + use<> {
+        Vec::from_iter(std::iter::from_fn(|| self.place_for(caller)))
+    }
+
+    fn place_for(&self, caller: Caller) -> Option<Place> {
+        let mut callers = self.callers.lock().unwrap_or_else(PoisonError::into_inner);
+        caller.finds_room(&callers, PLACES * self.threads).then(|| {
+            callers.push(caller);
+            Place(self.callers.clone(), caller)
+        })
     }
 
     pub(super) async fn run<T: Send + 'static>(
@@ -65,8 +93,7 @@ impl Pool {
         caller: Caller,
         work: impl FnOnce() -> Option<T> + Send + 'static,
     ) -> Result<T, Refusal> {
-        let place =
-            self.places[caller as usize].clone().try_acquire_owned().map_err(|_| Refusal::Busy)?;
+        let place = self.place_for(caller).ok_or(Refusal::Busy)?;
         let (done, result) = oneshot::channel();
         let job = move || {
             let result = work();
@@ -106,7 +133,7 @@ impl Gateway {
         }
         let scheme = self
             .pool
-            .run(Caller::Known, move || Scheme::tuned(function, hash_time.duration(), mib).ok())
+            .run(Caller::Gateway, move || Scheme::tuned(function, hash_time.duration(), mib).ok())
             .await?;
         let keep = move |transaction: &mut Transaction<'_>| {
             let site = Site { tuned: Some((wanted, scheme)), ..Site::of(transaction)? };
@@ -118,11 +145,12 @@ impl Gateway {
 
     pub(crate) async fn protect(
         &self,
+        caller: Caller,
         person: &PersonId,
         password: Password,
     ) -> Result<Stored, Refusal> {
         let protection = self.protection().await?;
-        self.hash(Caller::Known, person.as_str(), move |owner, site| {
+        self.hash(caller, person.as_str(), move |owner, site| {
             Stored::new(&password, owner, protection, site).ok()
         })
         .await

@@ -23,7 +23,10 @@ use crate::{
 pub(crate) const MAX_CLOCK_OFFSET: Span = Span::minutes(5);
 const ALERT_AGAIN_AFTER: Span = Span::days(1);
 const KEPT_FOR: Span = Span::days(400);
-const REMEMBERED_RUNS: usize = 16;
+
+/// Far more than a burst of takeovers, so that a clone cannot make us forget the original before
+/// it comes back.
+const REMEMBERED_RUNS: usize = 128;
 
 /// A bar ends, so that a clone can stand in for an original that has gone.
 const BARRED_FOR: Span = Span::minutes(10);
@@ -77,6 +80,13 @@ impl Desk<'_, '_> {
         }
         if self.host.instance != Some(hello.instance) {
             if !limits::spend(self.transaction, &format!("takeovers\n{key}"), TAKEOVERS)? {
+                let message = format!(
+                    "agents with the key of {} keep displacing one another, the latest at {from}; \
+                     unless it is restarting over and over, revoke the host",
+                    self.host.name
+                );
+                self.alert_seldom(&mut presence.clone_alerted, Refusal::ClonedHost.code(), message);
+                self.transaction.put(&key, &presence, now + KEPT_FOR);
                 return Ok(Refusal::Throttled.into());
             }
             self.take_over(&mut presence, hello.instance, &from)?;

@@ -9,7 +9,7 @@ use super::{Answer, Desk, recorded};
 use crate::{
     audit::{Event, Kind},
     decision,
-    limits::notice,
+    limits::{self, notice},
     settings::WatchedLogin,
     store,
 };
@@ -40,12 +40,18 @@ impl Desk<'_, '_> {
             notice::add_login(self.transaction, &event)?;
         }
         let Entry { account, service, source } = entry.clone();
-        let guess = self.guess(&Attempt { subject: Subject::Account(account), service, source });
+        let guess = self.guess(&Attempt {
+            reporter: 0,
+            subject: Subject::Account(account),
+            service,
+            source,
+        });
         self.limit(|limiter| limiter.befriend(&guess))?;
 
         if self.gateway.settings.alerts.login.iter().any(|it| self.is_watched(it, &event)) {
             let alert = Event::alert("watched-login", format!("a login {}", event.parties()));
-            self.transaction.record(Event { cause: Some(event.id), ..alert.about(&event) });
+            let alert = Event { cause: Some(event.id), ..alert.about(&event) };
+            limits::alert_on_word_of(self.transaction, Some(&self.host.name), alert)?;
         }
         Ok((event.id, notice))
     }

@@ -13,16 +13,20 @@ mod vouch;
 
 use std::sync::Arc;
 
-use avouch_protocol::{Id, Refusal, wire::Reply};
+use avouch_limiter::Checker;
+use avouch_protocol::{HostName, Id, Refusal, wire::Reply};
 use tokio::time::timeout;
 
-pub(crate) use self::own::{last, whoami};
+pub(crate) use self::{
+    own::{last, whoami},
+    vouch::Vouched,
+};
 use crate::{
     Gateway,
     audit::{Event, Kind},
     decision,
     directory::{Directory, Host},
-    limits::{notice, streaks::Run, user_key},
+    limits::{self, notice, streaks::Run, user_key},
     store::{self, Transaction, Urgency},
 };
 
@@ -135,7 +139,7 @@ impl Gateway {
     /// Records a refusal of someone who has not shown that they are a host in good standing.
     pub(crate) fn refuse_stranger(&self, transaction: &mut Transaction<'_>, event: Event) {
         if let Some(event) = self.floods.sift(None, event, transaction.now) {
-            record_refusal(transaction, event);
+            transaction.record(event);
         }
     }
 }
@@ -149,7 +153,7 @@ pub(crate) fn forget_unfinished(transaction: &mut Transaction<'_>) -> Result<(),
 /// The host of this name, if it is still the enrolment `id` and in good standing.
 pub(crate) fn current<'a>(
     directory: &'a Directory,
-    name: &avouch_protocol::HostName,
+    name: &HostName,
     id: Id,
 ) -> Result<&'a Host, Refusal> {
     let host = directory.hosts.get(name).filter(|host| host.id == id);
@@ -158,7 +162,12 @@ pub(crate) fn current<'a>(
 }
 
 /// Records the event, and an alert if no honest mistake explains it. Returns it as recorded.
-pub(crate) fn record_refusal(transaction: &mut Transaction<'_>, event: Event) -> Event {
+/// A stranger raises none, or anyone could bury the alerts that matter.
+pub(crate) fn record_refusal(
+    transaction: &mut Transaction<'_>,
+    by: Option<&HostName>,
+    event: Event,
+) -> Result<Event, store::Error> {
     let event = recorded(transaction, event);
     let alarms = [
         (Refusal::Replay, "an assertion was replayed"),
@@ -166,12 +175,13 @@ pub(crate) fn record_refusal(transaction: &mut Transaction<'_>, event: Event) ->
         (Refusal::BadSignature, "a signature did not verify"),
         (Refusal::WrongOrigin, "a host vouched for an account of another host"),
     ];
-    if let Some((reason, words)) = alarms.iter().find(|(reason, _)| event.is_because(*reason)) {
+    let alarm = alarms.iter().find(|(reason, _)| event.is_because(*reason));
+    if let Some((reason, words)) = alarm.filter(|_| event.host.is_some()) {
         let alert = Event::alert(reason.code(), format!("{words} {}", event.parties()));
         let (count, cause) = (event.count, Some(event.id));
-        transaction.record(Event { count, cause, ..alert.about(&event) });
+        limits::alert_on_word_of(transaction, by, Event { count, cause, ..alert.about(&event) })?;
     }
-    event
+    Ok(event)
 }
 
 fn recorded(transaction: &mut Transaction<'_>, mut event: Event) -> Event {
@@ -185,8 +195,8 @@ impl Desk<'_, '_> {
     /// Records an unsuccessful attempt, and gives the reply for it.
     fn refuse(&mut self, event: Event, reason: Refusal) -> Answer {
         if let Some(event) = self.sift(Event { kind: Kind::Refused, ..event }.because(reason)) {
-            let event = record_refusal(self.transaction, event);
-            self.count_unsuccessful(&event)?;
+            let event = record_refusal(self.transaction, Some(&self.host.name), event)?;
+            self.count_unsuccessful(&event, None)?;
         }
         Ok(reason.into())
     }
@@ -203,16 +213,24 @@ impl Desk<'_, '_> {
         self.gateway.floods.sift(Some(&self.host.name), event, self.transaction.now)
     }
 
-    fn count_unsuccessful(&mut self, event: &Event) -> Result<(), store::Error> {
+    /// An attempt by ticket has no `checker`.
+    fn count_unsuccessful(
+        &mut self,
+        event: &Event,
+        checker: Option<Checker>,
+    ) -> Result<(), store::Error> {
         let (host, user, port) = (&self.host.name, self.user_of(event), event.port.as_ref());
-        let by_password = matches!(event.kind, Kind::Failure | Kind::Throttled);
-        Run { host, user: user.as_deref(), port, by_password }.fail(self.transaction, event)?;
+        Run { host, user: user.as_deref(), port, checker }.fail(self.transaction, event)?;
         notice::add_attempt(self.transaction, event)
     }
 
-    fn count_success(&mut self, event: &Event, by_password: bool) -> Result<(), store::Error> {
+    fn count_success(
+        &mut self,
+        event: &Event,
+        checker: Option<Checker>,
+    ) -> Result<(), store::Error> {
         let (host, user, port) = (&self.host.name, self.user_of(event), event.port.as_ref());
-        Run { host, user: user.as_deref(), port, by_password }.succeed(self.transaction)
+        Run { host, user: user.as_deref(), port, checker }.succeed(self.transaction)
     }
 
     /// The user key that an event is charged to. An account that is only asked for is not one.

@@ -64,9 +64,11 @@ pub(crate) async fn last(
 ) -> Result<Reply, Refusal> {
     let directory = gateway.in_time(gateway.store.current_directory()).await?;
     let host = current(&directory, &host.name, host.id)?;
-    let person = Some(decision::proven_link(&directory, &account, host)?.person.clone());
+    let link = decision::proven_link(&directory, &account, host)?;
+    // A host that only receives a person's logins is not told of their others.
+    let (person, host) = (Some(link.person.clone()), (!link.vouch).then(|| host.name.clone()));
     let page = gateway.store.read(move |reader| {
-        let found = reader.search(&Filter { person, ..Filter::default() }, before, PAGE)?;
+        let found = reader.search(&Filter { person, host, ..Filter::default() }, before, PAGE)?;
         found.iter().map(StoredEvent::event).collect::<Result<Vec<_>, _>>()
     });
     // A slow query is no reason for the agent to leave this gateway.

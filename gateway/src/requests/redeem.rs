@@ -54,7 +54,7 @@ impl<'a> Desk<'a, '_> {
         }
         let event = ticket.describe(self.describe_use(presented));
         let event = Event { method: Some(Method::Ticket), rule: Some(door.rule.id), ..event };
-        self.count_success(&event, false)?;
+        self.count_success(&event, None)?;
         let source = presented.source.clone().unwrap_or(ON_THE_HOST);
         let entry = Entry { account, service: ticket.service.clone(), source };
         let (event, notice) = self.record_login(event, &entry)?;

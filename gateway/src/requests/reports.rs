@@ -1,5 +1,6 @@
 //! What hosts say that they saw. Each report is counted exactly once.
 
+use avouch_limiter::Checker;
 use avouch_protocol::{
     Refusal, Span, Timestamp, frame,
     report::{Batch, LocalRefusal, Report},
@@ -63,7 +64,7 @@ impl Desk<'_, '_> {
                 let event = self.describe_attempt(&attempt, Kind::Throttled);
                 let event =
                     recorded(self.transaction, counted(Kind::Throttled, count).about(&event));
-                self.count_unsuccessful(&event)?;
+                self.count_unsuccessful(&event, Some(Checker::Host(attempt.reporter)))?;
             }
             Report::Throttled { attempt: None, count } => {
                 self.transaction.record(counted(Kind::Throttled, count));
@@ -92,7 +93,7 @@ impl Desk<'_, '_> {
         match reason {
             // These are faults of ours or of the host, and not of whoever tried.
             Refusal::Unavailable | Refusal::LookupFailed | Refusal::Busy => Ok(()),
-            _ => self.count_unsuccessful(&event),
+            _ => self.count_unsuccessful(&event, None),
         }
     }
 

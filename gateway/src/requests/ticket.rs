@@ -17,7 +17,7 @@ pub(super) const VALID_FOR: Span = Span::seconds(60);
 const KEPT_FOR: Span = Span::minutes(10);
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct Ticket {
+pub(crate) struct Ticket {
     /// The event of its vouch.
     pub(super) vouch: u64,
     pub(super) issued: Timestamp,

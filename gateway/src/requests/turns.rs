@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use avouch_limiter::{Guess, Lane, Limiter, Turn, Verdict};
+use avouch_limiter::{Checker, Guess, Lane, Limiter, Turn, Verdict};
 use avouch_protocol::{
     HostName, Id, Refusal, Span, Timestamp,
     report::{Attempt, Entry, Subject},
@@ -17,6 +17,7 @@ use crate::{
     decision,
     directory::Host,
     limits::{self, KnownName, Waiter, user_key},
+    passwords::Caller,
     store::{self, Transaction, Urgency, state},
 };
 
@@ -53,7 +54,7 @@ fn key(host: &HostName, turn: Id) -> String {
 impl OpenTurn {
     fn grant(&self) -> Reply {
         if self.awaits_guess {
-            Reply::Wanted { is_decoy: !self.turn.guess.by_gateway }
+            Reply::Wanted { is_decoy: !self.turn.guess.checker.is_gateway() }
         } else {
             Reply::Granted
         }
@@ -95,7 +96,7 @@ impl Gateway {
             transaction.put(&key, &Lapsed, transaction.now + RESULT_AWAITED_FOR);
             if let Some(host) = directory.hosts.get(&turn.guess.host) {
                 let mut desk = Desk { gateway: self, transaction, directory, host };
-                desk.record_failure(&attempt, "no-result", turn.ends)?;
+                desk.record_failure((&attempt, turn.guess.checker), "no-result", turn.ends)?;
             }
         }
         Ok(())
@@ -113,22 +114,24 @@ impl<'t> Desk<'_, 't> {
             self.transaction.put(&key, &open, self.transaction.now + RESULT_AWAITED_FOR);
             return Ok(open.grant());
         }
-        let by_gateway = match (check, &attempt.subject) {
+        let checker = match (check, &attempt.subject) {
             (Some(Check::Code), Subject::Account(account)) => {
                 match decision::vouching_link(self.directory, account, self.host) {
-                    Ok(_) => true,
+                    Ok(_) => Checker::Code,
                     Err(reason) => return Ok(reason.into()),
                 }
             }
-            (Some(Check::Password), Subject::Account(account)) => {
-                self.password_holder(account)?.is_some()
+            (Some(Check::Password), Subject::Account(account))
+                if self.password_holder(account)?.is_some() =>
+            {
+                Checker::Password
             }
-            _ => false,
+            _ => Checker::Host(attempt.reporter),
         };
-        let awaits_guess = by_gateway
+        let awaits_guess = checker.is_gateway()
             || (check.is_some() && self.directory.emergency_account(self.host).is_some());
         let (guess, budget) = (
-            Guess { by_gateway, ..self.guess(&attempt) },
+            Guess { checker, ..self.guess(&attempt) },
             self.gateway.settings.limits.turns_per_host,
         );
         let lane = self.limit(|limiter| limiter.lane(&guess))?;
@@ -136,7 +139,10 @@ impl<'t> Desk<'_, 't> {
         // A turn would only be given back unchecked, at the cost of three more commits.
         let has_no_place = awaits_guess
             && matches!(check, Some(Check::Password))
-            && self.gateway.pool.is_full_for(lane.into());
+            && self.gateway.pool.is_full_for(Caller::of(lane, self.host.id));
+        if has_no_place && lane != Lane::Other {
+            return Ok(Reply::Queued);
+        }
         if has_no_place || !limits::can_spend(self.transaction, &allowance, budget)? {
             return Ok(Refusal::Throttled.into());
         }
@@ -178,9 +184,16 @@ impl<'t> Desk<'_, 't> {
     ) -> Result<T, Stop> {
         let OpenTurn { attempt, turn, .. } = self.close_turn(id)?;
         self.limit(|limiter| limiter.finish(&turn, failure.is_none()))?;
+        let (checker, login) = (turn.guess.checker, self.describe_attempt(&attempt, Kind::Login));
         match failure {
-            Some(reason) => self.record_failure(&attempt, reason, self.transaction.now)?,
-            None => self.count_success(&self.describe_attempt(&attempt, Kind::Login), true)?,
+            Some(reason) => {
+                self.record_failure((&attempt, checker), reason, self.transaction.now)?
+            }
+            None => {
+                self.count_success(&login, Some(checker))?;
+                // Attempts that were refused unchecked are known on the host's word.
+                self.count_success(&login, Some(Checker::Host(attempt.reporter)))?;
+            }
         }
         Ok(verdict)
     }
@@ -209,11 +222,12 @@ impl<'t> Desk<'_, 't> {
         time: Timestamp,
     ) -> Result<(), store::Error> {
         let key = turn.map(|turn| key(&self.host.name, turn)).unwrap_or_default();
+        let mut checker = Checker::Host(attempt.reporter);
         if let Some(open) = self.transaction.get::<OpenTurn>(&key)? {
             self.transaction.delete::<OpenTurn>(&key);
-            passed &= !open.turn.guess.by_gateway;
+            passed &= !open.turn.guess.checker.is_gateway();
             self.limit(|limiter| limiter.finish(&open.turn, passed))?;
-            attempt = open.attempt;
+            (attempt, checker) = (open.attempt, open.turn.guess.checker);
         } else if self.transaction.get::<Lapsed>(&key)?.is_some() && !passed {
             self.transaction.delete::<Lapsed>(&key);
             return Ok(());
@@ -227,14 +241,16 @@ impl<'t> Desk<'_, 't> {
             }
         }
         match passed {
-            true => self.count_success(&self.describe_attempt(&attempt, Kind::Login), true),
-            false => self.record_failure(&attempt, "wrong-password", time),
+            true => {
+                self.count_success(&self.describe_attempt(&attempt, Kind::Login), Some(checker))
+            }
+            false => self.record_failure((&attempt, checker), "wrong-password", time),
         }
     }
 
     fn record_failure(
         &mut self,
-        attempt: &Attempt,
+        (attempt, checker): (&Attempt, Checker),
         reason: &str,
         time: Timestamp,
     ) -> Result<(), store::Error> {
@@ -245,7 +261,7 @@ impl<'t> Desk<'_, 't> {
         }
         let event =
             recorded(self.transaction, Event { time, reason: Some(reason.into()), ..event });
-        self.count_unsuccessful(&event)
+        self.count_unsuccessful(&event, Some(checker))
     }
 
     /// The key of the host's own budget. Each lane has one, so that strangers cannot use it up.
@@ -276,12 +292,12 @@ impl<'t> Desk<'_, 't> {
             user,
             uid,
             source: attempt.source.clone(),
-            by_gateway: false,
+            checker: Checker::Host(attempt.reporter),
         }
     }
 
     pub(crate) fn describe_attempt(&self, attempt: &Attempt, kind: Kind) -> Event {
-        let Attempt { subject, service, source } = attempt.clone();
+        let Attempt { subject, service, source, .. } = attempt.clone();
         match subject {
             Subject::Account(account) => {
                 self.describe_entry(&Entry { account, service, source }, kind)

@@ -1,8 +1,11 @@
 //! From an assertion to a ticket.
 
+use std::sync::Arc;
+
 use avouch_limiter::Budget;
+use avouch_pki::Keyring;
 use avouch_protocol::{
-    Account, AccountName, Address, Port, PrintedTicket, Refusal, Source, Span, TicketId,
+    Account, AccountName, Address, Port, PrintedTicket, PublicKey, Refusal, Source, Span, TicketId,
     assertion::{Ask, VerifiedAssertion},
     wire::{Prospect, Reply},
 };
@@ -18,15 +21,39 @@ use crate::{
 /// OpenSSH reads no more principals from one certificate.
 const MAX_ACCOUNTS: usize = 256;
 
+/// What a vouch has come to. A certificate is signed after the commit, where it holds no one up.
+pub(crate) enum Vouched {
+    Reply(Reply),
+    Certify { keyring: Arc<Keyring>, key: PublicKey, ticket: Box<Ticket> },
+}
+
+impl Vouched {
+    pub(crate) fn into_reply(self) -> Reply {
+        match self {
+            Self::Reply(reply) => reply,
+            Self::Certify { keyring, key, ticket } => {
+                let into = (&ticket.target, &ticket.accounts[..]);
+                match keyring.certify_ticket(&key, ticket.vouch, into, ticket.issued) {
+                    Ok(certificate) => Reply::Certificate { certificate },
+                    Err(error) => {
+                        tracing::error!(%error, "cannot sign a ticket");
+                        Refusal::Unavailable.into()
+                    }
+                }
+            }
+        }
+    }
+}
+
 impl<'a> Desk<'a, '_> {
-    pub(crate) fn vouch(&mut self, assertion: &VerifiedAssertion) -> Answer {
+    pub(crate) fn vouch(&mut self, assertion: &VerifiedAssertion) -> Result<Vouched, store::Error> {
         let (ask, event) = (assertion.ask(), self.describe_vouch(assertion)?);
         match verdict(self.issue(ask, event.clone()))? {
             Ok(ticket) => Ok(ticket),
             Err(reason) if ask.ssh.is_some() && is_nothing_to_offer(reason) => {
-                Ok(self.decline(event, reason))
+                Ok(Vouched::Reply(self.decline(event, reason)))
             }
-            Err(reason) => self.refuse(event, reason),
+            Err(reason) => self.refuse(event, reason).map(Vouched::Reply),
         }
     }
 
@@ -36,7 +63,7 @@ impl<'a> Desk<'a, '_> {
         self.refuse(Event { host, port: Some(port), ..Event::default() }, reason)
     }
 
-    fn issue(&mut self, ask: &Ask, event: Event) -> Result<Reply, Stop> {
+    fn issue(&mut self, ask: &Ask, event: Event) -> Result<Vouched, Stop> {
         let limits = &self.gateway.settings.limits;
         self.spend(&format!("tickets\nport\n{}", self.port_of(ask)), limits.tickets_per_port)?;
         let passage @ Passage { caller, switched, confirmed, target, service, .. } =
@@ -48,7 +75,7 @@ impl<'a> Desk<'a, '_> {
         let printed = PrintedTicket::random();
         let id = self.ticket_id(ask, &printed)?;
         self.pin(caller)?;
-        self.count_success(&event, false)?;
+        self.count_success(&event, None)?;
         let event = Event { account: accounts.first().cloned(), rule: Some(rule), ..event };
         let ticket = Ticket {
             vouch: self.transaction.record(event),
@@ -66,10 +93,11 @@ impl<'a> Desk<'a, '_> {
         };
         ticket.keep(self.transaction, id);
 
-        let Some(ssh) = &ask.ssh else { return Ok(Reply::Printed { ticket: printed }) };
-        let (keyring, into) = (&self.directory.keyring, (&target.id, &ticket.accounts[..]));
-        let certificate = keyring.certify_ticket(&ssh.key, ticket.vouch, into, ticket.issued)?;
-        Ok(Reply::Certificate { certificate })
+        let keyring = self.directory.keyring.clone();
+        Ok(match &ask.ssh {
+            Some(ssh) => Vouched::Certify { keyring, key: ssh.key, ticket: ticket.into() },
+            None => Vouched::Reply(Reply::Printed { ticket: printed }),
+        })
     }
 
     pub(crate) fn prospect(&mut self, ask: &Ask) -> Result<Reply, Stop> {
@@ -139,7 +167,7 @@ impl<'a> Desk<'a, '_> {
     }
 
     fn port_of(&self, ask: &Ask) -> Port {
-        Source::Local { uid: ask.login_uid.unwrap_or(ask.caller.uid) }.port(&self.host.name)
+        Source::of_process(ask.caller.uid, ask.login_uid).port(&self.host.name)
     }
 
     fn describe_vouch(&mut self, assertion: &VerifiedAssertion) -> Result<Event, store::Error> {

@@ -9,7 +9,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use avouch_protocol::{Id, Port, Span};
+use avouch_protocol::{HostName, Id, Port, Span};
 use dashmap::DashMap;
 use tokio_util::sync::CancellationToken;
 
@@ -26,7 +26,7 @@ const MAX_PER_HOST: usize = 4;
 #[derive(Default)]
 pub(crate) struct Crowd {
     strangers: Mutex<Strangers>,
-    hosts: DashMap<Id, Vec<(u64, CancellationToken)>>,
+    hosts: DashMap<Id, Vec<Seated>>,
     host_count: AtomicUsize,
     next_seat: AtomicU64,
 }
@@ -36,6 +36,20 @@ struct Strangers {
     /// Oldest first. No list is empty.
     at: HashMap<Port, Vec<(u64, Instant, CancellationToken)>>,
     count: usize,
+}
+
+struct Seated {
+    number: u64,
+    agent: Agent,
+    taken: CancellationToken,
+}
+
+/// One run of one host's agent.
+#[derive(Clone)]
+pub(super) struct Agent {
+    pub(super) name: HostName,
+    pub(super) host: Id,
+    pub(super) run: Id,
 }
 
 /// A stranger's place, given up when dropped.
@@ -50,9 +64,9 @@ pub(crate) struct Place {
 /// A host's place, given up when dropped.
 pub(super) struct Seat {
     crowd: Arc<Crowd>,
-    host: Id,
+    pub(super) agent: Agent,
     number: u64,
-    /// Cancelled when newer connections of the same host need the room.
+    /// Cancelled when newer connections of the same host need the room, or the agent must go.
     pub(super) taken: CancellationToken,
 }
 
@@ -76,24 +90,30 @@ impl Crowd {
         self.strangers.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub(super) fn seat(self: &Arc<Self>, host: Id) -> Seat {
+    pub(super) fn seat(self: &Arc<Self>, agent: Agent) -> Seat {
         let (number, taken) = (self.next_seat.fetch_add(1, Relaxed), CancellationToken::new());
         self.host_count.fetch_add(1, Relaxed);
-        let mut seats = self.hosts.entry(host).or_default();
-        seats.push((number, taken.clone()));
+        let mut seats = self.hosts.entry(agent.host).or_default();
+        seats.push(Seated { number, agent: agent.clone(), taken: taken.clone() });
         if seats.len() > MAX_PER_HOST {
-            seats.remove(0).1.cancel();
+            seats.remove(0).taken.cancel();
         }
-        Seat { crowd: self.clone(), host, number, taken }
+        Seat { crowd: self.clone(), agent, number, taken }
+    }
+
+    pub(super) fn unseat(&self, must_go: impl Fn(&Agent) -> bool) {
+        for seats in &self.hosts {
+            seats.iter().filter(|seat| must_go(&seat.agent)).for_each(|seat| seat.taken.cancel());
+        }
     }
 
     pub(super) fn hosts(&self) -> usize {
         self.hosts.len()
     }
 
-    /// Idle agents send about a thousand pings a second between them, however many they are.
+    /// Idle agents send no more than 700 pings a second between them, up to 20,000 agents.
     pub(super) fn heartbeat(&self) -> Span {
-        let millis = self.host_count.load(Relaxed).clamp(1000, 30_000);
+        let millis = (self.host_count.load(Relaxed) * 3 / 2).clamp(1000, 30_000);
         Span::from_millis(millis as i64)
     }
 }
@@ -129,8 +149,8 @@ impl Drop for Place {
 impl Drop for Seat {
     fn drop(&mut self) {
         self.crowd.host_count.fetch_sub(1, Relaxed);
-        self.crowd.hosts.remove_if_mut(&self.host, |_, seats| {
-            seats.retain(|(number, _)| *number != self.number);
+        self.crowd.hosts.remove_if_mut(&self.agent.host, |_, seats| {
+            seats.retain(|seat| seat.number != self.number);
             seats.is_empty()
         });
     }
@@ -173,7 +193,8 @@ mod tests {
     #[test]
     fn a_hosts_newest_connections_push_out_its_oldest() {
         let (crowd, host) = (Arc::new(Crowd::default()), Id::random());
-        let seats: Vec<_> = (0..6).map(|_| crowd.seat(host)).collect();
+        let agent = Agent { name: "db1".parse().unwrap(), host, run: host };
+        let seats: Vec<_> = (0..6).map(|_| crowd.seat(agent.clone())).collect();
         let taken: Vec<_> = seats.iter().map(|seat| seat.taken.is_cancelled()).collect();
         assert_eq!(taken, [true, true, false, false, false, false]);
         drop(seats);

@@ -11,26 +11,34 @@ use avouch_protocol::{
 use avouch_telemetry::Step;
 use futures_util::{FutureExt, future::BoxFuture};
 use tokio::{
-    sync::Mutex,
+    sync::{Mutex, Semaphore},
     time::{Instant, sleep_until},
 };
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use super::{Crowd, Shared, crowd::Seat, session::Later, watch};
+use super::{
+    Crowd, Shared,
+    crowd::{Agent, Seat},
+    dismissal,
+    session::Later,
+    watch,
+};
 use crate::{
     Gateway,
     admin::Upload,
     directory::Host,
-    requests::{self, turns::Check},
+    requests::{self, Vouched, turns::Check},
 };
 
 /// A host's reports are taken no faster than this, so that one host cannot hold up the store.
 const TIME_PER_REPORT: Duration = Duration::from_micros(500);
 
+/// Admin commands that one connection may have running. Some wait for news, so one is too few.
+const COMMANDS: usize = 16;
+
 pub(super) struct Greeted {
     /// As it was at the greeting. Each request looks at its standing again.
     host: Arc<Host>,
-    run: Id,
     connection: Id,
     seat: Seat,
     verifier: Verifier,
@@ -39,11 +47,12 @@ pub(super) struct Greeted {
     lanes: Arc<Lanes>,
 }
 
-/// Of the requests whose cost has no small bound, a connection has one of each sort running.
+/// Of the requests whose cost has no small bound, a connection has only a few running.
 struct Lanes {
     /// Holds the time before which the next batch must wait.
     reports: Mutex<Instant>,
     questions: Mutex<()>,
+    commands: Semaphore,
     upload: Upload,
 }
 
@@ -57,11 +66,14 @@ impl Greeted {
         let lanes = Lanes {
             reports: Instant::now().into(),
             questions: ().into(),
+            commands: Semaphore::new(COMMANDS),
             upload: Upload::default(),
         };
-        let (seat, verifier) =
-            (crowd.seat(host.id), Verifier::new(host.name.clone(), host.key, binding));
-        Self { host, run, connection, seat, verifier, watching: None, lanes: lanes.into() }
+        let (seat, verifier) = (
+            crowd.seat(Agent { name: host.name.clone(), host: host.id, run }),
+            Verifier::new(host.name.clone(), host.key, binding),
+        );
+        Self { host, connection, seat, verifier, watching: None, lanes: lanes.into() }
     }
 
     pub(super) fn answer(&mut self, gateway: Arc<Gateway>, request: Request, from: &Port) -> Later {
@@ -95,11 +107,12 @@ impl Greeted {
         let ssh_key =
             verified.as_ref().ok().and_then(|it| it.ask().ssh.as_ref()).map(|ssh| ssh.key);
         let vouch = move |desk: &mut requests::Desk<'_, '_>| match verified {
-            Ok(assertion) => desk.vouch(&assertion),
-            Err(reason) => desk.reject_assertion(reason, from),
+            Ok(assertion) => Ok(desk.vouch(&assertion)?),
+            Err(reason) => Ok(Vouched::Reply(desk.reject_assertion(reason, from)?)),
         };
         async move {
-            let reply = gateway.serve(&host, vouch).await;
+            let reply =
+                gateway.at_desk(&host, vouch).await.map_or_else(Reply::from, Vouched::into_reply);
             gateway.metrics.time("vouch", start.elapsed());
             gateway.pulse.time(start.elapsed());
             step.end(reply.ticket(ssh_key), reply.refusal());
@@ -130,25 +143,8 @@ impl Greeted {
         }
     }
 
-    /// A run that another has displaced is only told to go: see [`requests::hello`].
-    pub(super) fn dismissal(&self, gateway: &Gateway) -> BoxFuture<'static, Refusal> {
-        let (mut changes, host, run) =
-            (gateway.store.watch_directory(), self.host.clone(), self.run);
-        let reason = async move {
-            loop {
-                let directory = changes.borrow_and_update().clone();
-                match requests::current(&directory, &host.name, host.id) {
-                    Ok(host) if host.instance == Some(run) => drop(directory),
-                    Ok(_) => return Refusal::Unavailable,
-                    Err(refusal) => return refusal,
-                }
-                if changes.changed().await.is_err() {
-                    return Refusal::Unavailable;
-                }
-            }
-        };
-        let reason = self.seat.taken.clone().run_until_cancelled_owned(reason);
-        reason.map(|reason| reason.unwrap_or(Refusal::Unavailable)).boxed()
+    pub(super) fn dismissal(&self, gateway: Arc<Gateway>) -> BoxFuture<'static, Refusal> {
+        dismissal::of(gateway, &self.seat).boxed()
     }
 }
 
@@ -184,6 +180,7 @@ async fn serve(
             gateway.serve(host, move |it| it.take_inventory(inventory)).await
         }
         Request::Admin { caller, part } => {
+            let _place = lanes.commands.try_acquire().map_err(|_| Refusal::Busy)?;
             gateway.take_command(host, caller, (&lanes.upload, part)).await?
         }
         Request::Compare(held) => {

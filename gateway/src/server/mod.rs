@@ -3,6 +3,7 @@
 mod certificate;
 mod connection;
 mod crowd;
+mod dismissal;
 mod greeted;
 mod session;
 mod watch;
@@ -19,7 +20,10 @@ use avouch_protocol::{
     Port, Refusal,
     transport::{self, Incoming, Listener},
 };
-use tokio::time::{interval, sleep, timeout};
+use tokio::{
+    task::JoinSet,
+    time::{interval, sleep, timeout},
+};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use self::certificate::Certificate;
@@ -67,6 +71,8 @@ impl Server {
 
     pub(crate) async fn run(mut self) {
         let connections = TaskTracker::new();
+        let mut chores = JoinSet::new();
+        chores.spawn(dismissal::keep_watch(self.shared.clone()));
         let mut changes = self.shared.gateway.store.watch_directory();
         let mut ticks = interval(Duration::from_millis(500));
         loop {

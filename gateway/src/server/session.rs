@@ -59,7 +59,7 @@ impl Session {
             Peer::Stranger { until, .. } => {
                 sleep_until(*until).map(|()| Refusal::NotEnrolled).boxed()
             }
-            Peer::Host(greeted) => greeted.dismissal(&self.shared.gateway),
+            Peer::Host(greeted) => greeted.dismissal(self.shared.gateway.clone()),
         };
         let reason = self.shared.draining.clone().run_until_cancelled_owned(reason);
         reason.map(|reason| reason.unwrap_or(Refusal::Unavailable)).boxed()

@@ -33,9 +33,9 @@ pub(super) async fn watch(gateway: &Arc<Gateway>, host: &Host, held: Held) -> Re
     {
         return refused;
     }
-    let mut changes = gateway.store.watch_directory();
+    let mut changes = gateway.store.watch_views();
     loop {
-        let directory = changes.borrow_and_update().clone();
+        let directory = gateway.store.directory();
         match news(gateway, &directory, host, held) {
             Ok(Reply::View { fleet: None, host: None }) => {}
             news => return news.unwrap_or_else(Reply::from),
@@ -43,7 +43,7 @@ pub(super) async fn watch(gateway: &Arc<Gateway>, host: &Host, held: Held) -> Re
         let seen = directory.view_revision;
         drop(directory);
         tokio::time::sleep(LOOK_AGAIN_AFTER).await;
-        if changes.wait_for(|directory| directory.view_revision != seen).await.is_err() {
+        if changes.wait_for(|revision| *revision != seen).await.is_err() {
             return Refusal::Unavailable.into();
         }
     }

@@ -33,7 +33,12 @@ impl Cache {
         self.stamp = stamp;
     }
 
-    pub(super) fn get(&self, key: &Key) -> Option<&Known> {
+    /// What is asked for stays young.
+    pub(super) fn get(&mut self, key: &Key) -> Option<&Known> {
+        if !self.young.contains_key(key) {
+            let (key, value) = self.old.remove_entry(key)?;
+            self.insert(key, value);
+        }
         self.young.get(key).or_else(|| self.old.get(key))
     }
 

@@ -7,6 +7,7 @@ use std::{
     sync::OnceLock,
 };
 
+use avouch_limiter::{Budget, Spent};
 use avouch_protocol::Id;
 use futures_util::future::join_all;
 use serde::{Deserialize, Serialize};
@@ -148,6 +149,17 @@ fn state_expires_and_is_swept_away(place: Place) {
     assert_eq!(left, [("o'\"; --\n\u{1f511}".into(), Count(2))]);
 }
 
+fn a_budget_adds_up_though_a_lone_gateway_stores_only_what_outlasts_a_restart(place: Place) {
+    let store = place.open();
+    let spend =
+        || write(&store, |it| crate::limits::spend(it, "key", Budget::new(20, 10)).unwrap());
+    let rows = || wait(store.read(|it| it.state::<Spent>("", Timestamp::default()))).unwrap().len();
+    assert!(spend());
+    assert_eq!(rows(), usize::from(matches!(place.location, Location::Postgres(_))));
+    assert!((0..1000).any(|_| !spend()));
+    assert_eq!(rows(), 1);
+}
+
 fn an_acknowledged_change_is_seen_by_the_next_job_anywhere(place: Place) {
     let (one, other) = (place.open(), place.open());
     let standing = |store: &Store| {
@@ -262,6 +274,7 @@ on_both_engines! {
     jobs_of_two_gateways_run_in_one_order,
     a_job_that_fails_or_panics_leaves_nothing,
     state_expires_and_is_swept_away,
+    a_budget_adds_up_though_a_lone_gateway_stores_only_what_outlasts_a_restart,
     an_acknowledged_change_is_seen_by_the_next_job_anywhere,
     pages_of_a_search_give_each_match_once_newest_first,
     a_copy_to_either_engine_is_whole_and_never_overwrites,

@@ -51,7 +51,7 @@ impl Location {
         }
     }
 
-    /// A connection on which no step takes longer than `patience`. Blocks.
+    /// A connection on which no wait for a lock or a server outlasts `patience`. Blocks.
     pub(crate) fn connect(&self, patience: Duration) -> Result<Box<dyn Engine>, Error> {
         Ok(match self {
             Self::Sqlite(path) => Box::new(Sqlite::open(path, patience)?),

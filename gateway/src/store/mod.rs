@@ -95,6 +95,7 @@ pub(crate) struct Store {
 /// What the writer has last seen committed.
 struct Shared {
     directory: watch::Sender<Arc<Directory>>,
+    view_revision: watch::Sender<u64>,
     last_event: watch::Sender<u64>,
     health: Mutex<Health>,
     /// Is shown each event that this gateway has committed.
@@ -131,7 +132,10 @@ impl Store {
         let mut engine = at.connect(LONG_PATIENCE)?;
         schema::create(&mut *engine)?;
         let keys = Record::Keyring { sealed: keyring.seal(master) };
-        engine.execute(&[transaction::put_record(&keys, true, 0)])?;
+        engine.execute(&[
+            transaction::put_record(&keys, true, 0),
+            Head::EMPTY.sealed(master).update(),
+        ])?;
         engine.script("COMMIT")
     }
 
@@ -149,7 +153,9 @@ impl Store {
         let mut engine = at.connect(LONG_PATIENCE)?;
         schema::migrate(&mut *engine)?;
         let head = Head::read(&mut *engine)?;
-        Ok((head, writer::load(&mut *engine, master, head)?))
+        // The keyring comes first: it tells a wrong key from a damaged store.
+        let directory = writer::load(&mut *engine, master, head)?;
+        Ok((head.verified(master)?, directory))
     }
 
     /// Copies a store, which may be in use, into an empty database. Blocks.
@@ -170,6 +176,7 @@ impl Store {
             skew: Span::ZERO,
         };
         let shared = Arc::new(Shared {
+            view_revision: watch::Sender::new(directory.view_revision),
             directory: watch::Sender::new(directory.into()),
             last_event: watch::Sender::new(head.last),
             health: health.into(),
@@ -296,6 +303,11 @@ impl Store {
         .await
     }
 
+    /// The audit's head, unless someone other than a gateway wrote it.
+    pub(crate) async fn verified_head(&self) -> Result<Head, Error> {
+        self.read(Reader::head).await?.verified(&self.master)
+    }
+
     /// The store's time, on which all gateways agree.
     pub(crate) async fn now(&self) -> Result<Timestamp, Error> {
         self.write(|transaction| Ok(transaction.now)).await
@@ -315,6 +327,11 @@ impl Store {
         self.shared.directory.subscribe()
     }
 
+    /// Wakes only for the changes that agents may need to hear of.
+    pub(crate) fn watch_views(&self) -> watch::Receiver<u64> {
+        self.shared.view_revision.subscribe()
+    }
+
     /// The ID of the newest event, whichever gateway wrote it.
     pub(crate) fn watch_events(&self) -> watch::Receiver<u64> {
         self.shared.last_event.subscribe()
@@ -330,7 +347,7 @@ impl Store {
         self.is_reachable() && self.shared.health().failure.is_none()
     }
 
-    /// Every step of the writer has a deadline far shorter than this.
+    /// The writer waits for no lock or server this long, so only a disk can be holding it.
     pub(crate) fn is_stuck(&self) -> bool {
         self.shared.health().tried.elapsed() > 4 * LONG_PATIENCE
     }

@@ -4,7 +4,7 @@ use std::{collections::HashMap, net::IpAddr, time::Duration};
 
 use avouch_protocol::Timestamp;
 use futures_util::future::try_join_all;
-use tokio::{runtime::Runtime, time::timeout};
+use tokio::{runtime, time::timeout};
 use tokio_postgres::{
     Client, Config, SimpleQueryMessage,
     config::{Host, SslMode, TargetSessionAttrs},
@@ -15,18 +15,18 @@ use tokio_postgres_rustls::MakeRustlsConnect;
 use super::{
     Error,
     engine::{Dialect, Engine, Row, Statement, Value},
-    servers,
+    schema, servers,
 };
 use crate::outbound;
 
 /// A gateway that is cut off while it holds the head's lock must lose it soon, and a commit must
-/// be as durable as the server can make it, whatever the server's own default.
+/// be on a synchronous standby's disk, whatever the server's default is or becomes.
 const SESSION: &str = "
     SET idle_in_transaction_session_timeout = 1000;
     SET tcp_user_timeout = 3000;
     SET tcp_keepalives_idle = 2; SET tcp_keepalives_interval = 1; SET tcp_keepalives_count = 2;
-    SELECT set_config('synchronous_commit', 'on', false)
-        WHERE current_setting('synchronous_commit') IN ('off', 'local')";
+    SELECT set_config('synchronous_commit', CASE current_setting('synchronous_commit')
+        WHEN 'remote_apply' THEN 'remote_apply' ELSE 'on' END, false)";
 
 /// Locking the head also fails on a server that has turned read-only. The clock is read after the
 /// wait for it, and is the server's, so that all gateways agree on the time.
@@ -35,11 +35,32 @@ const BEGIN: &str = "
     SELECT 1 FROM head FOR UPDATE;
     SELECT (extract(epoch FROM clock_timestamp()) * 1000)::bigint";
 
+const ROWS_AT_ONCE: usize = 512;
+
+const LONG_TRANSACTION: Duration = Duration::from_secs(60);
+
 pub(super) struct Postgres {
     runtime: Runtime,
     client: Client,
     prepared: HashMap<String, tokio_postgres::Statement>,
     patience: Duration,
+    /// The open transaction may take far longer than `patience`.
+    is_long: bool,
+}
+
+/// Dropping a plain runtime would wait for a look-up of a name that hangs.
+struct Runtime(Option<runtime::Runtime>);
+
+impl Runtime {
+    fn block_on<T>(&self, step: impl Future<Output = T>) -> T {
+        self.0.as_ref().expect("it is taken only when dropped").block_on(step)
+    }
+}
+
+impl Drop for Runtime {
+    fn drop(&mut self) {
+        self.0.take().into_iter().for_each(runtime::Runtime::shutdown_background);
+    }
 }
 
 impl Postgres {
@@ -50,13 +71,14 @@ impl Postgres {
             _ => outbound::tls(authority.as_deref()),
         };
         let tls = MakeRustlsConnect::new(tls.map_err(|e| Error::Database(format!("{e:#}")))?);
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
-        let runtime = runtime.map_err(|error| Error::Database(error.to_string()))?;
+        let runtime = runtime::Builder::new_current_thread().enable_all().build();
+        let runtime = Runtime(Some(runtime.map_err(|error| Error::Database(error.to_string()))?));
         let client = runtime.block_on(servers::find_primary(&config, &tls, patience))?;
-        let mut engine = Self { runtime, client, prepared: HashMap::new(), patience };
-        // A backend that waits for a lock does not notice that we have given up. While a commit
-        // waits for a standby, those left behind would take every connection that the server has.
-        engine.script(&format!("SET lock_timeout = {}; {SESSION}", patience.as_millis()))?;
+        let mut engine =
+            Self { runtime, client, prepared: HashMap::new(), patience, is_long: false };
+        // A backend that waits for a lock, or is deep in a query, does not notice that we have given
+        // up. Those left behind would take every connection that the server has.
+        engine.script(&format!("SET statement_timeout = {}; {SESSION}", patience.as_millis()))?;
         Ok(engine)
     }
 
@@ -64,7 +86,8 @@ impl Postgres {
         &self,
         step: impl Future<Output = Result<T, tokio_postgres::Error>>,
     ) -> Result<T, Error> {
-        let outcome = self.runtime.block_on(async { timeout(self.patience, step).await });
+        let patience = if self.is_long { LONG_TRANSACTION } else { self.patience };
+        let outcome = self.runtime.block_on(async { timeout(patience, step).await });
         Ok(outcome.map_err(|_| Error::Database("PostgreSQL did not answer in time".into()))??)
     }
 
@@ -79,7 +102,9 @@ impl Postgres {
 
 impl Engine for Postgres {
     fn script(&mut self, sql: &str) -> Result<(), Error> {
-        self.wait(self.client.batch_execute(sql))
+        let result = self.wait(self.client.batch_execute(sql));
+        self.is_long &= !["COMMIT", "ROLLBACK"].contains(&sql);
+        result
     }
 
     fn query(&mut self, sql: &str, parameters: &[Value]) -> Result<Vec<Row>, Error> {
@@ -91,10 +116,14 @@ impl Engine for Postgres {
 
     /// Statements go out together, without waiting for each other's answers.
     fn execute(&mut self, statements: &[Statement]) -> Result<(), Error> {
-        statements.iter().try_for_each(|(sql, _)| self.prepare(sql))?;
-        statements.chunks(1024).try_for_each(|chunk| {
+        let runs = statements.chunk_by(|a, b| a.0 == b.0).flat_map(|run| run.chunks(ROWS_AT_ONCE));
+        let merged = runs.map(merge).collect::<Result<Vec<_>, _>>()?;
+        let merged: Vec<_> = merged.into_iter().flatten().collect();
+        merged.iter().try_for_each(|(sql, _)| self.prepare(sql))?;
+        merged.chunks(32).try_for_each(|chunk| {
             let sent = chunk.iter().map(|(sql, parameters)| {
-                self.client.execute_raw(&self.prepared[*sql], parameters.iter().map(parameter))
+                let parameters = parameters.iter().map(|it| &**it as &(dyn ToSql + Sync));
+                self.client.execute_raw(&self.prepared[*sql], parameters)
             });
             self.wait(try_join_all(sent)).map(drop)
         })
@@ -117,7 +146,11 @@ impl Engine for Postgres {
     }
 
     fn take_long(&mut self) -> Result<(), Error> {
-        self.script("SET LOCAL idle_in_transaction_session_timeout = 60000; SET LOCAL tcp_user_timeout = 60000")
+        self.is_long = true;
+        let limits =
+            ["idle_in_transaction_session_timeout", "statement_timeout", "tcp_user_timeout"];
+        let lengthen = |limit| format!("SET LOCAL {limit} = {};", LONG_TRANSACTION.as_millis());
+        self.script(&limits.map(lengthen).concat())
     }
 
     fn has_table(&mut self, name: &str) -> Result<bool, Error> {
@@ -127,6 +160,42 @@ impl Engine for Postgres {
 
     fn dialect(&self) -> Dialect {
         Dialect::Postgres
+    }
+}
+
+type Parameter<'a> = Box<dyn ToSql + Sync + 'a>;
+
+/// A run of one statement as a single one over arrays, where it has such a form.
+fn merge(run: &[Statement]) -> Result<Vec<(&'static str, Vec<Parameter<'_>>)>, Error> {
+    let (sql, first) = &run[0];
+    Ok(match schema::for_arrays(sql).filter(|_| run.len() > 1) {
+        Some(sql) => {
+            vec![(sql, (0..first.len()).map(|at| column(run, at)).collect::<Result<_, _>>()?)]
+        }
+        None => run.iter().map(|(sql, row)| (*sql, row.iter().map(boxed).collect())).collect(),
+    })
+}
+
+fn boxed(value: &Value) -> Parameter<'_> {
+    match value {
+        Value::Integer(number) => Box::new(number),
+        Value::Text(text) => Box::new(text),
+    }
+}
+
+/// A column of two types is an error, since a short array would shift its values to other rows.
+fn column(run: &[Statement], at: usize) -> Result<Parameter<'_>, Error> {
+    let (mut numbers, mut texts) = (Vec::new(), Vec::new());
+    for (_, row) in run {
+        match &row[at] {
+            Value::Integer(number) => numbers.push(number),
+            Value::Text(text) => texts.push(text),
+        }
+    }
+    match (numbers.len(), texts.len()) {
+        (_, 0) => Ok(Box::new(numbers)),
+        (0, _) => Ok(Box::new(texts)),
+        _ => Err(Error::damaged("a column holds both numbers and text")),
     }
 }
 
@@ -163,7 +232,9 @@ fn configure(url: &str) -> Result<(Config, Option<std::path::PathBuf>), Error> {
         .filter(|_| base.matches('@').count() <= 1)
         .ok_or(Error::BadUrl)?;
     let authority = option("sslrootcert=");
-    let is_local = authority.is_none() && config.get_hosts().iter().all(is_local);
+    let is_local = authority.is_none()
+        && config.get_hosts().iter().all(is_local)
+        && config.get_hostaddrs().iter().all(IpAddr::is_loopback);
     config.ssl_mode(match option("sslmode=") {
         Some("disable") => SslMode::Disable,
         None | Some("allow" | "prefer") if is_local => SslMode::Disable,
@@ -207,6 +278,7 @@ mod tests {
             ("postgres://u@localhost,db2/avouch?sslmode=prefer", SslMode::Require),
             ("postgres://u@localhost/avouch?sslmode=verify-full", SslMode::Require),
             ("postgres://u@127.0.0.1/avouch?sslrootcert=/ca.pem", SslMode::Require),
+            ("postgres://u@localhost/avouch?hostaddr=192.0.2.7", SslMode::Require),
             ("postgres://u@127.0.0.1/avouch", SslMode::Disable),
             ("postgresql:///avouch?host=/run/postgresql", SslMode::Disable),
             ("postgres://u@db1/avouch?sslmode=disable&connect_timeout=3", SslMode::Disable),

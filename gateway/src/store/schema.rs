@@ -1,6 +1,6 @@
 //! The tables, their version, and copying them whole between engines.
 
-use avouch_protocol::{Digest, Fixed};
+use avouch_protocol::{Digest, Fixed, Secret};
 
 use super::{
     Error,
@@ -16,7 +16,7 @@ const MIGRATIONS: [&str; 1] = ["
     CREATE TABLE head (
         version BIGINT NOT NULL, revision BIGINT NOT NULL, first_id BIGINT NOT NULL,
         last_id BIGINT NOT NULL, checkpoint_id BIGINT NOT NULL, hash TEXT NOT NULL,
-        stamp BIGINT NOT NULL);
+        stamp BIGINT NOT NULL, seal TEXT NOT NULL);
     CREATE TABLE directory (
         key TEXT PRIMARY KEY, body TEXT NOT NULL, present BIGINT NOT NULL,
         revision BIGINT NOT NULL) {keyed};
@@ -48,6 +48,28 @@ pub(super) const PUT_STATE: &str = "INSERT INTO state VALUES ($1, $2, $3, $4)
     ON CONFLICT (kind, key) DO UPDATE SET body = $3, expires = $4";
 pub(super) const PUT_EVENT: &str = "INSERT INTO events VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9)";
 
+/// PostgreSQL's form of a statement for many rows at once, with an array for each parameter.
+pub(super) fn for_arrays(sql: &str) -> Option<&'static str> {
+    match sql {
+        PUT_RECORD => Some(
+            "INSERT INTO directory
+                SELECT * FROM unnest($1::text[], $2::text[], $3::bigint[], $4::bigint[])
+                ON CONFLICT (key) DO UPDATE SET body = excluded.body, present = excluded.present,
+                    revision = excluded.revision",
+        ),
+        PUT_STATE => Some(
+            "INSERT INTO state
+                SELECT * FROM unnest($1::text[], $2::text[], $3::text[], $4::bigint[])
+                ON CONFLICT (kind, key) DO UPDATE SET body = excluded.body, expires = excluded.expires",
+        ),
+        PUT_EVENT => Some(
+            "INSERT INTO events SELECT * FROM unnest($1::bigint[], $2::bigint[], $3::text[],
+                $4::text[], $5::text[], $6::text[], $7::bigint[], $8::text[], $9::text[])",
+        ),
+        _ => None,
+    }
+}
+
 /// The one row that every transaction locks first.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Head {
@@ -61,16 +83,25 @@ pub(crate) struct Head {
     pub(crate) hash: Digest,
     /// Random, and new with each commit.
     pub(super) stamp: u64,
+    /// Shows that a gateway wrote the audit's extent and hash. A checkpoint signs them, so without
+    /// it whoever can write to the database could have a rewritten audit signed.
+    seal: Digest,
 }
 
 impl Head {
-    const EMPTY: Self =
-        Self { revision: 0, first: 1, last: 0, checkpoint: 0, hash: Fixed([0; 32]), stamp: 0 };
+    pub(super) const EMPTY: Self = Self {
+        revision: 0,
+        first: 1,
+        last: 0,
+        checkpoint: 0,
+        hash: Fixed([0; 32]),
+        stamp: 0,
+        seal: Fixed([0; 32]),
+    };
 
     /// Also stops a running gateway once a newer one has migrated the store.
     pub(super) fn read(engine: &mut dyn Engine) -> Result<Self, Error> {
-        let sql =
-            "SELECT version, revision, first_id, last_id, checkpoint_id, hash, stamp FROM head";
+        let sql = "SELECT version, revision, first_id, last_id, checkpoint_id, hash, stamp, seal FROM head";
         let row = engine.query(sql, &[])?.pop().ok_or(Error::Empty)?;
         check(row.number(0)?)?;
         Ok(Self {
@@ -80,15 +111,34 @@ impl Head {
             checkpoint: row.number(4)?,
             hash: row.text(5)?.parse().map_err(Error::damaged)?,
             stamp: row.number(6)?,
+            seal: row.text(7)?.parse().map_err(Error::damaged)?,
         })
+    }
+
+    pub(super) fn sealed(self, master: &Secret) -> Self {
+        let Self { first, last, checkpoint, hash, .. } = self;
+        let statement = format!("avouch head 1\n{first} {last} {checkpoint} {hash}");
+        Self { seal: master.digest(statement.as_bytes()), ..self }
+    }
+
+    pub(super) fn verified(self, master: &Secret) -> Result<Self, Error> {
+        let is_ours = self.sealed(master) == self;
+        is_ours.then_some(self).ok_or(Error::damaged("no gateway wrote the audit's head"))
     }
 
     pub(super) fn update(&self) -> Statement {
         let sql = "UPDATE head
-            SET revision = $1, first_id = $2, last_id = $3, checkpoint_id = $4, stamp = $5, hash = $6";
+            SET revision = $1, first_id = $2, last_id = $3, checkpoint_id = $4, stamp = $5,
+                hash = $6, seal = $7";
         let numbers =
             [self.revision, self.first, self.last, self.checkpoint, self.stamp].map(Value::from);
-        (sql, numbers.into_iter().chain([self.hash.to_string().into()]).collect())
+        (
+            sql,
+            numbers
+                .into_iter()
+                .chain([self.hash, self.seal].map(|it| it.to_string().into()))
+                .collect(),
+        )
     }
 }
 
@@ -99,16 +149,16 @@ fn check(version: u64) -> Result<u64, Error> {
     }
 }
 
-/// Opens a transaction on an empty database and makes the tables. The caller commits.
+/// Opens a transaction on an empty database and makes the tables. The caller fills the head in,
+/// and commits.
 pub(super) fn create(engine: &mut dyn Engine) -> Result<(), Error> {
     if engine.has_table("head")? {
         return Err(Error::NotEmpty);
     }
     engine.script("BEGIN")?;
     apply(engine, 0)?;
-    let head = ("INSERT INTO head VALUES ($1, 0, 0, 0, 0, '', 0)", vec![VERSION.into()]);
-    engine.execute(&[head])?;
-    engine.execute(&[Head::EMPTY.update()])
+    let head = ("INSERT INTO head VALUES ($1, 0, 0, 0, 0, '', 0, '')", vec![VERSION.into()]);
+    engine.execute(&[head])
 }
 
 /// Brings a store up to this program's version.

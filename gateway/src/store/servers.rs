@@ -74,7 +74,8 @@ fn one_by_one(config: &Config) -> Option<Vec<(String, Config)>> {
         server.host(&name).port(port);
         (format!("{name}:{port}"), server)
     };
-    (!hosts.is_empty()).then(|| hosts.iter().enumerate().map(one).collect())
+    let is_clear = !hosts.is_empty() && (ports.len() <= 1 || ports.len() == hosts.len());
+    is_clear.then(|| hosts.iter().enumerate().map(one).collect())
 }
 
 /// The driver has no way to take a server out of its settings.
@@ -112,7 +113,9 @@ mod tests {
     }
 
     #[test]
-    fn a_url_must_name_a_server() {
-        assert!(one_by_one(&"postgres:///avouch".parse().unwrap()).is_none());
+    fn a_url_must_name_a_server_and_only_one_port_for_it() {
+        for url in ["postgres:///avouch", "postgres://db/avouch?port=5433"] {
+            assert!(one_by_one(&url.parse().unwrap()).is_none(), "{url}");
+        }
     }
 }

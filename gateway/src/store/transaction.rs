@@ -5,14 +5,15 @@ use std::{
     sync::Arc,
 };
 
+use avouch_limiter::Spent;
 use avouch_pki::Keyring;
-use avouch_protocol::{Fixed, Secret, Timestamp};
+use avouch_protocol::{Fixed, Secret, Span, Timestamp};
 use serde::{Serialize, de::DeserializeOwned};
 
 use super::{
     Error, Head,
     cache::{Cache, Key, Known},
-    engine::{Engine, Row, Statement, Value},
+    engine::{Dialect, Engine, Row, Statement, Value},
     reader::columns,
     schema::{GET_STATE, PUT_EVENT, PUT_RECORD, PUT_STATE},
 };
@@ -47,7 +48,22 @@ struct Writes {
     /// In the table's own order, in which an import is stored soonest.
     records: BTreeMap<String, Statement>,
     others: Vec<Statement>,
+    /// To be counted once they are committed.
     events: Vec<Event>,
+}
+
+impl Writes {
+    /// An import's writes are not copied, if they are the first.
+    fn add(&mut self, later: Self) {
+        if self.state.is_empty() && self.records.is_empty() && self.others.is_empty() {
+            *self = later;
+        } else {
+            self.state.extend(later.state);
+            self.records.extend(later.records);
+            self.others.extend(later.others);
+            self.events.extend(later.events);
+        }
+    }
 }
 
 /// The jobs that share one commit.
@@ -125,10 +141,7 @@ impl<'a> Batch<'a> {
         let result = job(&mut transaction)?;
         let Transaction { writes, head, directory, .. } = transaction;
         (self.head, self.directory) = (head, directory);
-        self.writes.state.extend(writes.state);
-        self.writes.records.extend(writes.records);
-        self.writes.others.extend(writes.others);
-        self.writes.events.extend(writes.events);
+        self.writes.add(writes);
         Ok(result)
     }
 
@@ -138,8 +151,11 @@ impl<'a> Batch<'a> {
         // In order, neighbours share their way down the index, and puts form one run.
         let mut state = Vec::from_iter(state);
         state.sort_unstable_by(|a, b| (a.1.is_none(), &a.0).cmp(&(b.1.is_none(), &b.0)));
-        let state =
-            state.into_iter().inspect(|(key, value)| self.cache.insert(key.clone(), value.clone()));
+        let is_alone = self.engine.dialect() == Dialect::Sqlite;
+        let state = state
+            .into_iter()
+            .inspect(|(key, value)| self.cache.insert(key.clone(), value.clone()))
+            .filter(|(key, value)| !(is_alone && is_fleeting(key, value, self.now)));
         let state = state.map(|((kind, key), value)| match value {
             Some((body, expires)) => {
                 (PUT_STATE, vec![kind.into(), key.into(), body.into(), expires.into()])
@@ -152,6 +168,7 @@ impl<'a> Batch<'a> {
         let wrote = !statements.is_empty();
         if wrote {
             self.head.stamp = u64::from_be_bytes(Fixed::random().0) >> 1;
+            self.head = self.head.sealed(self.master);
             self.cache.restamp(self.head.stamp);
             statements.push(self.head.update());
             self.engine.execute(&statements)?;
@@ -177,7 +194,10 @@ impl Transaction<'_> {
             live.map(|(body, _)| serde_json::from_str(body).map_err(Error::damaged)).transpose()
         };
         let written = self.writes.state.get(&name).or_else(|| self.earlier.state.get(&name));
-        if let Some(value) = written.or_else(|| self.cache.get(&name)) {
+        if let Some(value) = written {
+            return read(value);
+        }
+        if let Some(value) = self.cache.get(&name) {
             return read(value);
         }
         let row = self.query(GET_STATE, &[T::KIND.into(), key.into(), now.into()])?.pop();
@@ -353,9 +373,16 @@ impl Transaction<'_> {
         let mut values = columns(&event);
         values.extend([body.into(), self.head.hash.to_string().into()]);
         self.writes.others.push((PUT_EVENT, values));
-        self.writes.events.push(event);
+        self.writes.events.push(Event { before: None, after: None, ..event });
         self.head.last
     }
+}
+
+/// A budget that will be whole again sooner than a gateway can restart need not leave the cache,
+/// unless other gateways read it. Its expiry only ever rises, so an older row does no harm.
+fn is_fleeting((kind, _): &Key, value: &Known, now: Timestamp) -> bool {
+    let soon = now + Span::from_millis(100);
+    *kind == Spent::KIND && value.as_ref().is_some_and(|(_, expires)| *expires <= soon)
 }
 
 pub(super) fn put_record(record: &Record, present: bool, revision: u64) -> Statement {

@@ -97,7 +97,7 @@ impl Writer {
         handovers: &mut Vec<Box<dyn FnOnce()>>,
     ) -> Result<(), Error> {
         let now = engine.begin()? + self.shared.health().skew;
-        let head = Head::read(engine)?;
+        let head = Head::read(engine)?.verified(&self.master)?;
         let directory = self.catch_up(engine, head)?;
         // Catching up with an import may outlast the transaction, and must not be done in vain.
         self.publish(head, directory.clone());
@@ -128,10 +128,14 @@ impl Writer {
     }
 
     fn publish(&self, head: Head, directory: Arc<Directory>) {
+        let view_revision = directory.view_revision;
         if !Arc::ptr_eq(&self.shared.directory.borrow(), &directory) {
             self.shared.directory.send_replace(directory);
         }
-        self.shared.last_event.send_if_modified(|last| std::mem::replace(last, head.last) != *last);
+        let Shared { view_revision: views, last_event, .. } = &*self.shared;
+        for (watched, new) in [(views, view_revision), (last_event, head.last)] {
+            watched.send_if_modified(|old| std::mem::replace(old, new) != new);
+        }
     }
 }
 

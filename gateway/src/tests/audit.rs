@@ -101,6 +101,40 @@ async fn tampering_in_the_store_is_named_even_in_a_column_that_only_searches_use
 }
 
 #[tokio::test]
+async fn no_gateway_signs_or_extends_a_chain_whose_head_someone_else_has_written() {
+    for change in [
+        "last_id = 5, checkpoint_id = 1, hash = (SELECT hash FROM events WHERE id = 5)",
+        "first_id = checkpoint_id",
+    ] {
+        let (rig, records, _) = audited("").await;
+        let store = rusqlite::Connection::open(rig.dirs.gateway_state().join("store.sqlite"));
+        let store = store.unwrap();
+        store.execute_batch(&format!("UPDATE head SET {change}")).unwrap();
+        let error = crate::upkeep::round(&rig.gateway, true).await.unwrap_err();
+        assert!(error.to_string().contains("no gateway wrote the audit's head"), "{error}");
+        let kept = store.query_one("SELECT count(*) FROM events", [], |row| row.get(0));
+        assert_eq!(kept, Ok(records.len() as i64));
+        assert!(rig.try_admin("audit verify").await.is_err());
+        assert!(crate::setup::backup(&rig.dirs, &rig.dirs.gateway_state().join("b")).is_err());
+    }
+}
+
+#[tokio::test]
+async fn retention_is_not_hurried_by_a_checkpoint_that_someone_has_backdated() {
+    let (rig, records, _) = audited("audit.retention = '30d'").await;
+    let store = rusqlite::Connection::open(rig.dirs.gateway_state().join("store.sqlite")).unwrap();
+    for change in ["time = 1", "body = json_set(body, '$.time', '1970-01-01T00:00:00.001Z')"] {
+        store
+            .execute_batch(&format!("UPDATE events SET {change} WHERE id = {}", records.len()))
+            .unwrap();
+        for _ in 0..2 {
+            rig.pass(Span::ZERO).await;
+        }
+        assert_eq!(rig.events(Kind::Login).await.len(), 3);
+    }
+}
+
+#[tokio::test]
 async fn retention_removes_old_records_and_leaves_the_rest_verifiable() {
     let (rig, ..) = audited("audit.retention = '30d'").await;
     rig.pass(Span::days(20)).await;

@@ -2,15 +2,15 @@
 
 use std::os::unix::fs::PermissionsExt;
 
-use avouch_pki::Token;
+use avouch_pki::{Keyring, Token};
 use avouch_protocol::{
-    Refusal, Secret, SigningKey, Span,
+    Id, Refusal, Secret, SigningKey, Span, Timestamp,
     transport::{self, Anchor, ClientTls, Listener, ServerTls, Transport},
     wire::Request,
 };
 
 use super::{
-    peer::{Line, Peer, ask},
+    peer::{Identity, Line, Peer, ask},
     rig::Rig,
 };
 use crate::audit::Kind;
@@ -61,6 +61,10 @@ async fn a_key_is_certified_only_for_whoever_holds_it_on_this_connection() {
     let keys = line.keys(&SigningKey::generate());
     rig.assert_refused(line.call(Request::Renew { keys }).await, Refusal::HostRevoked).await;
     line.call(Request::Renew { keys: line.keys(&ws1.identity.key) }).await.unwrap();
+    assert_eq!(rig.alerts().await, [""; 0], "a stranger has raised an alert");
+
+    let mut renew = async || line.call(Request::Renew { keys: line.keys(&ws1.identity.key) }).await;
+    assert_eq!([renew().await.err(), renew().await.err()], [None, Some(Refusal::Throttled)]);
 }
 
 #[tokio::test]
@@ -76,6 +80,36 @@ async fn a_certificate_from_another_authority_is_refused_at_both_ends() {
     }
     while ours.events(Kind::Refused).await.is_empty() {}
     assert!(ours.events(Kind::Refused).await[0].is_because(Refusal::UntrustedCertificate));
+}
+
+#[tokio::test]
+async fn a_gateway_under_a_retired_authority_is_not_trusted() {
+    let rig = Rig::new("").await;
+    let mut keyring = Keyring::clone(&rig.gateway.store.directory().keyring);
+    keyring.begin_rotation(None, None, Timestamp::now()).unwrap();
+    for by in [Transport::Quic, Transport::Tcp] {
+        let (mut keyring, mut errors) = (keyring.clone(), Vec::new());
+        for _ in 0..2 {
+            keyring.advance_rotation(Timestamp::now());
+            let tls = ClientTls::new(Anchor::Fleet(&keyring.trust()), None).unwrap();
+            let error = transport::connect(rig.address, by, &tls).await.err();
+            errors.push(error.map(|error| transport::is_certificate_error(&error)));
+        }
+        assert_eq!(errors, [None, Some(true)]);
+    }
+}
+
+#[tokio::test]
+async fn a_clone_cannot_hide_behind_many_runs() {
+    for runs in [20, 100] {
+        let rig = Rig::new("").await;
+        let original = rig.host("ws1").await.identity;
+        for _ in 0..runs {
+            let _ = Peer::greet(&rig, &Identity { run: Id::random(), ..original.clone() }).await;
+        }
+        let _ = Peer::greet(&rig, &original).await;
+        assert_eq!(rig.alerts().await, ["cloned-host"]);
+    }
 }
 
 #[tokio::test]

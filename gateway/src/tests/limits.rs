@@ -152,3 +152,27 @@ async fn a_remembered_wait_holds_up_its_own_port_and_no_one_who_only_shares_the_
     ws1.guess(attempt("alice", 2), true).await;
     ws1.guess(attempt("alice", 3), true).await;
 }
+
+#[tokio::test]
+async fn a_success_that_one_process_reports_clears_no_failure_that_another_saw() {
+    let rig = Rig::new(SLOW).await;
+    let (_, mut db1) = rig.with_alice().await;
+    for (round, wait) in (1..).zip([1, 2, 4, 8, 16]) {
+        db1.guess(attempt("root", 1), false).await;
+        assert_eq!(minutes_to_wait(&mut db1, &attempt("root", 1)).await, wait);
+        assert_eq!(rig.alerts().await.len(), round / 5);
+        rig.pass(Span::minutes(wait)).await;
+        db1.guess(Attempt { reporter: 33, ..attempt("root", 1) }, true).await;
+    }
+}
+
+#[tokio::test]
+async fn one_hosts_flood_of_alerts_is_cut_short_and_anothers_alert_still_comes() {
+    let rig = Rig::new("").await;
+    let (mut noisy, mut db1) = rig.with_alice().await;
+    let five = Report::Throttled { attempt: Some(attempt("x", 1)), count: 5 };
+    noisy.report(Id::random(), &vec![five.clone(); 250]).await;
+    assert_eq!((rig.events(Kind::Throttled).await.len(), rig.alerts().await.len()), (250, 200));
+    db1.report(Id::random(), &[five]).await;
+    assert_eq!(rig.alerts().await.len(), 201);
+}

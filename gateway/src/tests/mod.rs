@@ -6,6 +6,7 @@ mod cluster;
 mod directory;
 mod enrolment;
 mod limits;
+mod overview;
 mod passwords;
 mod peer;
 mod rig;

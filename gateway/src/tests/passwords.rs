@@ -12,7 +12,10 @@ use super::{
     peer::{Peer, account, ask, attempt},
     rig::Rig,
 };
-use crate::directory::{PasswordHosts, Record};
+use crate::{
+    directory::{PasswordHosts, Record},
+    passwords::Caller,
+};
 
 const QUICK: &str = "[passwords]\nhash_time = '0s'\nhash_memory_mib = 19\n";
 
@@ -138,7 +141,7 @@ async fn with_the_pool_full_a_stranger_gets_no_turn_and_the_owner_still_logs_in(
     let from_elsewhere =
         || Request::OwnTurn { attempt: attempt("asmith", 2), turn: Id::random(), for_code: false };
 
-    let taken = rig.gateway.pool.fill_for_strangers();
+    let taken = rig.gateway.pool.fill_for(Caller::Stranger);
     assert_eq!(db1.line.call(from_elsewhere()).await.err(), Some(Refusal::Throttled));
     assert!(matches!(log_in(&rig, &mut db1, &password).await, Ok(Verdict::Right { .. })));
     drop(taken);
@@ -195,4 +198,56 @@ async fn a_code_is_good_once_across_gateways() {
         guess(&mut there, Step::Confirm { code: code(now + 1) }).await,
         Verdict::Wrong
     ));
+}
+
+#[tokio::test]
+async fn one_host_cannot_fill_the_pool_for_another() {
+    let rig = Rig::new(QUICK).await;
+    let (ws1, mut db1, password) = with_password(&rig).await;
+    let _taken = rig.gateway.pool.fill_for(Caller::Known(ws1.identity.credentials.id));
+    assert!(matches!(log_in(&rig, &mut db1, &password).await, Ok(Verdict::Right { .. })));
+    let _own = rig.gateway.pool.fill_for(Caller::Known(db1.identity.credentials.id));
+    assert!(matches!(own_turn(&mut db1, "asmith", false).await.1, Reply::Queued));
+}
+
+#[tokio::test]
+async fn a_right_password_clears_no_wrong_codes() {
+    let rig = Rig::new(&format!("limits.forget_after = '1d'\n{QUICK}")).await;
+    let (_, mut db1, password) = with_password(&rig).await;
+    for failures in 1..=5 {
+        rig.pass(Span::minutes(1)).await;
+        let (turn, _) = own_turn(&mut db1, "asmith", true).await;
+        let guess = Step::Enrol { proof: Password::new("000000").unwrap() };
+        assert!(matches!(step(&mut db1, Some(turn), guess).await, Ok(Verdict::Wrong)));
+        assert!(matches!(log_in(&rig, &mut db1, &password).await, Ok(Verdict::Right { .. })));
+        assert_eq!(rig.admin("limit list").await["failures"], failures);
+    }
+    assert_eq!(rig.alerts().await, ["repeated-failures"]);
+}
+
+#[tokio::test]
+async fn only_a_forwarded_login_that_is_new_and_follows_the_reset_claims_a_password() {
+    let rig = Rig::new(QUICK).await;
+    let (mut ws1, mut db1, _) = with_password(&rig).await;
+    let mut forward = async |db1: &mut Peer| {
+        let ticket = ws1.vouch(ask("alice", "db1")).await.unwrap();
+        db1.redeem(&ticket, "asmith").await.unwrap().event
+    };
+    let claim = async |db1: &mut Peer, login| {
+        rig.pass(Span::minutes(1)).await;
+        let (turn, within) = (
+            Some(own_turn(db1, "asmith", false).await.0),
+            Within { login: None, via: Some(login) },
+        );
+        let step = Step::Password { password: Password::default(), code: None, for_change: true };
+        db1.line.call(Request::Step(Steps { account: None, turn, within, step })).await.err()
+    };
+    let before = forward(&mut db1).await;
+    rig.pass(Span::seconds(1)).await;
+    rig.admin("password reset alice --claim").await;
+    let after = forward(&mut db1).await;
+    assert_eq!(claim(&mut db1, before).await, Some(Refusal::NeedsForwardedLogin));
+    assert_eq!(claim(&mut db1, after).await, None);
+    rig.pass(Span::minutes(15)).await;
+    assert_eq!(claim(&mut db1, after).await, Some(Refusal::NeedsForwardedLogin));
 }

@@ -21,7 +21,7 @@ use super::rig::Rig;
 pub(super) struct Identity {
     pub(super) key: Arc<SigningKey>,
     pub(super) credentials: Credentials,
-    run: Id,
+    pub(super) run: Id,
 }
 
 pub(super) struct Peer {
@@ -40,7 +40,12 @@ pub(super) fn account(name: &str) -> Account {
 /// A password for `name`, from the address 198.51.100.`source`.
 pub(super) fn attempt(name: &str, source: u8) -> Attempt {
     let source = Source::Network { address: IpAddr::from([198, 51, 100, source]) };
-    Attempt { subject: Subject::Account(account(name)), service: ServiceName::ssh(), source }
+    Attempt {
+        reporter: 0,
+        subject: Subject::Account(account(name)),
+        service: ServiceName::ssh(),
+        source,
+    }
 }
 
 /// `caller` asks for the service `demo` on `[ACCOUNT@]HOST`.

@@ -3,8 +3,8 @@
 use std::collections::BTreeSet;
 
 use avouch_protocol::{
-    Id, Refusal, Span,
-    wire::{Part, Reply, Request},
+    Id, Refusal, Span, frame,
+    wire::{Envelope, Part, Reply, Request},
 };
 use clap::Parser;
 use serde_json::{Value, json};
@@ -17,7 +17,7 @@ use super::{
     peer::{Peer, account},
     rig::Rig,
 };
-use crate::admin::Command;
+use crate::admin::{AuditQuery, Command};
 
 type Headers = Vec<(&'static str, String)>;
 
@@ -229,9 +229,12 @@ async fn a_role_works_only_from_its_hosts_by_an_exact_link_and_while_its_holder_
     let token =
         bearer(&command_from(&mut ws1, "officer", "token add t --role officer").await.unwrap());
     let session = session(&rig, &mut ws1, "officer").await;
-    for (change, expected) in
-        [("user lock officer", 403), ("user unlock officer", 200), ("host revoke ws1", 403)]
-    {
+    for (change, expected) in [
+        ("user unlock officer", 200),
+        ("user lock officer", 403),
+        ("user unlock officer", 401),
+        ("host revoke ws1", 403),
+    ] {
         rig.admin(change).await;
         for headers in [&token, &session] {
             assert_eq!(status(&rig, "user/list", headers, None).await, expected, "{change}");
@@ -302,10 +305,56 @@ async fn another_site_cannot_use_a_session_and_every_response_has_the_policy() {
         assert_eq!(status(&rig, "user/add", &own, Some(bad)).await, 400);
     }
     assert_eq!(status(&rig, "user/add", &own, add()).await, 200);
+    let (alice, long) = (session(&rig, &mut ws1, "alice").await, "x".repeat(66_000));
+    assert_eq!(status(&rig, "user/add", &alice, Some(json!({ "person": long }))).await, 413);
 
     for path in ["/", "/assets/main.js", "/assets/../x", "/api/v1/me", "/sign-in"] {
         let response = send(&rig, path, &vec![], None).await;
         let policy = response.headers()["content-security-policy"].to_str().unwrap();
         assert!(policy.starts_with("default-src 'none'") && !policy.contains("unsafe"), "{path}");
     }
+}
+
+#[tokio::test]
+async fn listings_and_the_audit_come_in_pages_and_the_audit_as_csv() {
+    let (rig, ..) = staffed().await;
+    let reader = bearer(&rig.admin("token add reader").await);
+    let get = async |path: &str| send(&rig, &format!("/api/v1/{path}"), &reader, None).await;
+    let page = json_of(get("user/list?skip=1&limit=1").await).await;
+    assert_eq!(page["rows"].as_array().unwrap().len(), 1);
+    assert_eq!((&page["rows"][0]["person"], &page["total"]), (&json!("auditor"), &json!(3)));
+
+    let (mut paged, mut before) = (Vec::new(), Some(String::new()));
+    while let Some(start) = before {
+        let page = json_of(get(&format!("audit/list?kind=admin&limit=5{start}")).await).await;
+        paged.extend(page["rows"].as_array().unwrap().iter().map(|it| it["id"].as_u64().unwrap()));
+        before = page["next"].as_u64().map(|id| format!("&before={id}"));
+    }
+    paged.sort_unstable();
+    let all = rig.events(crate::audit::Kind::Admin).await;
+    assert!(all.len() > 10 && all.iter().map(|event| event.id).eq(paged));
+
+    let mut csv = get("audit/export?kind=admin&csv=true").await.into_body();
+    let csv = tokio::task::spawn_blocking(move || csv.read_to_string()).await.unwrap().unwrap();
+    assert_eq!(csv.lines().count(), 1 + all.len());
+}
+
+#[tokio::test]
+async fn a_host_has_only_so_many_commands_running_and_a_person_only_so_many_links() {
+    let (rig, mut ws1, _db1) = staffed().await;
+    let mut links = 0;
+    while command_from(&mut ws1, "alice", "console").await.is_ok() {
+        links += 1;
+        assert!(links < 500);
+    }
+    assert!(links >= 20);
+
+    let (filter, after) = (crate::Filter::default(), rig.gateway.store.seal().await.unwrap().last);
+    let wait = Command::Audit(AuditQuery::After { filter, after, last: None });
+    let bytes = serde_json::to_vec(&wait).unwrap().into();
+    let part = Part { command: Id::random(), offset: 0, bytes, is_last: true };
+    command_from(&mut ws1, "auditor", "me").await.unwrap();
+    let body = Request::Admin { caller: account("auditor"), part };
+    let many = frame::pack(&Envelope { id: 1, body }).repeat(17);
+    assert_eq!(ws1.line.exchange(&many).await.unwrap().refusal(), Some(Refusal::Busy));
 }

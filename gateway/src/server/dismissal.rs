@@ -1,0 +1,50 @@
+//! Sends away agents whose host is revoked, or that another run has displaced.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use avouch_protocol::Refusal;
+
+use super::{
+    Shared,
+    crowd::{Agent, Seat},
+};
+use crate::{Gateway, directory::Directory, requests};
+
+/// A round is followed by a rest this many times as long.
+const REST: u32 = 20;
+const LONGEST_REST: Duration = Duration::from_millis(500);
+
+/// One task looks at every agent. Were each connection to watch the directory, a fleet that starts
+/// together would wake all of itself for each greeting.
+pub(super) async fn keep_watch(shared: Arc<Shared>) {
+    let mut changes = shared.gateway.store.watch_directory();
+    while changes.changed().await.is_ok() {
+        let start = Instant::now();
+        // An agent is judged by a directory that is no older than its greeting.
+        shared.crowd.unseat(|agent| reason(&changes.borrow(), agent).is_some());
+        tokio::time::sleep(LONGEST_REST.min(REST * start.elapsed())).await;
+    }
+}
+
+/// Completes when the agent in this seat must go.
+pub(super) fn of(gateway: Arc<Gateway>, seat: &Seat) -> impl Future<Output = Refusal> + use<> {
+    let (agent, taken) = (seat.agent.clone(), seat.taken.clone());
+    async move {
+        let reason = || reason(&gateway.store.directory(), &agent);
+        if reason().is_none() {
+            taken.cancelled().await;
+        }
+        reason().unwrap_or(Refusal::Unavailable)
+    }
+}
+
+/// A run that another has displaced is only told to go: see [`requests::hello`].
+fn reason(directory: &Directory, agent: &Agent) -> Option<Refusal> {
+    match requests::current(directory, &agent.name, agent.host) {
+        Ok(host) => (host.instance != Some(agent.run)).then_some(Refusal::Unavailable),
+        Err(refusal) => Some(refusal),
+    }
+}
