@@ -1,7 +1,7 @@
 //! Changes to people, links and rules, worked out on a copy of the directory. Each step sees those
 //! before it, and nothing is stored until all have succeeded.
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use avouch_protocol::Timestamp;
 use serde::Serialize;
 
@@ -14,6 +14,9 @@ use crate::{
 
 /// Storing more steps than this may take longer than a login's transaction is allowed to.
 const MANY: usize = 1000;
+
+/// Each takes about 4 KiB of memory until all are stored.
+pub(super) const MOST_CHANGES: usize = 300_000;
 
 pub(super) struct Draft {
     /// With the steps so far.
@@ -51,6 +54,15 @@ impl Draft {
         after: Option<impl Serialize>,
     ) {
         self.events.push(self.actor.changed(action, &about, before, after));
+    }
+
+    /// Whatever works through a file asks this at each step.
+    pub(super) fn check_size(&self) -> Result<()> {
+        ensure!(
+            self.events.len() <= MOST_CHANGES,
+            "nothing was done, because the file makes over {MOST_CHANGES} changes; make them in parts"
+        );
+        Ok(())
     }
 
     pub(super) fn store(self, transaction: &mut Transaction<'_>) -> Result<(), store::Error> {

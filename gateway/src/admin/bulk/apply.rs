@@ -57,6 +57,7 @@ pub(super) fn read(draft: &mut Draft, text: &str) -> Result<()> {
             })
         }));
         describe(draft, &person, entry).with_context(|| format!("people.{person}"))?;
+        draft.check_size()?;
     }
     set_links(draft, links)?;
     set_rules(draft, file.rules)
@@ -94,6 +95,7 @@ fn set_links(draft: &mut Draft, wanted: Vec<Link>) -> Result<()> {
             link.accounts
         );
         draft.ensure_link(link).context(place)?;
+        draft.check_size()?;
     }
     Ok(())
 }
@@ -111,6 +113,7 @@ fn set_rules(draft: &mut Draft, wanted: Vec<Terms>) -> Result<()> {
     }
     for (index, terms) in wanted.into_iter().enumerate() {
         draft.add_rule(terms, None).with_context(|| format!("rules[{index}]"))?;
+        draft.check_size()?;
     }
     Ok(())
 }

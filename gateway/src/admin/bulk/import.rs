@@ -23,14 +23,15 @@ struct Said {
 
 pub(super) fn read(draft: &mut Draft, text: &str) -> Result<()> {
     let (mut table, mut people, mut errors) = (Table::find(text)?, HashMap::new(), Vec::new());
+    let mut count = 0;
     while let Some((number, cells)) = table.next_row()? {
         if let Err(error) = table.row(&cells).and_then(|row| take(draft, &row, &mut people)) {
-            errors.push(format!("row {number}: {error:#}"));
+            count += 1;
+            errors.extend((count <= MOST_ERRORS_SHOWN).then(|| format!("row {number}: {error:#}")));
         }
+        draft.check_size()?;
     }
-    if !errors.is_empty() {
-        let count = errors.len();
-        errors.truncate(MOST_ERRORS_SHOWN);
+    if count > 0 {
         let rows = if count == 1 { "row has" } else { "rows have" };
         bail!("nothing was imported, because {count} {rows} an error:\n{}", errors.join("\n"));
     }
@@ -41,6 +42,7 @@ pub(super) fn read(draft: &mut Draft, text: &str) -> Result<()> {
     for (person, standing) in shut_out {
         if draft.directory.people.get(&person).is_some_and(|known| known.standing < standing) {
             draft.set_standing(&person, standing, true)?;
+            draft.check_size()?;
         }
     }
     Ok(())

@@ -117,3 +117,31 @@ fn line(Event { action, person, before, after, .. }: &Event) -> String {
     let person = person.as_ref().map(|person| format!(" {person}")).unwrap_or_default();
     format!("{sign} {}{person}{what}", action.as_deref().unwrap_or_default())
 }
+
+#[cfg(test)]
+mod tests {
+    use avouch_pki::Keyring;
+    use avouch_protocol::Timestamp;
+
+    use super::*;
+    use crate::{
+        admin::{Actor, draft::MOST_CHANGES},
+        directory::Directory,
+    };
+
+    #[test]
+    fn a_file_may_make_the_most_changes_and_not_one_more() {
+        let now = Timestamp::now();
+        let directory = Directory::new(Keyring::generate(now).unwrap());
+        let mut draft =
+            Draft::new(&directory, now, &Actor::of_this_process(&"gw".parse().unwrap()));
+        draft.events.resize(MOST_CHANGES - 1, Event::default());
+        import::read(&mut draft, "person,account,host\na,,").unwrap();
+        for result in [
+            import::read(&mut draft, "person,account,host\nb,,"),
+            apply::read(&mut draft, "[people.c]"),
+        ] {
+            assert!(result.unwrap_err().to_string().contains("over 300000 changes"));
+        }
+    }
+}
