@@ -12,9 +12,9 @@ pub(crate) const MAX_UNSIGNED: u64 = 1000;
 pub(crate) struct Checkpoint {
     /// The oldest event that was being kept.
     pub(crate) first: u64,
+    pub(crate) key: PublicKey,
     /// The hash of the event just before.
     pub(crate) previous: Digest,
-    pub(crate) key: PublicKey,
     pub(crate) signature: Signature,
 }
 

@@ -63,66 +63,87 @@ kinds! {
     Checkpoint "checkpoint",
 }
 
-/// Declares the fields that an event has only where they apply.
+/// A field that an event has only where it applies is an `Option`, and is left out elsewhere.
+trait Field {
+    fn is_absent(&self) -> bool {
+        false
+    }
+}
+
+impl Field for u64 {}
+impl Field for Kind {}
+impl Field for Timestamp {}
+impl<T> Field for Option<T> {
+    fn is_absent(&self) -> bool {
+        self.is_none()
+    }
+}
+
 macro_rules! event {
     ($($(#[$doc:meta])* $field:ident: $type:ty,)*) => {
         #[derive(Debug, Clone, Default, Serialize, Deserialize)]
         pub(crate) struct Event {
-            /// Its place in the chain, from 1.
-            pub(crate) id: u64,
-            /// When it happened. A spooled event is older than its neighbours.
-            pub(crate) time: Timestamp,
-            pub(crate) kind: Kind,
             $(
                 $(#[$doc])*
-                #[serde(default, skip_serializing_if = "Option::is_none")]
-                pub(crate) $field: Option<$type>,
+                #[serde(skip_serializing_if = "Field::is_absent")]
+                pub(crate) $field: $type,
             )*
+        }
+
+        #[test]
+        fn the_fields_are_declared_in_canonical_order() {
+            assert!([$(stringify!($field)),*].is_sorted());
         }
     };
 }
 
+// The fields, and theirs, are in alphabetical order. An event's JSON is then canonical as it is.
 event! {
-    person: PersonId,
     /// The account entered or tried.
-    account: AccountName,
-    /// The host entered or tried.
-    host: HostName,
-    /// The other name by which that host was asked for.
-    alias: HostName,
-    service: ServiceName,
-    origin: Address,
-    port: Port,
-    reason: String,
-    count: u64,
-    method: Method,
-    /// The UID of the caller in a vouch, and of the account in a login.
-    uid: u32,
-    login_uid: u32,
-    /// Stands for a typed name that no account has.
-    name_digest: Id,
-    /// The event that led to this one: a login's vouch, or the login that a vouch came from.
-    cause: u64,
-    rule: u64,
+    account: Option<AccountName>,
+    action: Option<String>,
     /// Who made an admin change.
-    actor: String,
-    action: String,
-    before: Value,
-    after: Value,
-    /// An alert in words.
-    message: String,
+    actor: Option<String>,
+    after: Option<Value>,
+    /// The other name by which the host was asked for.
+    alias: Option<HostName>,
+    assertion: Option<Proof>,
+    before: Option<Value>,
+    /// The event that led to this one: a login's vouch, or the login that a vouch came from.
+    cause: Option<u64>,
+    checkpoint: Option<Checkpoint>,
+    count: Option<u64>,
+    /// The host entered or tried.
+    host: Option<HostName>,
+    /// Its place in the chain, from 1.
+    id: u64,
     /// A host's key.
-    key: PublicKey,
-    assertion: Proof,
-    checkpoint: Checkpoint,
+    key: Option<PublicKey>,
+    kind: Kind,
+    login_uid: Option<u32>,
+    /// An alert in words.
+    message: Option<String>,
+    method: Option<Method>,
+    /// Stands for a typed name that no account has.
+    name_digest: Option<Id>,
+    origin: Option<Address>,
+    person: Option<PersonId>,
+    port: Option<Port>,
+    reason: Option<String>,
+    rule: Option<u64>,
+    service: Option<ServiceName>,
+    /// When it happened. A spooled event is older than its neighbours.
+    time: Timestamp,
+    /// The UID of the caller in a vouch, and of the account in a login.
+    uid: Option<u32>,
 }
 
 /// What a host signed, so that anyone can check that it did.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct Proof {
     pub(crate) bytes: Bytes,
-    pub(crate) signature: Signature,
     pub(crate) key: PublicKey,
+    pub(crate) signature: Signature,
 }
 
 impl Event {

@@ -185,7 +185,15 @@ fn pages_of_a_search_give_each_match_once_newest_first(place: Place) {
         ..Event::of([Kind::Login, Kind::Failure][usize::from(n % 7 < 3)])
     };
     let all: Vec<_> = write(&store, move |it| {
-        (0..400).map(|n| Event { id: it.record(event(n)), ..event(n) }).collect()
+        let mut all = Vec::new();
+        for n in 0..400 {
+            all.push(Event { id: it.record(event(n)), ..event(n) });
+            // SQLite's indexes are in runs of events, and these span three.
+            if n % 150 == 149 {
+                it.skip_events(1 << 13);
+            }
+        }
+        all
     });
     for bits in 0..64 {
         let (has, like) = (|bit: u8| bits >> bit & 1 == 1, event(1));

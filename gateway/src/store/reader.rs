@@ -7,11 +7,10 @@ use avouch_protocol::Timestamp;
 use super::{
     Error, Head, LONG_PATIENCE, Location, Query, Shared, State,
     engine::{Dialect, Engine, Row, Value},
-    schema::GET_STATE,
+    schema::{GET_STATE, RUN_OF},
 };
 use crate::audit::{Event, Filter, Kind};
 
-const EVENTS: &str = "SELECT * FROM events";
 const IN_RANGE: &str = "time >= $1 AND (time, id) < ($2, $3)";
 const BODY: usize = 7;
 const HASH: usize = 8;
@@ -86,8 +85,9 @@ impl Reader {
         step(&mut **self.engine.insert(self.location.connect(LONG_PATIENCE)?))
     }
 
-    fn events(&mut self, clauses: &str, parameters: &[Value]) -> Result<Vec<StoredEvent>, Error> {
-        let rows = self.with(|engine| engine.query(&format!("{EVENTS} {clauses}"), parameters))?;
+    fn events(&mut self, from: &str, parameters: &[Value]) -> Result<Vec<StoredEvent>, Error> {
+        let sql = format!("SELECT events.* FROM {from}");
+        let rows = self.with(|engine| engine.query(&sql, parameters))?;
         Ok(rows.into_iter().map(StoredEvent).collect())
     }
 
@@ -96,22 +96,22 @@ impl Reader {
     }
 
     pub(crate) fn event(&mut self, id: u64) -> Result<Option<StoredEvent>, Error> {
-        Ok(self.events("WHERE id = $1", &[id.into()])?.pop())
+        Ok(self.events("events WHERE id = $1", &[id.into()])?.pop())
     }
 
     /// Events in the chain's order.
     pub(crate) fn events_after(&mut self, id: u64, limit: u64) -> Result<Vec<StoredEvent>, Error> {
-        self.events("WHERE id > $1 ORDER BY id LIMIT $2", &[id.into(), limit.into()])
+        self.events("events WHERE id > $1 ORDER BY id LIMIT $2", &[id.into(), limit.into()])
     }
 
     pub(crate) fn alerts_after(&mut self, id: u64, limit: u64) -> Result<Vec<StoredEvent>, Error> {
-        let index = self.index("alerts");
-        let clauses = format!("{index} WHERE kind = 'alert' AND id > $1 ORDER BY id LIMIT $2");
-        self.events(&clauses, &[id.into(), limit.into()])
+        let events = self.through("alerts");
+        let from = format!("{events} WHERE kind = 'alert' AND id > $1 ORDER BY id LIMIT $2");
+        self.events(&from, &[id.into(), limit.into()])
     }
 
     pub(crate) fn effects_of(&mut self, id: u64, limit: u64) -> Result<Vec<StoredEvent>, Error> {
-        self.events("WHERE cause = $1 ORDER BY id LIMIT $2", &[id.into(), limit.into()])
+        self.events("events WHERE cause = $1 ORDER BY id LIMIT $2", &[id.into(), limit.into()])
     }
 
     /// One page of matching events, newest first, from just before the event `before`.
@@ -136,7 +136,7 @@ impl Reader {
             ("kind", Value::text(filter.kind.map(Kind::name))),
         ];
         let given: Vec<_> = ranked.into_iter().filter(|(_, v)| *v != Value::Text(None)).collect();
-        let index = self.best_column(&given, &parameters[..3])?;
+        let column = self.best_column(&given, &parameters[..3])?;
         if given.is_empty() {
             conditions += " AND kind <> 'checkpoint'";
         }
@@ -144,9 +144,9 @@ impl Reader {
             parameters.push(value);
             conditions += &format!(" AND {column} = ${}", parameters.len());
         }
-        let index = self.index(&format!("by_{index}"));
-        let clauses = format!("{index} WHERE {conditions} ORDER BY time DESC, id DESC LIMIT $4");
-        self.events(&clauses, &parameters)
+        let events = self.through(&format!("by_{column}"));
+        let from = format!("{events} WHERE {conditions} ORDER BY time DESC, id DESC LIMIT $4");
+        self.events(&from, &parameters)
     }
 
     /// The first filter with few events in the range. Failing that the first of all, whose index
@@ -159,9 +159,9 @@ impl Reader {
         const FEW: u32 = 5000;
         if given.len() > 1 && self.location.dialect() == Dialect::Sqlite {
             for (column, value) in given {
+                let events = self.through(&format!("by_{column}"));
                 let sql = format!(
-                    "SELECT id FROM events INDEXED BY events_by_{column}
-                        WHERE {IN_RANGE} AND {column} = $4 LIMIT 1 OFFSET {FEW}"
+                    "SELECT id FROM {events} WHERE {IN_RANGE} AND {column} = $4 LIMIT 1 OFFSET {FEW}"
                 );
                 let parameters = [range, std::slice::from_ref(value)].concat();
                 if self.with(|engine| engine.query(&sql, &parameters))?.is_empty() {
@@ -172,11 +172,19 @@ impl Reader {
         Ok(given.first().map_or("time", |(column, _)| column))
     }
 
-    /// SQLite keeps no statistics here, so it is told which index to use.
-    fn index(&self, name: &str) -> String {
-        match self.location.dialect() {
-            Dialect::Sqlite => format!("INDEXED BY events_{name}"),
-            Dialect::Postgres => String::new(),
+    /// The table, to be read through an index. SQLite keeps no statistics here, so it is told which.
+    /// With the newest run first, a page is soon full, and each older run costs one look.
+    fn through(&self, index: &str) -> String {
+        match (self.location.dialect(), index) {
+            (Dialect::Sqlite, "by_person" | "by_port" | "by_host") => format!(
+                "(WITH RECURSIVE runs(run) AS (
+                    SELECT max(id) {RUN_OF} FROM events UNION ALL
+                    SELECT run - 1 FROM runs WHERE run > (SELECT min(id) FROM events) {RUN_OF}
+                ) SELECT run FROM runs)
+                CROSS JOIN events INDEXED BY events_{index} ON id {RUN_OF} = run"
+            ),
+            (Dialect::Sqlite, _) => format!("events INDEXED BY events_{index}"),
+            (Dialect::Postgres, _) => "events".into(),
         }
     }
 

@@ -7,6 +7,10 @@ use super::{
     engine::{Dialect, Engine, Statement, Value},
 };
 
+/// SQLite files each run of 2^13 events apart in the indexes by person, port and host. A commit then
+/// changes a few hundred of their pages however large the fleet, and a search looks into each run.
+pub(super) const RUN_OF: &str = ">> 13";
+
 /// Step n takes a store from version n to n + 1. Steps are only ever added.
 ///
 /// Each index of `events` ends with the columns of the filters that rank below its own, so that
@@ -28,10 +32,10 @@ const MIGRATIONS: [&str; 1] = ["
     CREATE TABLE events (
         id {id} PRIMARY KEY, time BIGINT NOT NULL, kind TEXT NOT NULL, person TEXT, port TEXT,
         host TEXT, cause BIGINT, body TEXT NOT NULL, hash TEXT NOT NULL);
-    CREATE INDEX events_by_person ON events (person, time, id, port, host, kind)
+    CREATE INDEX events_by_person ON events ({run} person, time, id, port, host, kind)
         WHERE person IS NOT NULL;
-    CREATE INDEX events_by_port ON events (port, time, id, host, kind) WHERE port IS NOT NULL;
-    CREATE INDEX events_by_host ON events (host, time, id, kind) WHERE host IS NOT NULL;
+    CREATE INDEX events_by_port ON events ({run} port, time, id, host, kind) WHERE port IS NOT NULL;
+    CREATE INDEX events_by_host ON events ({run} host, time, id, kind) WHERE host IS NOT NULL;
     CREATE INDEX events_by_kind ON events (kind, time, id);
     CREATE INDEX events_by_time ON events (time, id);
     CREATE INDEX events_by_cause ON events (cause) WHERE cause IS NOT NULL;
@@ -177,16 +181,18 @@ pub(super) fn migrate(engine: &mut dyn Engine) -> Result<(), Error> {
 }
 
 fn apply(engine: &mut dyn Engine, version: u64) -> Result<(), Error> {
-    let (id, keyed) = match engine.dialect() {
-        Dialect::Sqlite => ("INTEGER", "WITHOUT ROWID"),
+    let (id, keyed, run) = match engine.dialect() {
+        Dialect::Sqlite => ("INTEGER", "WITHOUT ROWID", format!("id {RUN_OF},")),
         Dialect::Postgres => {
             // Making or filling tables is slower than any login's transaction.
             engine.take_long()?;
-            ("BIGINT", "")
+            ("BIGINT", "", String::new())
         }
     };
     let mut steps = (0..).zip(MIGRATIONS).filter(|(from, _)| *from >= version);
-    steps.try_for_each(|(_, sql)| engine.script(&sql.replace("{id}", id).replace("{keyed}", keyed)))
+    steps.try_for_each(|(_, sql)| {
+        engine.script(&sql.replace("{id}", id).replace("{keyed}", keyed).replace("{run}", &run))
+    })
 }
 
 /// Copies one moment of a store into an empty database, all or nothing, in bounded memory.

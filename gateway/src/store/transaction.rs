@@ -363,12 +363,18 @@ impl Transaction<'_> {
         self.checkpoint();
     }
 
+    #[cfg(test)]
+    pub(super) fn skip_events(&mut self, count: u64) {
+        self.head.last += count;
+    }
+
     fn append(&mut self, mut event: Event) -> u64 {
         event.id = self.head.last + 1;
         if event.time == Timestamp::default() {
             event.time = self.now;
         }
-        let body = chain::canonical(&event);
+        let body = json(&event);
+        debug_assert_eq!(body, chain::canonical(&event), "fields must be declared in order");
         (self.head.last, self.head.hash) = (event.id, chain::link(&self.head.hash, &body));
         let mut values = columns(&event);
         values.extend([body.into(), self.head.hash.to_string().into()]);
