@@ -358,6 +358,11 @@ impl Store {
     }
 
     #[cfg(test)]
+    pub(crate) fn age_latest_round(&self, by: Duration) {
+        self.shared.health().tried -= by;
+    }
+
+    #[cfg(test)]
     pub(crate) fn advance_clock(&self, by: Span) {
         let mut health = self.shared.health();
         health.skew = Span::from_millis(health.skew.millis() + by.millis());

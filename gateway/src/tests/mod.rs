@@ -12,3 +12,5 @@ mod peer;
 mod rig;
 mod tickets;
 mod web;
+
+pub(crate) use rig::Rig;

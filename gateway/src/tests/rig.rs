@@ -22,8 +22,8 @@ use crate::{
     upkeep,
 };
 
-pub(super) struct Rig {
-    pub(super) gateway: Arc<Gateway>,
+pub(crate) struct Rig {
+    pub(crate) gateway: Arc<Gateway>,
     pub(super) address: SocketAddr,
     pub(super) dirs: Dirs,
     _chores: JoinSet<()>,
@@ -35,7 +35,7 @@ fn reach(name: &str) -> Reach {
 }
 
 impl Rig {
-    pub(super) async fn new(settings: &str) -> Self {
+    pub(crate) async fn new(settings: &str) -> Self {
         Self::start(settings, |dirs| drop(setup::init(dirs, reach("gw"), None).unwrap())).await
     }
 

@@ -48,3 +48,50 @@ fn verdict(problem: Option<String>) -> (StatusCode, String) {
         (StatusCode::SERVICE_UNAVAILABLE, why + "\n")
     })
 }
+
+#[cfg(test)]
+mod tests {
+    use std::{sync::mpsc, time::Duration};
+
+    use tokio::sync::oneshot;
+
+    use super::*;
+    use crate::{store, tests::Rig};
+
+    /// What `/healthz` and `/readyz` answer.
+    async fn statuses(rig: &Rig, draining: &CancellationToken) -> [u16; 2] {
+        let parts = || State((rig.gateway.clone(), draining.clone()));
+        let answers = [alive(parts()).await.into_response(), ready(parts()).await.into_response()];
+        answers.map(|answer| answer.status().as_u16())
+    }
+
+    #[tokio::test]
+    async fn a_gateway_that_is_stopping_is_alive_and_not_ready() {
+        let (rig, draining) = (Rig::new("").await, CancellationToken::new());
+        assert_eq!(statuses(&rig, &draining).await, [200, 200]);
+        draining.cancel();
+        assert_eq!(statuses(&rig, &draining).await, [200, 503]);
+    }
+
+    #[tokio::test]
+    async fn a_held_writer_is_not_ready_and_after_two_minutes_not_alive() {
+        let (rig, draining) = (Rig::new("").await, CancellationToken::new());
+        let ((begin, begun), (release, released)) = (oneshot::channel(), mpsc::channel::<()>());
+        let gateway = rig.gateway.clone();
+        let held = tokio::spawn(async move {
+            let hold = gateway.store.write(move |_| {
+                begin.send(()).unwrap();
+                Ok::<_, store::Error>(released.recv())
+            });
+            drop(hold.await);
+        });
+        begun.await.unwrap();
+        assert_eq!(statuses(&rig, &draining).await, [200, 503]);
+        rig.gateway.store.age_latest_round(Duration::from_secs(120));
+        assert_eq!(statuses(&rig, &draining).await, [503, 503]);
+        drop(release);
+        held.await.unwrap();
+        rig.gateway.store.now().await.unwrap();
+        assert_eq!(statuses(&rig, &draining).await, [200, 200]);
+    }
+}
