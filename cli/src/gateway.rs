@@ -10,7 +10,7 @@ use avouch_gateway::{
 use avouch_telemetry::Telemetry;
 use tracing::level_filters::LevelFilter;
 
-use crate::{Context, daemon};
+use crate::{Context, backup, daemon};
 
 /// Other users of the machine can read a command line, but not its environment.
 const DATABASE: &str = "AVOUCH_DATABASE";
@@ -46,9 +46,12 @@ pub(crate) enum Command {
     },
     /// Save the whole store to a new file, while the gateway runs
     Backup {
-        /// In a folder that the gateway's account can write to
+        /// The new file
         file: PathBuf,
     },
+    /// The part of a backup that runs as the gateway's account
+    #[command(hide = true)]
+    FillBackup,
     /// Make this machine the gateway of the fleet in a backup
     Restore {
         /// What `avouch gateway backup` wrote
@@ -68,9 +71,6 @@ pub(crate) enum Command {
 
 pub(crate) fn run(context: &mut Context, command: Command) -> Result<ExitCode> {
     let dirs = &context.dirs;
-    if !matches!(command, Command::Run | Command::Admin(_)) {
-        setup::become_owner(dirs)?;
-    }
     let next = match daemon::has_unit(dirs, "avouch-gateway") {
         true => "Next, run `systemctl enable --now avouch-gateway`.",
         false => "Next, run `avouch gateway run`.",
@@ -106,10 +106,14 @@ pub(crate) fn run(context: &mut Context, command: Command) -> Result<ExitCode> {
                 .noting(next)
         }
         Command::Backup { file } => {
-            let events = setup::backup(dirs, &file)?;
+            let events = backup::save(dirs, &file)?;
             Outcome::done(format!(
                 "Saved the fleet, with {events} events. The file does not hold master.key."
             ))
+        }
+        Command::FillBackup => {
+            let events = backup::fill(dirs)?.to_string();
+            return context.output.write(events.as_bytes()).map(|()| ExitCode::SUCCESS);
         }
         Command::Restore { file, key_file, reach, database } => {
             let events = setup::restore(dirs, (&file, &key_file), reach, database)?;

@@ -2,6 +2,7 @@
 
 mod agent;
 mod audit;
+mod backup;
 mod daemon;
 mod demo;
 mod directory;

@@ -1,14 +1,15 @@
 //! `avouch pki`, and the file in which an offline root key is kept: PKCS #8 in PEM.
 
 use std::{
-    io::Write,
+    fs::File,
+    io::{Read, Write},
     path::{Path, PathBuf},
     process::ExitCode,
     sync::Arc,
 };
 
 use anyhow::{Context as _, Result, bail};
-use avouch_gateway::admin::{Command::Pki, Outcome, PkiCommand};
+use avouch_gateway::admin::{Command::Pki, PkiCommand};
 use avouch_protocol::{
     SigningKey,
     files::{self, Access},
@@ -16,7 +17,7 @@ use avouch_protocol::{
 use data_encoding::BASE64;
 use rustls::pki_types::{PrivatePkcs8KeyDer, pem::PemObject};
 
-use crate::{Context, Officer};
+use crate::Context;
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
@@ -46,56 +47,87 @@ pub(crate) struct Rotate {
     new_root_key: Option<PathBuf>,
 }
 
+/// Files are opened first: with no gateway running, the way to the store gives root up.
 pub(crate) fn run(context: &mut Context, command: Command) -> Result<ExitCode> {
-    let officer = &mut context.officer()?;
-    let outcome = match command {
-        Command::Status => officer.run(Pki(PkiCommand::Status))?,
-        Command::Advance => officer.run(Pki(PkiCommand::Advance))?,
-        Command::Rotate(options) => rotate(officer, options)?,
-        Command::Offline { file } => take_offline(officer, &file)?,
-    };
-    context.output.show(&outcome)
+    match command {
+        Command::Status => context.admin(Pki(PkiCommand::Status)),
+        Command::Advance => context.admin(Pki(PkiCommand::Advance)),
+        Command::Rotate(options) => rotate(context, options),
+        Command::Offline { file } => take_offline(context, &file),
+    }
 }
 
 fn rotate(
-    officer: &mut Officer,
+    context: &mut Context,
     Rotate { root, root_key, new_root_key }: Rotate,
-) -> Result<Outcome> {
+) -> Result<ExitCode> {
     let root_key = root_key.as_deref().map(read_key).transpose()?;
+    let file = new_root_key.as_deref().map(NewKeyFile::create).transpose()?;
+    let mut officer = context.officer()?;
     let new_root = root.then(|| Arc::new(SigningKey::generate()));
-    match (&new_root, &new_root_key) {
+    let new_root = match (new_root, file) {
         // It is on disk before any certificate depends on it.
-        (Some(key), Some(file)) => write_key(file, key)?,
+        (Some(key), Some(file)) => Some(file.keep(&key)?),
         (Some(_), None) if root_key.is_some() => {
             bail!("give --new-root-key FILE for the new root's key")
         }
-        _ => {}
-    }
-    officer.run(Pki(PkiCommand::Rotate { root_key, new_root }))
+        (key, _) => key,
+    };
+    context.output.show(&officer.run(Pki(PkiCommand::Rotate { root_key, new_root }))?)
 }
 
 /// The gateways forget the key only once it has been read back from the file.
-fn take_offline(officer: &mut Officer, file: &Path) -> Result<Outcome> {
+fn take_offline(context: &mut Context, file: &Path) -> Result<ExitCode> {
+    let file = NewKeyFile::create(file)?;
+    let mut officer = context.officer()?;
     let mut exported = officer.run(Pki(PkiCommand::ExportRoot))?.rows.pop().unwrap_or_default();
-    write_key(file, &serde_json::from_value(exported["key"].take())?)?;
-    officer.run(Pki(PkiCommand::TakeRootOffline { kept: read_key(file)? }))
+    let kept = file.keep(&serde_json::from_value(exported["key"].take())?)?;
+    context.output.show(&officer.run(Pki(PkiCommand::TakeRootOffline { kept }))?)
 }
 
 fn read_key(path: &Path) -> Result<Arc<SigningKey>> {
     let pem = files::read(path, Access::Private)?;
-    let pem = pem.with_context(|| format!("{}: no such file", path.display()))?;
-    let der = PrivatePkcs8KeyDer::from_pem_slice(&pem).ok();
+    parse_key(&pem.with_context(|| format!("{}: no such file", path.display()))?, path)
+}
+
+fn parse_key(pem: &[u8], path: &Path) -> Result<Arc<SigningKey>> {
+    let der = PrivatePkcs8KeyDer::from_pem_slice(pem).ok();
     let key = der.and_then(|der| SigningKey::from_pkcs8(der.secret_pkcs8_der()));
     Ok(key.with_context(|| format!("{}: not a root key", path.display()))?.into())
 }
 
-fn write_key(path: &Path, key: &SigningKey) -> Result<()> {
-    let lines: String = key.pkcs8().chunks(48).map(|line| BASE64.encode(line) + "\n").collect();
-    let written = files::create_new(path, Access::Private).and_then(|mut file| {
-        write!(file, "-----BEGIN PRIVATE KEY-----\n{lines}-----END PRIVATE KEY-----\n")?;
-        file.sync_all()?;
-        let folder = std::path::absolute(path)?.parent().map(std::fs::File::open).transpose()?;
-        folder.map_or(Ok(()), |folder| folder.sync_all())
-    });
-    Ok(written.map_err(files::at(path))?)
+struct NewKeyFile<'a> {
+    path: &'a Path,
+    writer: File,
+    reader: File,
+}
+
+impl<'a> NewKeyFile<'a> {
+    fn create(path: &'a Path) -> Result<Self> {
+        let made = files::create_new(path, Access::Private).and_then(|writer| {
+            files::sync_name(path)?;
+            Ok(Self { path, writer, reader: File::open(path)? })
+        });
+        Ok(made.map_err(files::at(path))?)
+    }
+
+    /// Returns the key as it reads back.
+    fn keep(mut self, key: &SigningKey) -> Result<Arc<SigningKey>> {
+        let lines: String = key.pkcs8().chunks(48).map(|line| BASE64.encode(line) + "\n").collect();
+        let mut pem = Vec::new();
+        write!(self.writer, "-----BEGIN PRIVATE KEY-----\n{lines}-----END PRIVATE KEY-----\n")
+            .and_then(|()| self.writer.sync_all())
+            .and_then(|()| self.reader.read_to_end(&mut pem))
+            .map_err(files::at(self.path))?;
+        parse_key(&pem, self.path)
+    }
+}
+
+/// An empty file would be in the way of the next try.
+impl Drop for NewKeyFile<'_> {
+    fn drop(&mut self) {
+        if self.writer.metadata().is_ok_and(|file| file.len() == 0) {
+            let _ = files::remove(self.path);
+        }
+    }
 }

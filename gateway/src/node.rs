@@ -73,6 +73,11 @@ impl Folder {
         changed.with_context(|| format!("cannot become the owner of {}", self.0.display()))
     }
 
+    /// Where a backup is put together.
+    pub(crate) fn for_backups(&self) -> Self {
+        Self(self.0.join("backup"))
+    }
+
     pub(crate) fn master_key(&self) -> PathBuf {
         self.0.join("master.key")
     }

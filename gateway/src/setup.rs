@@ -1,7 +1,9 @@
-//! Starts, joins, moves, saves and restores a gateway. Every function here blocks.
+//! Starts, joins, moves, saves and restores a gateway. Every function here blocks, and gives root
+//! up for the gateway's own account once it has opened the files that the caller named.
 
 use std::{
-    fs,
+    fs::{self, File},
+    io,
     num::NonZeroU16,
     path::{Path, PathBuf},
 };
@@ -43,14 +45,10 @@ impl Reach {
     }
 }
 
-/// Call it before any of the others. If it is root that runs them, it gives root up.
-pub fn become_owner(dirs: &Dirs) -> Result<()> {
-    Folder::of(dirs).become_owner()
-}
-
 /// Starts a new fleet, in PostgreSQL if `database` is given. Returns where its master key is.
 pub fn init(dirs: &Dirs, reach: Reach, database: Option<String>) -> Result<PathBuf> {
     let (folder, node) = (Folder::of(dirs), Node::new(reach.member()?, database));
+    folder.become_owner()?;
     folder.expect_no_node()?;
     let _claim = folder.claim()?;
     // An earlier try may have left a key, and even a store that only this key opens.
@@ -66,15 +64,16 @@ pub fn init(dirs: &Dirs, reach: Reach, database: Option<String>) -> Result<PathB
 /// Adds this machine to the gateways that share `database`.
 pub fn join(dirs: &Dirs, reach: Reach, database: String, key_file: &Path) -> Result<()> {
     let (folder, node) = (Folder::of(dirs), Node::new(reach.member()?, Some(database)));
-    folder.expect_no_node()?;
+    let master = become_owner_with_key(&folder, key_file)?;
     let _claim = folder.claim()?;
-    enter(&folder, &node, read_master_key(key_file)?, "gateway join", |_| Ok(()))
+    enter(&folder, &node, master, "gateway join", |_| Ok(()))
 }
 
 /// Moves a stopped SQLite gateway to an empty PostgreSQL database. Returns the number of events,
 /// and where the old store now is.
 pub fn migrate(dirs: &Dirs, database: String) -> Result<(u64, PathBuf)> {
     let folder = Folder::of(dirs);
+    folder.become_owner()?;
     let old = folder.node()?;
     ensure!(old.database.is_none(), "this gateway already uses PostgreSQL");
     let _claim = folder.claim().context("stop the gateway first")?;
@@ -88,18 +87,21 @@ pub fn migrate(dirs: &Dirs, database: String) -> Result<(u64, PathBuf)> {
     Ok((head.last + 1 - head.first, kept))
 }
 
-/// Writes one moment of the store to a new file, while gateways run. Returns the number of events.
-pub fn backup(dirs: &Dirs, file: &Path) -> Result<u64> {
+/// Writes one moment of the store to `out`, while gateways run. Returns the number of events.
+pub fn backup(dirs: &Dirs, out: &mut File) -> Result<u64> {
     let folder = Folder::of(dirs);
+    folder.become_owner()?;
     let from = folder.location(folder.node()?.database.as_deref());
-    ensure!(!file.exists(), "{} exists; a backup never replaces a file", file.display());
     Store::check(&from, &read_master_key(&folder.master_key())?)?;
-    let draft = file.with_file_name(format!(".{}.new", avouch_protocol::Id::random()));
-    files::create_new(&draft, Access::Private).map_err(files::at(file))?;
+    // SQLite writes only to a file that it can open by name.
+    let drafts = folder.for_backups();
+    let (_claim, draft) = (drafts.claim()?, drafts.sqlite());
+    remove_sqlite(&draft)?;
+    files::create_new(&draft, Access::Private).map_err(files::at(&draft))?;
     let copied = Store::copy(&from, &Location::Sqlite(draft.clone())).map_err(anyhow::Error::from);
     let head = copied.and_then(|head| {
-        fs::rename(&draft, file).map_err(files::at(file))?;
-        fs::File::open(file)?.sync_all()?;
+        let written = io::copy(&mut File::open(&draft)?, out).and_then(|_| out.sync_all());
+        written.context("cannot write the backup")?;
         Ok(head)
     });
     remove_sqlite(&draft)?;
@@ -114,14 +116,13 @@ pub fn restore(
     database: Option<String>,
 ) -> Result<u64> {
     let (folder, node) = (Folder::of(dirs), Node::new(reach.member()?, database));
-    folder.expect_no_node()?;
+    let mut source = File::open(backup).map_err(files::at(backup))?;
+    let master = become_owner_with_key(&folder, key_file)?;
     let _claim = folder.claim()?;
-    let master = read_master_key(key_file)?;
     // Opening a store may migrate it, so the backup itself is only ever read.
     let draft = folder.sqlite().with_extension("restoring");
     remove_sqlite(&draft)?;
-    let mut source = fs::File::open(backup).map_err(files::at(backup))?;
-    std::io::copy(&mut source, &mut files::create_new(&draft, Access::Private)?)?;
+    io::copy(&mut source, &mut files::create_new(&draft, Access::Private)?)?;
     let from = Location::Sqlite(draft.clone());
     let checked = Store::check(&from, &master).with_context(|| backup.display().to_string());
     let head = checked.and_then(|()| Ok(Store::copy(&from, &empty_store(&folder, &node)?)?));
@@ -129,6 +130,14 @@ pub fn restore(
     let head = head?;
     enter(&folder, &node, master, "gateway restore", forget_the_moment)?;
     Ok(head.last + 1 - head.first)
+}
+
+/// For a machine that is no gateway yet. The key may be root's, or the gateway's account's.
+fn become_owner_with_key(folder: &Folder, key_file: &Path) -> Result<Secret> {
+    let as_caller = read_master_key(key_file);
+    folder.become_owner()?;
+    folder.expect_no_node()?;
+    as_caller.or_else(|error| read_master_key(key_file).map_err(|_| error))
 }
 
 /// A ticket or an invitation in a backup may have been used since.

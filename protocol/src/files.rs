@@ -62,15 +62,20 @@ pub fn write(path: &Path, bytes: &[u8], access: Access) -> io::Result<()> {
     if read(path, access).is_ok_and(|old| old.as_deref() == Some(bytes)) {
         return Ok(());
     }
-    let folder = path.parent().filter(|folder| *folder != Path::new("")).unwrap_or(Path::new("."));
-    let draft = folder.join(format!(".{}.new", Id::random()));
+    let draft = path.with_file_name(format!(".{}.new", Id::random()));
     let written = write_new(&draft, bytes, access)
         .and_then(|()| fs::rename(&draft, path))
-        .and_then(|()| File::open(folder)?.sync_all());
+        .and_then(|()| sync_name(path));
     if written.is_err() {
         let _ = fs::remove_file(&draft);
     }
     written.map_err(at(path))
+}
+
+/// Makes a new file's entry in its folder survive a crash.
+pub fn sync_name(path: &Path) -> io::Result<()> {
+    let folder = path.parent().filter(|folder| *folder != Path::new("")).unwrap_or(Path::new("."));
+    File::open(folder)?.sync_all()
 }
 
 /// Creates a file that must not exist yet.

@@ -115,7 +115,7 @@ async fn no_gateway_signs_or_extends_a_chain_whose_head_someone_else_has_written
         let kept = store.query_one("SELECT count(*) FROM events", [], |row| row.get(0));
         assert_eq!(kept, Ok(records.len() as i64));
         assert!(rig.try_admin("audit verify").await.is_err());
-        assert!(crate::setup::backup(&rig.dirs, &rig.dirs.gateway_state().join("b")).is_err());
+        assert!(crate::setup::backup(&rig.dirs, &mut tempfile::tempfile().unwrap()).is_err());
     }
 }
 

@@ -15,6 +15,7 @@ mod install;
 mod lifecycle;
 mod manual;
 mod officers;
+mod own_account;
 mod package;
 mod pam;
 mod pam_module;
