@@ -1,34 +1,19 @@
 //! `avouch gateway backup`. Reading the store means giving root up, and naming a file in root's
 //! folder means keeping it, so a child process does the reading.
 
-use std::{
-    env,
-    fs::{self, File},
-    io,
-    os::fd::AsFd,
-    path::Path,
-    process::Command,
-};
+use std::{env, fs::File, io, os::fd::AsFd, path::Path, process::Command};
 
 use anyhow::{Context, Result, ensure};
 use avouch_gateway::setup;
 use avouch_protocol::{
-    Dirs, Id,
+    Dirs,
     files::{self, Access},
 };
 
 /// `file` appears only once it is whole. Returns the number of events in it.
 pub(crate) fn save(dirs: &Dirs, file: &Path) -> Result<u64> {
     ensure!(!file.exists(), "{} exists; a backup never replaces a file", file.display());
-    let draft = file.with_file_name(format!(".{}.new", Id::random()));
-    let open = files::create_new(&draft, Access::Private).map_err(files::at(file))?;
-    let saved = fill_by_child(dirs, open).and_then(|events| {
-        let named = fs::rename(&draft, file).and_then(|()| files::sync_name(file));
-        named.map_err(files::at(file))?;
-        Ok(events)
-    });
-    files::remove(&draft)?;
-    saved
+    files::write_with(file, Access::Private, |draft| fill_by_child(dirs, draft.try_clone()?))
 }
 
 fn fill_by_child(dirs: &Dirs, draft: File) -> Result<u64> {

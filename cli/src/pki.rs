@@ -104,11 +104,10 @@ struct NewKeyFile<'a> {
 
 impl<'a> NewKeyFile<'a> {
     fn create(path: &'a Path) -> Result<Self> {
-        let made = files::create_new(path, Access::Private).and_then(|writer| {
-            files::sync_name(path)?;
-            Ok(Self { path, writer, reader: File::open(path)? })
-        });
-        Ok(made.map_err(files::at(path))?)
+        let writer = files::create_new(path, Access::Private).map_err(files::at(path))?;
+        files::sync_name(path).map_err(files::at(path))?;
+        // Some file systems ignore modes, and `--root-key` would refuse the file later.
+        Ok(Self { path, writer, reader: files::open(path, Access::Private)? })
     }
 
     /// Returns the key as it reads back.

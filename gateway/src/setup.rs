@@ -100,8 +100,7 @@ pub fn backup(dirs: &Dirs, out: &mut File) -> Result<u64> {
     files::create_new(&draft, Access::Private).map_err(files::at(&draft))?;
     let copied = Store::copy(&from, &Location::Sqlite(draft.clone())).map_err(anyhow::Error::from);
     let head = copied.and_then(|head| {
-        let written = io::copy(&mut File::open(&draft)?, out).and_then(|_| out.sync_all());
-        written.context("cannot write the backup")?;
+        io::copy(&mut File::open(&draft)?, out).context("cannot write the backup")?;
         Ok(head)
     });
     remove_sqlite(&draft)?;

@@ -45,13 +45,19 @@ pub fn at(path: &Path) -> impl Fn(io::Error) -> io::Error {
     move |error| io::Error::new(error.kind(), format!("{}: {error}", path.display()))
 }
 
+/// Opens a file to read, if its owner and mode suit `access`.
+pub fn open(path: &Path, access: Access) -> io::Result<File> {
+    let file = File::open(path).map_err(at(path))?;
+    file.metadata().and_then(|metadata| access.check(&metadata)).map_err(at(path))?;
+    Ok(file)
+}
+
 /// The file's bytes, or `None` if there is no such file.
 pub fn read(path: &Path, access: Access) -> io::Result<Option<Vec<u8>>> {
-    let mut file = match File::open(path) {
+    let mut file = match open(path, access) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
-        file => file.map_err(at(path))?,
+        file => file?,
     };
-    file.metadata().and_then(|metadata| access.check(&metadata)).map_err(at(path))?;
     let mut bytes = Vec::new();
     file.read_to_end(&mut bytes).map_err(at(path))?;
     Ok(Some(bytes))
@@ -62,14 +68,27 @@ pub fn write(path: &Path, bytes: &[u8], access: Access) -> io::Result<()> {
     if read(path, access).is_ok_and(|old| old.as_deref() == Some(bytes)) {
         return Ok(());
     }
+    write_with(path, access, |file| file.write_all(bytes).map_err(at(path)))
+}
+
+/// As [`write()`], with whatever `fill` puts in the file.
+pub fn write_with<T, E: From<io::Error>>(
+    path: &Path,
+    access: Access,
+    fill: impl FnOnce(&mut File) -> Result<T, E>,
+) -> Result<T, E> {
     let draft = path.with_file_name(format!(".{}.new", Id::random()));
-    let written = write_new(&draft, bytes, access)
-        .and_then(|()| fs::rename(&draft, path))
-        .and_then(|()| sync_name(path));
+    let made = create_new(&draft, access).map_err(at(path));
+    let written = made.map_err(E::from).and_then(|mut file| {
+        let filled = fill(&mut file)?;
+        let named = file.sync_all().and_then(|()| fs::rename(&draft, path));
+        named.and_then(|()| sync_name(path)).map_err(at(path))?;
+        Ok(filled)
+    });
     if written.is_err() {
         let _ = fs::remove_file(&draft);
     }
-    written.map_err(at(path))
+    written
 }
 
 /// Makes a new file's entry in its folder survive a crash.
@@ -84,12 +103,6 @@ pub fn create_new(path: &Path, access: Access) -> io::Result<File> {
     // Set apart from opening, so that the umask has no say.
     file.set_permissions(Permissions::from_mode(access.file_mode()))?;
     Ok(file)
-}
-
-fn write_new(path: &Path, bytes: &[u8], access: Access) -> io::Result<()> {
-    let mut file = create_new(path, access)?;
-    file.write_all(bytes)?;
-    file.sync_all()
 }
 
 /// Removes a file that may already be gone.

@@ -70,7 +70,7 @@ fn the_set_up_guide_works_with_the_packages_and_a_purge_leaves_ssh_and_pam_as_th
     }
     assert_eq!(printed, "asmith");
     assert_eq!(gw.sh("ps -C avouch -o user=").ok(), "avouch");
-    gw.sh("avouch doctor").ok();
+    gw.sh("avouch gateway backup /var/backups/avouch-monday; avouch doctor").ok();
     let verified = db1.sh("systemd-analyze verify --man=no /lib/systemd/system/avouch-*.service");
     assert!(!verified.ok().contains("avouch") && !verified.stderr.contains("avouch"), "{verified}");
     db1.sh("zcat /usr/share/man/man1/avouch-user-link.1.gz | grep -q Examples").ok();
