@@ -1,5 +1,7 @@
 //! What the store needs of a database. Both engines take the same SQL, with `$1` parameters.
 
+use std::time::Duration;
+
 use avouch_protocol::Timestamp;
 use serde::de::DeserializeOwned;
 
@@ -23,6 +25,11 @@ pub(crate) trait Engine: Send {
     /// Names queries that will follow the next `begin`, so that their answers can come with its own.
     /// It only saves time.
     fn read_ahead(&mut self, _queries: Vec<Query>) {}
+
+    /// How long the last `begin` waited for other gateways.
+    fn waited(&self) -> Duration {
+        Duration::ZERO
+    }
 
     /// Opens a transaction that sees one moment of the store, and holds no writer up.
     fn snapshot(&mut self) -> Result<(), StoreError>;

@@ -3,6 +3,7 @@
 use std::{
     panic::{AssertUnwindSafe, catch_unwind},
     sync::Arc,
+    thread,
     time::{Duration, Instant},
 };
 
@@ -33,24 +34,30 @@ const FILL_EVERY: Duration = Duration::from_secs(1);
 /// A connection that is silent for this long is given up for a new one.
 const PATIENCE: Duration = Duration::from_secs(3);
 
+/// The longest that a gateway lets jobs gather while other gateways take their turns.
+const LONGEST_PAUSE: Duration = Duration::from_millis(20);
+
 pub(crate) struct Writer {
     location: Location,
     shared: Arc<Shared>,
     witness: Option<Witness>,
     /// It is out of here during a batch, so a batch that fails takes it along.
     cache: Cache,
+    /// Between a commit and the next batch: see [`next_pause`].
+    pause: Duration,
 }
 
 impl Writer {
     pub(crate) fn new(location: Location, shared: Arc<Shared>, witness: Option<Witness>) -> Self {
-        Self { location, shared, witness, cache: Cache::default() }
+        Self { location, shared, witness, cache: Cache::default(), pause: Duration::ZERO }
     }
 
     /// Runs until the store is dropped.
     pub(crate) fn run(mut self, mut waiting: Queue<Job>) {
         let (mut connection, mut filled) = (None, Instant::now());
         while let Some(jobs) = waiting.next_batch(POLL) {
-            match self.shared.is_full() && !jobs.is_empty() {
+            let is_idle = jobs.is_empty();
+            match self.shared.is_full() && !is_idle {
                 // One job that cannot be written must not fail those that read, or that lock.
                 true => jobs.into_iter().for_each(|job| self.round(&mut connection, vec![job])),
                 false => self.round(&mut connection, jobs),
@@ -60,6 +67,10 @@ impl Writer {
                 filled = Instant::now();
             }
             self.shared.health().tried = Instant::now();
+            if is_idle {
+                self.pause = Duration::ZERO;
+            }
+            thread::sleep(self.pause);
         }
     }
 
@@ -128,6 +139,7 @@ impl Writer {
             engine.read_ahead(self.first_queries(jobs));
         }
         catch_up::begin(engine, &self.shared)?;
+        self.pause = next_pause(self.pause, engine.waited());
         let (mirror, directory) = (self.shared.mirror(), self.shared.directory.borrow().clone());
         let mut batch = Batch::new(engine, &mirror, directory, std::mem::take(&mut self.cache));
         if !self.shared.is_full() {
@@ -164,5 +176,32 @@ impl Writer {
         if let Some(witness) = &mut self.witness {
             witness.note(self.shared.mirror().summary.marked);
         }
+    }
+}
+
+/// A batch is closed before its gateway queues for the head, so a job that comes during that wait
+/// has to sit out a whole further round of gateways. Most of the time that we would queue for is
+/// better spent with the batch open. With no other gateway in the way, the pause dies away.
+fn next_pause(last: Duration, waited: Duration) -> Duration {
+    // Taking a free lock takes the server less than this.
+    let waited = if waited < Duration::from_millis(1) { Duration::ZERO } else { waited };
+    let pause = LONGEST_PAUSE.min((last + waited) * 3 / 4);
+    if pause < Duration::from_micros(500) { Duration::ZERO } else { pause }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_pause_takes_up_most_of_a_wait_for_other_gateways_and_ends_with_it() {
+        let settled = |from, others: Duration| {
+            (0..20).fold(from, |pause, _| next_pause(pause, others.saturating_sub(pause)))
+        };
+        let millis = Duration::from_millis;
+        assert_eq!(settled(Duration::ZERO, millis(12)), millis(9));
+        assert_eq!(settled(Duration::ZERO, millis(60_000)), LONGEST_PAUSE);
+        assert_eq!(settled(LONGEST_PAUSE, Duration::ZERO), Duration::ZERO);
+        assert_eq!(settled(Duration::ZERO, Duration::from_micros(900)), Duration::ZERO);
     }
 }

@@ -36,7 +36,8 @@ const SESSION: &str = "
 const BEGIN: &str = "
     BEGIN ISOLATION LEVEL READ COMMITTED;
     SELECT 1 FROM head FOR UPDATE;
-    SELECT (extract(epoch FROM clock_timestamp()) * 1000)::bigint";
+    SELECT (extract(epoch FROM clock_timestamp()) * 1000)::bigint,
+        (extract(epoch FROM clock_timestamp() - now()) * 1000000)::bigint";
 
 /// A statement is sent when it is first polled, and `try_join_all` polls up to 30 in their order.
 const IN_ORDER: usize = 30;
@@ -55,6 +56,7 @@ pub(crate) struct Postgres {
     /// To go out with the next `begin`; and their answers, until anything else is sent.
     ahead: Vec<Query>,
     answers: Vec<(Query, Vec<tokio_postgres::Row>)>,
+    waited: Duration,
 }
 
 /// Dropping a plain runtime would wait for a look-up of a name that hangs.
@@ -81,8 +83,9 @@ impl Postgres {
     pub(crate) fn connect(url: &str, patience: Duration) -> Result<Self, StoreError> {
         let (settings, runtime) = (Settings::of(url)?, Runtime::new()?);
         let client = runtime.block_on(servers::find_primary(&settings, patience))?;
-        let (prepared, is_long, ahead, answers) = Default::default();
-        let mut engine = Self { runtime, client, prepared, patience, is_long, ahead, answers };
+        let (prepared, is_long, ahead, answers, waited) = Default::default();
+        let mut engine =
+            Self { runtime, client, prepared, patience, is_long, ahead, answers, waited };
         // A backend that waits for a lock, or is deep in a query, does not notice that we have given
         // up. Those left behind would take every connection that the server has.
         engine.script(&format!("SET statement_timeout = {}; {SESSION}", patience.as_millis()))?;
@@ -172,11 +175,18 @@ impl Engine for Postgres {
         let queries = try_join_all(ahead.iter().map(|(sql, given)| self.ask(sql, given)));
         let (messages, answers) = self.wait(try_join(self.client.simple_query(BEGIN), queries))?;
         self.answers = ahead.into_iter().zip(answers).collect();
-        let millis = messages.iter().rev().find_map(|message| match message {
-            SimpleQueryMessage::Row(row) => row.get(0)?.parse().ok(),
+        let times = messages.iter().rev().find_map(|message| match message {
+            SimpleQueryMessage::Row(row) => Some(row),
             _ => None,
         });
-        millis.map(Timestamp::from_millis).ok_or(StoreError::damaged("the server told no time"))
+        let number = |column: usize| times?.try_get(column).ok()??.parse::<i64>().ok();
+        // The server's clock may have been set back meanwhile.
+        self.waited = Duration::from_micros(number(1).map_or(0, |it| it.max(0).unsigned_abs()));
+        number(0).map(Timestamp::from_millis).ok_or(StoreError::damaged("the server told no time"))
+    }
+
+    fn waited(&self) -> Duration {
+        self.waited
     }
 
     fn read_ahead(&mut self, queries: Vec<Query>) {
