@@ -31,7 +31,7 @@ const ROUND: Duration = Duration::from_secs(SECONDS);
 const AT_ONCE: usize = 2000;
 
 /// A cluster's gateway refuses a request that has waited 1.3 s, so that its agent can ask another.
-const AT_ONCE_IN_A_CLUSTER: usize = 300;
+const AT_ONCE_IN_A_CLUSTER: usize = 1000;
 
 /// The contenders take turns, so that all meet the same drift. The first round warms up.
 pub(crate) async fn beside_the_peers() -> Result<()> {

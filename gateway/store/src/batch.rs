@@ -2,14 +2,14 @@
 
 use std::sync::Arc;
 
-use avouch_limiter::Spent;
-use avouch_protocol::{Fixed, Span, Timestamp};
+use avouch_protocol::{Fixed, Timestamp};
 
 use crate::{
     audit::event::Event,
-    cache::{Cache, Known},
-    engine::{Dialect, Engine, Statement},
+    cache::Cache,
+    engine::{Engine, Statement},
     error::StoreError,
+    fleeting::Fleeting,
     head::Head,
     prefetch::{self, Reads},
     schema::PUT_SKETCH,
@@ -22,7 +22,7 @@ use crate::{
     },
     snapshot::Snapshot,
     transaction::{Findings, Transaction},
-    values::State,
+    values::Known,
     writes::Writes,
 };
 
@@ -117,6 +117,11 @@ impl<'a> Batch<'a> {
     }
 
     pub(crate) fn commit(mut self) -> Result<Committed, StoreError> {
+        if self.writes.state.keys().any(Fleeting::may_hold) {
+            let mut written = std::mem::take(&mut self.writes.state);
+            self.run(|it| it.gather_fleeting(&mut written))?;
+            self.writes.state = written;
+        }
         self.reads.broken.take().map_or(Ok(()), Err)?;
         std::mem::take(&mut self.reads.forged).iter().try_for_each(|name| self.mend(name))?;
         let (mut summary, mut statements) =
@@ -205,11 +210,9 @@ impl<'a> Batch<'a> {
         // In order, neighbours share their way down the index, and puts form one run.
         let mut state = Vec::from_iter(self.writes.state.drain());
         state.sort_unstable_by(|a, b| (a.1.is_none(), &a.0).cmp(&(b.1.is_none(), &b.0)));
-        let is_alone = self.engine.dialect() == Dialect::Sqlite;
         let state = state
             .into_iter()
-            .inspect(|(name, value)| self.reads.cache.insert(name.clone(), value.clone()))
-            .filter(|(name, value)| !(is_alone && is_fleeting(name, value, self.now)));
+            .inspect(|(name, value)| self.reads.cache.insert(name.clone(), value.clone()));
         let statement = |(name, value): (Name, Known)| match value {
             Some((body, expires)) => {
                 Row::seal(&name, body, millis(expires), 0, &self.directory.keys).put(&name)
@@ -218,11 +221,4 @@ impl<'a> Batch<'a> {
         };
         state.map(statement).collect()
     }
-}
-
-/// A budget that will be whole again sooner than a gateway can restart need not leave the cache,
-/// unless other gateways read it. Its expiry only ever rises, so an older row does no harm.
-fn is_fleeting(name: &Name, value: &Known, now: Timestamp) -> bool {
-    let soon = now + Span::from_millis(100);
-    name.kind == Spent::KIND && value.as_ref().is_some_and(|(_, expires)| *expires <= soon)
 }

@@ -5,16 +5,11 @@
 
 use std::collections::HashMap;
 
-use avouch_protocol::Timestamp;
-
-use crate::sealing::row::Name;
+use crate::{fleeting::Fleeting, sealing::row::Name, values::Known};
 
 /// Values and keys together, in each of the two generations.
 const CAPACITY_BYTES: usize = 8 << 20;
 const OVERHEAD: usize = 128;
-
-/// The JSON and its expiry, or `None` where it is known that there is no value.
-pub(crate) type Known = Option<(String, Timestamp)>;
 
 #[derive(Default)]
 pub(crate) struct Cache {
@@ -24,6 +19,8 @@ pub(crate) struct Cache {
     young: HashMap<Name, Known>,
     young_bytes: usize,
     old: HashMap<Name, Known>,
+    /// Absent until their row is read.
+    pub(crate) fleeting: Option<Fleeting>,
 }
 
 impl Cache {
@@ -70,6 +67,8 @@ impl Cache {
 
 #[cfg(test)]
 mod tests {
+    use avouch_protocol::Timestamp;
+
     use super::*;
 
     #[test]

@@ -8,6 +8,7 @@ mod cache;
 mod catch_up;
 mod engine;
 mod error;
+mod fleeting;
 mod halt;
 mod head;
 mod inspection;

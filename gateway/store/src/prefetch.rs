@@ -7,6 +7,7 @@ use crate::{
     cache::Cache,
     engine::{Engine, Query},
     error::StoreError,
+    fleeting::Fleeting,
     sealing::row::{self, Name, STATE},
     snapshot::Snapshot,
     transaction::known,
@@ -26,6 +27,9 @@ impl Prefetch<'_> {
     /// Of a kind that is not tracked.
     pub fn want<T: State>(&mut self, key: &str) {
         let name = Name::new(T::KIND, key);
+        if Fleeting::may_hold(&name) && self.cache.fleeting.is_none() {
+            self.want::<Fleeting>("");
+        }
         if self.cache.get(&name).is_none() {
             self.wanted.insert(name);
         }

@@ -122,7 +122,7 @@ fn state_expires_and_is_swept_away(place: Place) {
     assert_eq!(left, [("o'\"; --\n\u{1f511}".into(), Some(Count(2)))]);
 }
 
-fn a_budget_adds_up_though_a_lone_gateway_stores_only_what_outlasts_a_restart(place: Place) {
+fn a_budget_adds_up_though_it_has_a_row_only_while_it_outlasts_a_restart(place: Place) {
     let store = place.open();
     let spend = || {
         write(&store, |it| {
@@ -133,9 +133,29 @@ fn a_budget_adds_up_though_a_lone_gateway_stores_only_what_outlasts_a_restart(pl
     };
     let rows = || wait(store.read(|it| it.state::<Spent>("", Timestamp::default()))).unwrap().len();
     assert!(spend());
-    assert_eq!(rows(), usize::from(matches!(place.location, Location::Postgres(_))));
+    assert_eq!(rows(), 0);
     assert!((0..1000).any(|_| !spend()));
     assert_eq!(rows(), 1);
+}
+
+#[test]
+fn gateways_share_even_a_budget_that_is_whole_again_in_a_moment() {
+    let place = Place::new(true);
+    let (stores, mut seen) = ([place.open(), place.open()], 0);
+    for (one, other) in [(&stores[0], &stores[1]), (&stores[1], &stores[0])].repeat(20) {
+        let read = || write(other, |it| (it.get::<Spent>("key").unwrap(), it.now));
+        let spent = write(one, |it| {
+            let spent = Budget::new(11, 1).spend(Spent::default(), it.now).unwrap();
+            it.put("key", &spent, spent.expires());
+            spent
+        });
+        let (found, now) = read();
+        assert_eq!(found, (now < spent.expires()).then_some(spent));
+        seen += usize::from(found.is_some());
+        write(one, |it| it.delete::<Spent>("key"));
+        assert_eq!(read().0, None);
+    }
+    assert!(seen > 0);
 }
 
 fn an_acknowledged_change_is_seen_by_the_next_job_anywhere(place: Place) {
@@ -313,7 +333,7 @@ on_both_engines! {
     jobs_of_two_gateways_run_in_one_order,
     a_job_that_fails_or_panics_leaves_nothing,
     state_expires_and_is_swept_away,
-    a_budget_adds_up_though_a_lone_gateway_stores_only_what_outlasts_a_restart,
+    a_budget_adds_up_though_it_has_a_row_only_while_it_outlasts_a_restart,
     an_acknowledged_change_is_seen_by_the_next_job_anywhere,
     pages_of_a_search_give_each_match_once_newest_first,
     a_copy_to_either_engine_is_whole_and_never_overwrites,

@@ -1,6 +1,9 @@
 //! What a job sees and changes. Writes wait in memory until their batch commits.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{
+    collections::{BTreeMap, HashMap},
+    sync::Arc,
+};
 
 use avouch_pki::Keyring;
 use avouch_policy::{Directory, Record};
@@ -12,9 +15,10 @@ use crate::{
         chain::{self, Checkpoint, MAX_UNSIGNED},
         event::{Event, Kind},
     },
-    cache::{Cache, Known},
+    cache::Cache,
     engine::{Dialect, Engine, Row, Value},
     error::StoreError,
+    fleeting::Fleeting,
     head::Head,
     reader::columns,
     schema::PUT_EVENT,
@@ -23,7 +27,7 @@ use crate::{
         row::{self, Name, STATE, millis},
     },
     snapshot::Snapshot,
-    values::{State, parse},
+    values::{Known, State, parse},
     writes::{Writes, WrittenRecord},
 };
 
@@ -69,6 +73,11 @@ impl Transaction<'_> {
                 .and_then(|row| row.live_body(now))
                 .map(parse)
                 .transpose();
+        }
+        if Fleeting::may_hold(&name)
+            && let Some(value) = self.fleeting()?.get(&name)
+        {
+            return read(value);
         }
         if let Some(value) = self.reads.cache.get(&name) {
             return read(value);
@@ -155,6 +164,27 @@ impl Transaction<'_> {
             if !self.query(look, std::slice::from_ref(&bound))?.is_empty() {
                 self.writes.others.push((delete, vec![bound, (SWEEP as u64).into()]));
             }
+        }
+        Ok(())
+    }
+
+    fn fleeting(&mut self) -> Result<&mut Fleeting, StoreError> {
+        if self.reads.cache.fleeting.is_none() {
+            self.reads.cache.fleeting = self.get("")?;
+        }
+        Ok(self.reads.cache.fleeting.get_or_insert_default())
+    }
+
+    /// Moves fleeting budgets from `written` to their one row. It is a batch's last job.
+    pub(crate) fn gather_fleeting(
+        &mut self,
+        written: &mut HashMap<Name, Known>,
+    ) -> Result<(), StoreError> {
+        let (now, is_shared) = (self.now, self.engine.dialect() == Dialect::Postgres);
+        let fleeting = self.fleeting()?;
+        fleeting.take_from(written, now);
+        if is_shared {
+            written.insert(Fleeting::name(), Some((json(fleeting), fleeting.expires())));
         }
         Ok(())
     }

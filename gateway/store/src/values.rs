@@ -2,10 +2,13 @@
 
 use avouch_limiter::{Spent, Streak, Tally};
 use avouch_policy::{ForwardedLogin, Ticket};
-use avouch_protocol::wire::Notice;
+use avouch_protocol::{Timestamp, wire::Notice};
 use serde::{Serialize, de::DeserializeOwned};
 
 use crate::error::StoreError;
+
+/// The JSON and its expiry, or `None` where it is known that there is no value.
+pub(crate) type Known = Option<(String, Timestamp)>;
 
 /// A value kept under a key until it expires: tickets, limits and the like.
 pub trait State: Serialize + DeserializeOwned {

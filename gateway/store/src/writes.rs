@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use crate::{audit::event::Event, cache::Known, engine::Statement, sealing::row::Name};
+use crate::{audit::event::Event, engine::Statement, sealing::row::Name, values::Known};
 
 #[derive(Clone, Default)]
 pub(crate) struct Writes {

@@ -26,6 +26,12 @@ pub(crate) enum Vouched {
     Certify { keyring: Arc<Keyring>, key: PublicKey, ticket: Box<Ticket> },
 }
 
+/// What the caller will present.
+enum Form {
+    Certificate(PublicKey),
+    Printed(PrintedTicket),
+}
+
 impl Vouched {
     pub(crate) fn into_reply(self) -> Reply {
         match self {
@@ -80,8 +86,11 @@ impl<'a> AgentCall<'a, '_> {
         }
         self.spend(&budget_of_person(grant.person()), limits.tickets_per_person)?;
 
-        let printed = PrintedTicket::random();
-        let id = self.ticket_id(ask, &printed)?;
+        let form = match &ask.ssh {
+            Some(ssh) => Form::Certificate(ssh.key),
+            None => Form::Printed(PrintedTicket::random()),
+        };
+        let id = self.ticket_id(&form)?;
         self.pin(caller)?;
         self.count_success(&event, None)?;
         let event = Event { account: accounts.first().cloned(), rule: Some(rule), ..event };
@@ -104,9 +113,9 @@ impl<'a> AgentCall<'a, '_> {
         tickets::keep(&ticket, self.transaction, id);
 
         let keyring = self.directory.keyring.clone();
-        Ok(match &ask.ssh {
-            Some(ssh) => Vouched::Certify { keyring, key: ssh.key, ticket: ticket.into() },
-            None => Vouched::Reply(Reply::Printed { ticket: printed }),
+        Ok(match form {
+            Form::Certificate(key) => Vouched::Certify { keyring, key, ticket: ticket.into() },
+            Form::Printed(ticket) => Vouched::Reply(Reply::Printed { ticket }),
         })
     }
 
@@ -172,9 +181,11 @@ impl<'a> AgentCall<'a, '_> {
     }
 
     /// A second ticket for one ssh key would make a spent certificate good again.
-    fn ticket_id(&mut self, ask: &Ask, printed: &PrintedTicket) -> Result<TicketId, CallError> {
-        let Some(ssh) = &ask.ssh else { return Ok(printed.id()) };
-        let id = TicketId::of_ssh_key(&ssh.key);
+    fn ticket_id(&mut self, form: &Form) -> Result<TicketId, CallError> {
+        let id = match form {
+            Form::Certificate(key) => TicketId::of_ssh_key(key),
+            Form::Printed(printed) => return Ok(printed.id()),
+        };
         match self.transaction.get::<Ticket>(&id.to_string())? {
             Some(_) => Err(Refusal::Replay.into()),
             None => Ok(id),

@@ -12,9 +12,10 @@ use crate::{
 
 /// The kinds of state that are sealed but not tracked, since strangers or every login make them.
 /// Deleting one, or putting it back, opens no account. For tickets, `spent` sees to that.
-const UNTRACKED: [&str; 21] = [
+const UNTRACKED: [&str; 22] = [
     "ticket",
     "budget",
+    "fleeting budgets",
     "tally",
     "streak",
     "notice",
