@@ -20,4 +20,5 @@ mod scale;
 mod second_officer;
 mod tampering;
 mod tickets;
+mod transport;
 mod web;

@@ -30,7 +30,7 @@ pub fn is_turned_away(error: &io::Error) -> bool {
 
 /// Listens on one port, for UDP and TCP.
 pub struct Listener {
-    quic: quinn::Endpoint,
+    quic: quic::Listener,
     tcp: tokio::net::TcpListener,
     tls: ServerTls,
 }
@@ -42,7 +42,7 @@ pub struct Incoming {
 }
 
 enum Pending {
-    Quic(Box<quinn::Incoming>),
+    Quic(quic::Attempt),
     Tcp(tokio::net::TcpStream, Arc<rustls::ServerConfig>),
 }
 
@@ -52,7 +52,7 @@ impl Listener {
         let mut tries_left = if address.port() == 0 { 20 } else { 0 };
         loop {
             let tcp = tcp::listen(address)?;
-            match quic::listen(tcp.local_addr()?, &tls) {
+            match quic::Listener::bind(tcp.local_addr()?, &tls) {
                 Err(error) if error.kind() == io::ErrorKind::AddrInUse && tries_left > 0 => {
                     tries_left -= 1;
                 }
@@ -67,39 +67,27 @@ impl Listener {
 
     /// Changes the certificates for connections to come.
     pub fn set_tls(&mut self, tls: ServerTls) -> io::Result<()> {
-        self.quic.set_server_config(Some(quic::server_config(&tls)?));
+        self.quic.set_tls(&tls)?;
         self.tls = tls;
         Ok(())
     }
 
     /// The next connection from an address that is known not to be forged. Cancel-safe.
     pub async fn accept(&self) -> io::Result<Incoming> {
-        loop {
-            tokio::select! {
-                Some(incoming) = self.quic.accept() => {
-                    if incoming.remote_address_validated() {
-                        let from = incoming.remote_address();
-                        return Ok(Incoming { from, pending: Pending::Quic(Box::new(incoming)) });
-                    }
-                    // One more round trip keeps forged addresses out of the audit and the limits.
-                    let _ = incoming.retry();
-                }
-                accepted = self.tcp.accept() => {
-                    let (stream, from) = accepted?;
-                    return Ok(Incoming { from, pending: Pending::Tcp(stream, self.tls.0.clone()) });
-                }
+        tokio::select! {
+            Some(attempt) = self.quic.accept() => {
+                Ok(Incoming { from: attempt.from, pending: Pending::Quic(attempt) })
+            }
+            accepted = self.tcp.accept() => {
+                let (stream, from) = accepted?;
+                Ok(Incoming { from, pending: Pending::Tcp(stream, self.tls.0.clone()) })
             }
         }
     }
 
     /// Stops listening. The result takes what is left of a graceful close.
     pub fn stop(self) -> impl Future<Output = ()> {
-        let Self { quic, .. } = self;
-        quic.set_server_config(None);
-        async move {
-            quic.close(0u32.into(), b"");
-            quic.wait_idle().await;
-        }
+        self.quic.stop()
     }
 }
 
@@ -107,14 +95,14 @@ impl Incoming {
     /// Says that there is no room, at no cost in cryptography.
     pub async fn turn_away(self) {
         match self.pending {
-            Pending::Quic(incoming) => incoming.refuse(),
+            Pending::Quic(attempt) => drop(attempt),
             Pending::Tcp(stream, _) => tcp::turn_away(stream).await,
         }
     }
 
     pub async fn handshake(self) -> io::Result<Channel> {
         match self.pending {
-            Pending::Quic(incoming) => quic::accept(*incoming).await,
+            Pending::Quic(attempt) => attempt.handshake().await,
             Pending::Tcp(stream, tls) => tcp::accept(stream, tls).await,
         }
     }

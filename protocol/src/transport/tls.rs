@@ -4,8 +4,8 @@
 use std::{io, sync::Arc};
 
 use rustls::{
-    CertificateError, ClientConfig, DigitallySignedStruct, Error, RootCertStore, ServerConfig,
-    SignatureScheme,
+    CertificateError, CipherSuite, ClientConfig, DigitallySignedStruct, Error, RootCertStore,
+    ServerConfig, SignatureScheme,
     client::{
         Resumption,
         danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier},
@@ -66,7 +66,11 @@ impl ClientTls {
         // A rustls server takes P-384 whenever it is offered, in whatever order, at the cost of a
         // round trip and most of a handshake's time. X25519 is as strong as our Ed25519 keys.
         let kx_groups = vec![crypto::ring::kx_group::X25519];
-        let provider = CryptoProvider { kx_groups, ..Arc::unwrap_or_clone(provider()) };
+        let mut provider = CryptoProvider { kx_groups, ..Arc::unwrap_or_clone(provider()) };
+        // So is AES-128, whose SHA-256 most processors have instructions for.
+        provider
+            .cipher_suites
+            .sort_by_key(|it| it.suite() != CipherSuite::TLS13_AES_128_GCM_SHA256);
         let builder = ClientConfig::builder_with_provider(provider.into())
             .with_protocol_versions(&[&TLS13])?
             .dangerous()
