@@ -59,13 +59,17 @@ pub(crate) async fn keep_unstaged(gateway: Arc<Gateway>) {
 /// Looks ten times within the shortest `--forget-after`, and not at all in a fleet that has none.
 pub(crate) async fn keep_absences_tended(gateway: Arc<Gateway>) {
     let (mut serving_since, mut looked) = (Instant::now(), Instant::now());
+    let (mut changes, mut shortest) = (gateway.store.watch_directory(), None);
+    changes.mark_changed();
     loop {
         tokio::time::sleep(2 * EVERY).await;
         if !gateway.store.takes_writes() {
             serving_since = Instant::now();
         }
-        let shortest =
-            gateway.store.directory().hosts.values().flat_map(|it| it.forget_after).min();
+        if changes.has_changed().is_ok_and(|it| it) {
+            let directory = changes.borrow_and_update().clone();
+            shortest = directory.hosts.values().flat_map(|it| it.forget_after).min();
+        }
         if shortest.is_some_and(|it| looked.elapsed() >= LONGEST_PAUSE.min(it.duration() / 10)) {
             let served = Span::from_millis(serving_since.elapsed().as_millis() as i64);
             let _ = absences::tend(&gateway.store, served).await;

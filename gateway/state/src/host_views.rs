@@ -5,16 +5,16 @@
 
 use std::{
     collections::{HashMap, HashSet},
-    sync::{Arc, Mutex, PoisonError},
+    sync::{Arc, Mutex, OnceLock, PoisonError},
 };
 
 use avouch_policy::{Directory, Holder, Host, Hosts, Label, Link};
 use avouch_protocol::{
-    AccountName, HostName,
+    AccountName, Digest, HostName,
     view::{EmergencyKey, HostView, LockedAccount, MadeAccount},
 };
 
-use crate::mappings;
+use crate::{encoded_view::Encoded, mappings};
 
 /// Where many hosts have labels of their own, no more accounts than this are kept.
 const MOST_KEPT: usize = 500_000;
@@ -30,6 +30,8 @@ struct Class {
     accounts: Vec<Linked>,
     /// A pattern leaves these hosts out.
     exceptions: HashSet<HostName>,
+    /// The view of the first host with no link of its own, after what tells it from such others.
+    usual: OnceLock<(Digest, Encoded)>,
 }
 
 /// What a view needs of an account's deciding link.
@@ -42,18 +44,24 @@ struct Linked {
 }
 
 impl HostViews {
-    pub(crate) fn of(&self, directory: &Directory, host: &Host) -> HostView {
+    /// `knows_classes` says whether the host's agent takes mappings by class.
+    pub(crate) fn of(&self, directory: &Directory, host: &Host, knows_classes: bool) -> Encoded {
         let class = self.class(directory, host);
-        if class.exceptions.contains(&host.name) {
-            return view(directory, host, &Vec::from_iter(&one_by_one(directory, host)));
+        let whole = || {
+            let mut view = class.view_of(directory, host);
+            if knows_classes {
+                mappings::by_class(&mut view, directory);
+            }
+            Encoded::new(&view)
+        };
+        let Some(own) = class.own_part(directory, host) else { return whole() };
+        match class.usual.get_or_init(|| (own, whole())) {
+            (usual, view) if *usual == own => {
+                debug_assert!(view.digest == whole().digest);
+                view.clone()
+            }
+            _ => whole(),
         }
-        let named: HashSet<_> = directory.named_on(host).collect();
-        let exact = directory.named_on(host).flat_map(|it| directory.deciding_link(it, host));
-        let exact = Linked::all(exact, directory, |hosts| host.is_among(hosts));
-        let general = class.accounts.iter().filter(|it| !named.contains(&it.name));
-        let accounts: Vec<_> = exact.iter().chain(general).collect();
-        debug_assert!(accounts.iter().copied().eq(&one_by_one(directory, host)));
-        view(directory, host, &accounts)
     }
 
     fn class(&self, directory: &Directory, host: &Host) -> Arc<Class> {
@@ -74,6 +82,7 @@ impl HostViews {
                 .flat_map(|it| &it.1)
                 .flat_map(|it| it.released.clone())
                 .collect(),
+            usual: OnceLock::new(),
         });
         let (revision, classes) = &mut *known();
         if std::mem::replace(revision, directory.view_revision) != directory.view_revision {
@@ -83,6 +92,31 @@ impl HostViews {
             classes.insert(host.labels.clone(), class.clone());
         }
         class
+    }
+}
+
+impl Class {
+    fn view_of(&self, directory: &Directory, host: &Host) -> HostView {
+        if self.exceptions.contains(&host.name) {
+            return view(directory, host, &Vec::from_iter(&one_by_one(directory, host)));
+        }
+        let named: HashSet<_> = directory.named_on(host).collect();
+        let exact = directory.named_on(host).flat_map(|it| directory.deciding_link(it, host));
+        let exact = Linked::all(exact, directory, |hosts| host.is_among(hosts));
+        let general = self.accounts.iter().filter(|it| !named.contains(&it.name));
+        let accounts: Vec<_> = exact.iter().chain(general).collect();
+        debug_assert!(accounts.iter().copied().eq(&one_by_one(directory, host)));
+        view(directory, host, &accounts)
+    }
+
+    /// For a host that only takes this class's logins, a digest of all in its view but the
+    /// accounts that merely take them. Two hosts that agree in that have one view.
+    fn own_part(&self, directory: &Directory, host: &Host) -> Option<Digest> {
+        let is_special = self.exceptions.contains(&host.name)
+            || directory.named_on(host).next().is_some()
+            || self.accounts.iter().any(|it| it.vouching.is_some());
+        let made = || Vec::from_iter(self.accounts.iter().filter(|it| it.made.is_some()));
+        (!is_special).then(|| Encoded::new(&view(directory, host, &made())).digest)
     }
 }
 

@@ -5,6 +5,7 @@ pub mod actor;
 pub mod change_request;
 mod console_key;
 pub mod credentials;
+mod encoded_view;
 mod folder;
 mod gateway;
 mod hashing;

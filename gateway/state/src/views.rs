@@ -8,13 +8,13 @@ use std::{
 use avouch_pki::HostKey;
 use avouch_policy::{Directory, Host, Hosts, Person};
 use avouch_protocol::{
-    Bytes, Digest, HostName, PublicKey, Span, Splice, Timestamp, frame,
+    Digest, HostName, PublicKey, Span, Splice, Timestamp,
     view::{FleetView, Server},
     wire::{self, HeldViews, Reply},
 };
 use avouch_store::Snapshot;
 
-use crate::{host_views::HostViews, mappings, settings::Settings};
+use crate::{encoded_view::Encoded, host_views::HostViews, mappings, settings::Settings};
 
 /// How long hosts are told to end a person's logins: longer than a host may stay away.
 const END_LOGINS_FOR: Span = Span::days(90);
@@ -37,23 +37,6 @@ struct History {
     earlier: VecDeque<(Encoded, Option<Splice>)>,
 }
 
-#[derive(Clone)]
-struct Encoded {
-    bytes: Bytes,
-    digest: Digest,
-}
-
-impl Encoded {
-    fn new(view: &impl serde::Serialize) -> Self {
-        let bytes = frame::encode(view);
-        Self { digest: Digest::of(&[&bytes]), bytes: bytes.into() }
-    }
-
-    fn unless_held(self, held: Option<Digest>) -> Option<Bytes> {
-        (held != Some(self.digest)).then_some(self.bytes)
-    }
-}
-
 impl Views {
     /// The parts that differ from what the host holds. Its agent speaks `version`.
     pub fn news(
@@ -62,11 +45,8 @@ impl Views {
         (host, version): (&Host, u32),
         held: HeldViews,
     ) -> Reply {
-        let (is_version_2, mut host) = (version >= wire::VERSION_2, self.hosts.of(directory, host));
-        if is_version_2 {
-            mappings::by_class(&mut host, directory);
-        }
-        let host = Encoded::new(&host).unless_held(held.host);
+        let is_version_2 = version >= wire::VERSION_2;
+        let host = self.hosts.of(directory, host, is_version_2).unless_held(held.host);
         let history = if is_version_2 { &self.version_2 } else { &self.version_1 };
         let mut history = history.lock().unwrap_or_else(PoisonError::into_inner);
         let latest = history.latest(directory.view_revision, || match is_version_2 {
