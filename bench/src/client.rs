@@ -35,6 +35,7 @@ pub(crate) struct Host {
     key: SigningKey,
     pub(crate) credentials: Credentials,
     run: Id,
+    tls: ClientTls,
 }
 
 pub(crate) struct Connection {
@@ -72,11 +73,15 @@ impl Host {
             .call(Request::Enroll { secret: token.secret.clone(), name: Some(name.parse()?), keys })
             .await?
         {
-            Reply::Credentials(credentials) => {
-                Ok(Self { key, credentials: *credentials, run: Id::random() })
-            }
+            Reply::Credentials(credentials) => Self::with(key, *credentials),
             other => bail!(other.into_refusal()),
         }
+    }
+
+    pub(crate) fn with(key: SigningKey, credentials: Credentials) -> Result<Self> {
+        let identity = Identity { chain: &credentials.chain, key: &key };
+        let tls = ClientTls::new(Anchor::Fleet(&credentials.trust), Some(identity))?;
+        Ok(Self { key, credentials, run: Id::random(), tls })
     }
 
     /// As an agent does, it tries again.
@@ -90,12 +95,7 @@ impl Host {
     }
 
     pub(crate) async fn connect_once(&self, gateway: SocketAddr) -> Result<Connection> {
-        let identity = Identity { chain: &self.credentials.chain, key: &self.key };
-        let connection = Connection::open(
-            gateway,
-            &ClientTls::new(Anchor::Fleet(&self.credentials.trust), Some(identity))?,
-        )
-        .await?;
+        let connection = Connection::open(gateway, &self.tls).await?;
         let hello = Hello {
             mark: None,
             version: VERSION_2,

@@ -1,6 +1,6 @@
 //! One, two and three gateways, near their database and far from it.
 
-use std::{collections::HashMap, sync::atomic::Ordering::Relaxed, time::Duration};
+use std::{sync::atomic::Ordering::Relaxed, time::Duration};
 
 use anyhow::Result;
 
@@ -17,48 +17,66 @@ const LIGHT_ON_EACH: usize = 16;
 /// Requests in flight between the gateways: so many that even one keeps both cores busy.
 const FULL: usize = 900;
 
+const ROUNDS: usize = 3;
 const ROUND: Duration = Duration::from_secs(2);
 
+struct Cluster {
+    others: Vec<Gateway>,
+    /// It has the first gateway, and the database.
+    load: Load,
+}
+
+/// The clusters take turns, so that all meet the same drift. The first round warms up.
 pub(crate) async fn rates() -> Result<()> {
-    let trip = RoundTrip::default();
-    let mut load = Load::on(Gateway::start_at_a_distance(trip.clone()).await?, 1000).await?;
-    let (mut others, mut alone) = (Vec::<Gateway>::new(), HashMap::new());
+    let (trip, mut clusters) = (RoundTrip::default(), Vec::new());
     for count in 1..=3 {
-        if count > 1 {
-            others.push(load.gateway.join(&format!("gw{count}")).await?);
-        }
-        let addresses: Vec<_> =
-            others.iter().map(|it| it.address).chain([load.gateway.address]).collect();
-        for ((host, connection), address) in load.hosts.iter_mut().zip(addresses.iter().cycle()) {
-            *connection = host.connect(*address).await?;
-        }
-        for millis in [0, 1, 5] {
-            trip.store(millis * 1000, Relaxed);
-            for (name, at_once) in [("light", count * LIGHT_ON_EACH), ("full", FULL)] {
-                let (rates, busy) = measure(&load, at_once).await?;
-                let of_one = *alone.entry((millis, name)).or_insert(rates.median());
+        clusters.push(Cluster::of(count, &trip).await?);
+    }
+    for millis in [0, 1, 5] {
+        trip.store(millis * 1000, Relaxed);
+        for (name, is_light) in [("light", true), ("full", false)] {
+            let mut found = <[(Samples, Samples); 3]>::default();
+            for round in 0..=ROUNDS {
+                for (cluster, (rates, busy)) in clusters.iter().zip(&mut found) {
+                    let (rate, share) = cluster.measure(is_light).await?;
+                    rates.0.extend((round > 0).then_some(rate));
+                    busy.0.extend((round > 0).then_some(share));
+                }
+            }
+            for (count, (rates, busy)) in (1..).zip(&found) {
                 rates.print_rates(&format!("{name} load, {count} gateways, {millis} ms away"));
-                let ratio = rates.median() / of_one;
-                print(
-                    "",
-                    format!("{ratio:.2} times one gateway's; the cores were {busy:.0}% busy"),
-                );
+                let (ratio, busy) = (rates.median() / found[0].0.median(), busy.median());
+                print("", format!("{ratio:.2} times one's; the cores were {busy:.0}% busy"));
             }
         }
-        trip.store(0, Relaxed);
     }
     Ok(())
 }
 
-/// ssh tickets a second, and the share of the cores' time that was used, in percent.
-async fn measure(load: &Load, at_once: usize) -> Result<(Samples, f64)> {
-    load.run(Work::SshTicket, at_once, ROUND / 2).await?;
-    let (mut rates, before) = (Samples::default(), busy_and_all()?);
-    for _ in 0..3 {
-        rates.0.push(load.run(Work::SshTicket, at_once, ROUND).await?.0);
+impl Cluster {
+    /// Its hosts are spread over its gateways.
+    async fn of(count: usize, trip: &RoundTrip) -> Result<Self> {
+        let mut load = Load::on(Gateway::start_at_a_distance(trip.clone()).await?, 1000).await?;
+        let (mut others, mut addresses) = (Vec::new(), vec![load.gateway.address]);
+        for number in 2..=count {
+            let other = load.gateway.join(&format!("gw{number}")).await?;
+            addresses.push(other.address);
+            others.push(other);
+        }
+        for (address, (host, connection)) in addresses.iter().cycle().zip(&mut load.hosts) {
+            *connection = host.connect(*address).await?;
+        }
+        Ok(Self { others, load })
     }
-    let after = busy_and_all()?;
-    Ok((rates, 100.0 * (after.0 - before.0) / (after.1 - before.1)))
+
+    /// ssh tickets a second, and the share of the cores' time that was used, in percent.
+    async fn measure(&self, is_light: bool) -> Result<(f64, f64)> {
+        let at_once = if is_light { (1 + self.others.len()) * LIGHT_ON_EACH } else { FULL };
+        let before = busy_and_all()?;
+        let (rate, _) = self.load.run(Work::SshTicket, at_once, ROUND).await?;
+        let after = busy_and_all()?;
+        Ok((rate, 100.0 * (after.0 - before.0) / (after.1 - before.1)))
+    }
 }
 
 /// The machine's ticks so far.

@@ -149,12 +149,7 @@ impl Gateway {
 fn avouch(folder: &Path) -> Command {
     let other = Some(folder.join("avouch")).filter(|it| it.exists());
     let mut command = Command::new(other.unwrap_or_else(|| bin_dir().join("avouch")));
-    command
-        .env_remove("MALLOC_MMAP_THRESHOLD_")
-        .arg("--dir")
-        .arg(folder)
-        .env_remove("AVOUCH_DATABASE")
-        .stdin(Stdio::null());
+    command.arg("--dir").arg(folder).env_remove("AVOUCH_DATABASE").stdin(Stdio::null());
     command
 }
 

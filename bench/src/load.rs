@@ -23,6 +23,8 @@ use crate::{
     gateway::Gateway,
 };
 
+pub(crate) const HOSTS: usize = 100;
+
 pub(crate) struct Load {
     pub(crate) gateway: Gateway,
     pub(crate) hosts: Vec<(Host, Connection)>,
@@ -55,6 +57,39 @@ pub(crate) fn account(person: usize) -> Result<Account> {
     Ok(Account { name: format!("u{person}").parse()?, uid: 1000 + person as u32, system: false })
 }
 
+pub(crate) fn ask(person: usize, target: &Host, ssh: Option<SshAsk>) -> Result<Ask> {
+    Ok(Ask {
+        caller: account(person)?,
+        login_uid: None,
+        target: target.credentials.name.clone(),
+        service: ServiceName::ssh(),
+        account: None,
+        ssh,
+        via: None,
+        login: None,
+    })
+}
+
+/// Keeps `at_once` requests going, and gives their rate and their times.
+pub(crate) async fn keep_going(
+    at_once: usize,
+    length: Duration,
+    once: impl AsyncFn(usize) -> Result<()>,
+) -> Result<(f64, Samples)> {
+    let (start, times) = (Instant::now(), RefCell::new(Samples::default()));
+    let client = async |number| {
+        while start.elapsed() < length {
+            let began = Instant::now();
+            once(number).await?;
+            times.borrow_mut().push_millis(began.elapsed());
+        }
+        anyhow::Ok(())
+    };
+    try_join_all((0..at_once).map(client)).await?;
+    let times = times.into_inner();
+    Ok((times.0.len() as f64 / start.elapsed().as_secs_f64(), times))
+}
+
 impl Load {
     pub(crate) async fn new(on_postgres: bool, people: usize) -> Result<Self> {
         Self::on(Gateway::start(on_postgres).await?, people).await
@@ -62,7 +97,6 @@ impl Load {
 
     /// Each person has an exact link where they work, a pattern elsewhere, and a rule of their own.
     pub(crate) async fn on(gateway: Gateway, people: usize) -> Result<Self> {
-        const HOSTS: usize = 100;
         let mut hosts = Vec::new();
         for host in enroll(&gateway, HOSTS).await? {
             let connection = host.connect(gateway.address).await?;
@@ -78,25 +112,13 @@ impl Load {
         Ok(Self { gateway, hosts, people, next: 0.into(), reported: 1.into(), spool: Id::random() })
     }
 
-    /// Keeps `at_once` requests going, and gives their rate and their times.
     pub(crate) async fn run(
         &self,
         work: Work,
         at_once: usize,
         length: Duration,
     ) -> Result<(f64, Samples)> {
-        let (start, times) = (Instant::now(), RefCell::new(Samples::default()));
-        let client = async |_| {
-            while start.elapsed() < length {
-                let began = Instant::now();
-                self.once(work).await?;
-                times.borrow_mut().push_millis(began.elapsed());
-            }
-            anyhow::Ok(())
-        };
-        try_join_all((0..at_once).map(client)).await?;
-        let times = times.into_inner();
-        Ok((times.0.len() as f64 / start.elapsed().as_secs_f64(), times))
+        keep_going(at_once, length, async |_| self.once(work).await).await
     }
 
     /// People take it in turns, in an order that keeps neighbours apart.
@@ -105,26 +127,14 @@ impl Load {
         let (origin, from) = &self.hosts[person % self.hosts.len()];
         let (target, to) =
             &self.hosts[(person + 1 + person / self.hosts.len() % 99) % self.hosts.len()];
-        let (caller, service, name) =
-            (account(person)?, ServiceName::ssh(), target.credentials.name.clone());
         let ssh = matches!(work, Work::SshTicket)
             .then(|| SshAsk { key: SigningKey::generate().public(), host: target.credentials.id });
-        let ask = Ask {
-            caller: caller.clone(),
-            login_uid: None,
-            target: name,
-            service: service.clone(),
-            account: None,
-            ssh,
-            via: None,
-            login: None,
-        };
-        let reply = match (origin.vouch(from, ask).await?, work) {
+        let reply = match (origin.vouch(from, ask(person, target, ssh)?).await?, work) {
             (Reply::Printed { ticket }, Work::Login) => {
                 let presented = Presentation {
                     ticket: Presented::Printed(ticket),
-                    service,
-                    account: Some(caller),
+                    service: ServiceName::ssh(),
+                    account: Some(account(person)?),
                     source: None,
                 };
                 to.call(Request::Redeem { presented, attempt: Id::random() }).await?

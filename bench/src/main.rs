@@ -1,9 +1,11 @@
 //! Measures Avouch and its peers side by side. `bench/run` starts it; `docs/figures.md` explains it.
 
+mod bare;
 mod client;
 mod cluster;
 mod distance;
 mod figures;
+mod floors;
 mod gateway;
 mod load;
 mod logins;
@@ -33,6 +35,10 @@ const USUAL: [&str; 13] = [
     "sync",
     "audit",
 ];
+
+/// The clients share the gateway's cores, so what they spend is taken from it.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<()> {

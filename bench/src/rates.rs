@@ -18,6 +18,7 @@ use tokio::time::{interval, sleep};
 
 use crate::{
     figures::{Samples, print},
+    floors::BareLoad,
     gateway::Gateway,
     load::{self, Load, Work},
     peers,
@@ -48,15 +49,14 @@ pub(crate) async fn beside_the_peers() -> Result<()> {
         ("ssh tickets, PostgreSQL", postgres, Work::SshTicket),
         ("whole logins, PostgreSQL", postgres, Work::Login),
     ];
-    let (mut kdc, mut munge, mut rates) = (
-        Samples::default(),
-        Samples::default(),
-        ours.map(|_| (Samples::default(), Samples::default())),
-    );
+    let bare = BareLoad::new().await?;
+    let [mut kdc, mut munge, mut floor] = <[Samples; 3]>::default();
+    let mut rates = ours.map(|_| (Samples::default(), Samples::default()));
     for round in 0..=ROUNDS {
         let keep = |samples: &mut Samples, rate| samples.0.extend((round > 0).then_some(rate));
         keep(&mut kdc, peers::kdc_rate(&host, SECONDS));
         keep(&mut munge, peers::munge_rate(&host, SECONDS));
+        keep(&mut floor, bare.run(AT_ONCE, ROUND).await?);
         for ((name, (load, at_once), work), (rates, times)) in ours.iter().zip(&mut rates) {
             let (rate, taken) = load.run(*work, *at_once, ROUND).await.context(*name)?;
             keep(rates, rate);
@@ -65,6 +65,8 @@ pub(crate) async fn beside_the_peers() -> Result<()> {
     }
     kdc.print_rates("MIT KDC, service tickets");
     munge.print_rates("MUNGE, encode and decode");
+    floor.print_rates("ssh tickets, from a bare gateway");
+    print("", format!("{:.2} times the KDC's", floor.median() / kdc.median()));
     for ((name, ..), (rates, times)) in ours.iter().zip(rates) {
         rates.print_rates(name);
         print(

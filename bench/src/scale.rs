@@ -23,6 +23,7 @@ use tokio::{
 use crate::{
     client::{Connection, Host},
     figures::{Samples, print},
+    floors,
     gateway::Gateway,
     load,
     load::Load,
@@ -35,7 +36,8 @@ static AGENTS: std::sync::LazyLock<usize> = std::sync::LazyLock::new(|| {
 });
 
 /// One thread plays every agent, and with more handshakes at once it misses its own deadlines.
-static DIALLING: Semaphore = Semaphore::const_new(48);
+const AT_ONCE: usize = 48;
+static DIALLING: Semaphore = Semaphore::const_new(AT_ONCE);
 
 type Connected = Arc<[AtomicBool]>;
 
@@ -50,6 +52,11 @@ INSERT INTO events SELECT i, time, kind, person, port, host, NULL,
     json_object('id', i, 'time', time, 'kind', kind, 'person', person, 'port', port, 'host', host), hex(zeroblob(32)) FROM e"#;
 
 pub(crate) async fn agents() -> Result<()> {
+    let rate = floors::handshakes(*AGENTS / 5, AT_ONCE).await?;
+    print(
+        "handshakes with a bare gateway",
+        format!("{rate:.0}/s, which is {:.1} s for {}", *AGENTS as f64 / rate, *AGENTS),
+    );
     let mut load = Load::new(false, 1000).await?;
     let gateway = &mut load.gateway;
     let (hosts, connected, mut agents) = (
@@ -91,6 +98,8 @@ pub(crate) async fn agents() -> Result<()> {
     let logins = logins_until(&load, async { all_back = until_all(&connected).await }).await?;
     all_back?;
     print("all back after SIGKILL and a start", format!("{:.1} s", start.elapsed().as_secs_f64()));
+    let spent = load.gateway.process.cpu_seconds()?;
+    print("  the gateway's own time on a core", format!("{spent:.1} s"));
     report("  logins meanwhile", &logins);
     print("  gateway, resident", format!("{:.0} MiB", load.gateway.process.resident_mib()?));
     Ok(())

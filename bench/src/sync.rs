@@ -14,6 +14,7 @@ use tokio::time::sleep;
 
 use crate::{
     figures::{Samples, print},
+    floors::DiskProbe,
     gateway::{Gateway, run},
     load::{Load, Work},
 };
@@ -87,6 +88,7 @@ pub(crate) async fn import_under_logins() -> Result<()> {
         );
         let (command, start, mut result) =
             (format!("user import {}/rows", folder.display()), Instant::now(), None);
+        let disk = DiskProbe::start(&folder)?;
         let import = tokio::task::spawn_blocking(move || run(&folder, &command));
         let times = logins_until(&load, async { result = Some(import.await) }).await?;
         result.context("no result")???;
@@ -95,6 +97,7 @@ pub(crate) async fn import_under_logins() -> Result<()> {
             format!("{:.1} s", start.elapsed().as_secs_f64()),
         );
         report("  logins meanwhile", &times);
+        report("  syncs of one page meanwhile", &disk.finish()?);
     }
     Ok(())
 }
