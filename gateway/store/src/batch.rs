@@ -207,6 +207,9 @@ impl<'a> Batch<'a> {
     }
 
     fn seal_untracked(&mut self) -> Vec<Statement> {
+        for (name, value) in self.writes.resealed_untracked.drain(..) {
+            self.writes.state.entry(name).or_insert(value);
+        }
         // In order, neighbours share their way down the index, and puts form one run.
         let mut state = Vec::from_iter(self.writes.state.drain());
         state.sort_unstable_by(|a, b| (a.1.is_none(), &a.0).cmp(&(b.1.is_none(), &b.0)));

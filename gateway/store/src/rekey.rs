@@ -53,9 +53,8 @@ impl Transaction<'_> {
         let page = format!("WHERE (kind, key) > ($1, $2) ORDER BY kind, key LIMIT {AT_ONCE}");
         let after = [(*from.untracked.kind).into(), from.untracked.key.as_str().into()];
         for (name, row) in self.select(&page, &after)? {
-            let is_due = !name.is_tracked() && self.written(&name).is_none();
-            if let Some(row) = row.filter(|row| is_due && row.secret != newest) {
-                self.writes.state.insert(name.clone(), Some(known(row)));
+            if let Some(row) = row.filter(|row| !name.is_tracked() && row.secret != newest) {
+                self.writes.resealed_untracked.push((name.clone(), Some(known(row))));
             }
             (from.untracked, is_done) = (name, false);
         }

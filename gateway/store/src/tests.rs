@@ -138,6 +138,28 @@ fn a_budget_adds_up_though_it_has_a_row_only_while_it_outlasts_a_restart(place: 
     assert_eq!(rows(), 1);
 }
 
+fn a_new_secret_seals_every_budgets_row_and_changes_no_budget(place: Place) {
+    let store = place.open();
+    let put = |it: &mut Transaction<'_>, key, millis| {
+        let spent = Budget::new(1, 1).spend(Spent::default(), it.now).unwrap();
+        it.put(key, &spent, it.now + Span::from_millis(millis));
+    };
+    write(&store, move |it| ["over", "spent again", "stands"].map(|key| put(it, key, 150)));
+    write(&store, move |it| put(it, "stands", 600_000));
+    std::thread::sleep(std::time::Duration::from_millis(200));
+    write(&store, |it| it.replace_master(&Secret::random()).unwrap());
+    write(&store, move |it| {
+        put(it, "spent again", 50);
+        it.reseal(Default::default()).unwrap();
+    });
+    let secrets = write(&store, |it| {
+        let rows = it.select("WHERE kind = 'budget'", &[]).unwrap().into_iter();
+        let is_live = ["over", "stands"].map(|key| it.get::<Spent>(key).unwrap().is_some());
+        (Vec::from_iter(rows.map(|(_, row)| row.unwrap().secret)), is_live)
+    });
+    assert_eq!(secrets, (vec![store.directory().keys.number; 3], [false, true]));
+}
+
 #[test]
 fn gateways_share_even_a_budget_that_is_whole_again_in_a_moment() {
     let place = Place::new(true);
@@ -334,6 +356,7 @@ on_both_engines! {
     a_job_that_fails_or_panics_leaves_nothing,
     state_expires_and_is_swept_away,
     a_budget_adds_up_though_it_has_a_row_only_while_it_outlasts_a_restart,
+    a_new_secret_seals_every_budgets_row_and_changes_no_budget,
     an_acknowledged_change_is_seen_by_the_next_job_anywhere,
     pages_of_a_search_give_each_match_once_newest_first,
     a_copy_to_either_engine_is_whole_and_never_overwrites,

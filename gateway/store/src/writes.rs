@@ -12,6 +12,8 @@ pub(crate) struct Writes {
     pub(crate) records: BTreeMap<String, WrittenRecord>,
     /// Tracked rows that are to be sealed anew, as they are.
     pub(crate) resealed: Vec<Name>,
+    /// The same for untracked rows, with what each holds. They are no job's new values.
+    pub(crate) resealed_untracked: Vec<(Name, Known)>,
     /// Tracked state that is not kept past this time is to go.
     pub(crate) swept: Option<u64>,
     /// Rows were repaired, so the sketch is due and the revision must move on.
@@ -36,6 +38,7 @@ impl Writes {
         self.state.is_empty()
             && self.records.is_empty()
             && self.resealed.is_empty()
+            && self.resealed_untracked.is_empty()
             && self.others.is_empty()
             && self.swept.is_none()
             && !(self.settles || self.renews_totals)
@@ -49,6 +52,7 @@ impl Writes {
             self.state.extend(later.state);
             self.records.extend(later.records);
             self.resealed.extend(later.resealed);
+            self.resealed_untracked.extend(later.resealed_untracked);
             self.swept = self.swept.max(later.swept);
             self.renews_totals |= later.renews_totals;
             self.settles |= later.settles;
