@@ -8,8 +8,9 @@ fn four_hundred_hosts_behind_one_address_all_enrol_and_a_busy_gateway_says_so() 
     let (gw, nat) = (fleet.gateway("gw"), fleet.host("nat"));
     let token = gw.admin("host invite 'web*' --uses 401");
     let enroll = format!("avouch --dir web$n agent enroll {token} --name web$n");
-    let fill = "import socket, time
-held = [socket.create_connection(('gw', 7443)) for _ in range(128)]
+    let fill = "import select, socket, time
+held = [socket.create_connection(('gw', 7443)) for _ in range(129)]
+select.select(held, [], []) # One is turned away once the others have their places.
 print('holding', flush=True); time.sleep(60)";
     nat.write("fill.py", fill);
     let late = nat.sh(&format!("python3 fill.py | (read -r; n=0; {enroll}; pkill -f fill.py)"));
