@@ -2,13 +2,15 @@
 
 use std::{sync::atomic::Ordering::Relaxed, time::Duration};
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
+use avouch_protocol::Refusal;
+use futures_util::future::try_join_all;
 
 use crate::{
     distance::RoundTrip,
     figures::{Samples, print},
     gateway::Gateway,
-    load::{Load, Work},
+    load::{self, Load, Work},
 };
 
 /// Requests in flight at each gateway: so few that it waits for its database, and not for a core.
@@ -50,7 +52,7 @@ pub(crate) async fn rates() -> Result<()> {
             }
         }
     }
-    Ok(())
+    clusters[2].check_lock().await
 }
 
 impl Cluster {
@@ -67,6 +69,24 @@ impl Cluster {
             *connection = host.connect(*address).await?;
         }
         Ok(Self { others, load })
+    }
+
+    /// Every gateway gives a person a ticket, and none does once one has acknowledged their lock.
+    async fn check_lock(&self) -> Result<()> {
+        let (origin, target) = (&self.load.hosts[0].0, &self.load.hosts[1].0);
+        let gateways = self.others.iter().chain([&self.load.gateway]);
+        let connections = try_join_all(gateways.map(|it| origin.connect(it.address))).await?;
+        let answers = || {
+            try_join_all(connections.iter().map(async |connection| {
+                anyhow::Ok(origin.vouch(connection, load::ask(0, target, None)?).await?.refusal())
+            }))
+        };
+        ensure!(answers().await?.iter().all(Option::is_none), "a ticket was refused too soon");
+        self.load.gateway.admin("user lock p0")?;
+        let locked = answers().await?.into_iter().filter(|it| *it == Some(Refusal::Locked)).count();
+        ensure!(locked == connections.len(), "a lock held on only {locked} gateways");
+        print("a lock, as soon as it is acknowledged", format!("holds on all {locked}"));
+        Ok(())
     }
 
     /// ssh tickets a second, and the share of the cores' time that was used, in percent.
