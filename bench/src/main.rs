@@ -18,7 +18,9 @@ mod soak;
 mod strain;
 mod sync;
 
-use anyhow::{Result, bail};
+use std::{env, process::Command};
+
+use anyhow::{Result, bail, ensure};
 
 const USUAL: [&str; 13] = [
     "rates",
@@ -40,30 +42,42 @@ const USUAL: [&str; 13] = [
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-#[tokio::main(flavor = "current_thread")]
-async fn main() -> Result<()> {
-    let asked: Vec<_> = std::env::args().skip(1).collect();
-    let parts = if asked.is_empty() { USUAL.map(String::from).into() } else { asked };
-    for part in parts {
-        println!("\n{part}");
-        match part.as_str() {
-            "rates" => rates::beside_the_peers().await?,
-            "latency" => logins::one_at_a_time().await?,
-            "ssh" => logins::by_ssh(),
-            "far" => logins::from_afar()?,
-            "names" => names::ssh_settings()?,
-            "enrol" => names::news_of_an_enrolment().await?,
-            "cluster" => cluster::rates().await?,
-            "import" => sync::import_under_logins().await?,
-            "flood" => rates::under_a_flood().await?,
-            "agents" => scale::agents().await?,
-            "directory" => rates::at_ten_times_the_size().await?,
-            "sync" => sync::under_logins().await?,
-            "audit" => scale::audit().await?,
-            "other" => rates::against_another_build().await?,
-            "soak" => soak::soak().await?,
-            _ => bail!("the parts are {}, other and soak", USUAL.join(", ")),
+/// Each part has a process of its own, so that none inherits another's memory, sockets or settings.
+fn main() -> Result<()> {
+    let asked: Vec<_> = env::args().skip(1).collect();
+    if let [part] = &asked[..] {
+        return measure(part);
+    }
+    let mut failed = Vec::new();
+    for part in if asked.is_empty() { USUAL.map(String::from).into() } else { asked } {
+        if !Command::new(env::current_exe()?).arg(&part).status()?.success() {
+            failed.push(part);
         }
+    }
+    ensure!(failed.is_empty(), "these parts failed: {}", failed.join(", "));
+    Ok(())
+}
+
+#[tokio::main(flavor = "current_thread")]
+async fn measure(part: &str) -> Result<()> {
+    println!("\n{part}");
+    match part {
+        "rates" => rates::beside_the_peers().await?,
+        "latency" => logins::one_at_a_time().await?,
+        "ssh" => logins::by_ssh(),
+        "far" => logins::from_afar()?,
+        "names" => names::ssh_settings()?,
+        "enrol" => names::news_of_an_enrolment().await?,
+        "cluster" => cluster::rates().await?,
+        "import" => sync::import_under_logins().await?,
+        "flood" => rates::under_a_flood().await?,
+        "agents" => scale::agents().await?,
+        "directory" => rates::at_ten_times_the_size().await?,
+        "sync" => sync::under_logins().await?,
+        "audit" => scale::audit().await?,
+        "other" => rates::against_another_build().await?,
+        "soak" => soak::soak().await?,
+        _ => bail!("the parts are {}, other and soak", USUAL.join(", ")),
     }
     Ok(())
 }
