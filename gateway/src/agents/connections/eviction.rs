@@ -21,13 +21,19 @@ const LONGEST_REST: Duration = Duration::from_millis(500);
 /// One task looks at every agent. Were each connection to watch the directory, a fleet that starts
 /// together would wake all of itself for each greeting.
 pub(crate) async fn keep_watch(shared: Arc<Shared>) {
-    let mut changes = shared.gateway.store.watch_directory();
+    let (gateway, mut changes) = (&shared.gateway, shared.gateway.store.watch_directory());
+    let mut judged = None;
     while changes.changed().await.is_ok() {
+        // Each first login changes the directory, but none of its hosts.
+        let (hosts, is_full) = (changes.borrow().hosts.clone(), gateway.store.is_full());
+        if judged.as_ref().is_some_and(|known| hosts.ptr_eq(known)) {
+            continue;
+        }
+        // On a full disk a displaced run is spared, so it must be looked at again.
+        judged = (!is_full).then_some(hosts);
         let start = Instant::now();
         // An agent is judged by a directory that is no older than its greeting.
-        shared
-            .connections
-            .evict(|agent| reason(&shared.gateway, &changes.borrow(), agent).is_some());
+        shared.connections.evict(|agent| reason(gateway, &changes.borrow(), agent).is_some());
         tokio::time::sleep(LONGEST_REST.min(REST * start.elapsed())).await;
     }
 }
