@@ -1,6 +1,9 @@
 //! One, two and three gateways, near their database and far from it.
 
-use std::{sync::atomic::Ordering::Relaxed, time::Duration};
+use std::{
+    sync::atomic::Ordering::Relaxed,
+    time::{Duration, Instant},
+};
 
 use anyhow::{Result, ensure};
 use avouch_protocol::Refusal;
@@ -52,6 +55,7 @@ pub(crate) async fn rates() -> Result<()> {
             }
         }
     }
+    clusters[0].time_greetings().await?;
     clusters[2].check_lock().await
 }
 
@@ -69,6 +73,16 @@ impl Cluster {
             *connection = host.connect(*address).await?;
         }
         Ok(Self { others, load })
+    }
+
+    /// The store is as far away as in the last round.
+    async fn time_greetings(&self) -> Result<()> {
+        let (start, address) = (Instant::now(), self.load.gateway.address);
+        let all =
+            try_join_all(self.load.hosts.iter().map(|(host, _)| host.connect(address))).await?;
+        let millis = start.elapsed().as_millis();
+        print(&format!("{} hosts connect at once", all.len()), format!("in {millis} ms"));
+        Ok(())
     }
 
     /// Every gateway gives a person a ticket, and none does once one has acknowledged their lock.

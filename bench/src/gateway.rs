@@ -194,11 +194,15 @@ impl Daemon {
         Ok(fs::read_dir(format!("/proc/{}/fd", self.pid()))?.count())
     }
 
-    /// In user and system mode, at the kernel's 100 ticks a second.
     pub(crate) fn cpu_seconds(&self) -> Result<f64> {
-        let stat = fs::read_to_string(format!("/proc/{}/stat", self.pid()))?;
-        Ok(stat.split(' ').skip(13).take(2).flat_map(str::parse::<f64>).sum::<f64>() / 100.0)
+        cpu_seconds_of(self.0.id())
     }
+}
+
+/// In user and system mode, at the kernel's 100 ticks a second.
+pub(crate) fn cpu_seconds_of(pid: u32) -> Result<f64> {
+    let stat = fs::read_to_string(format!("/proc/{pid}/stat"))?;
+    Ok(stat.split(' ').skip(13).take(2).flat_map(str::parse::<f64>).sum::<f64>() / 100.0)
 }
 
 impl Drop for Daemon {

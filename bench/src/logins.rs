@@ -80,7 +80,7 @@ pub(crate) async fn one_at_a_time() -> Result<()> {
 pub(crate) fn by_ssh() {
     let disk = tempfile::tempdir_in(bin_dir()).expect("cannot make a folder");
     avouch_tests::keep_state_in(disk.path());
-    let Standard { fleet, ws1, .. } = &standard();
+    let Standard { fleet, ws1, db1, .. } = &standard();
     let [ws2, ws3, db2, db3, db4, kdc] =
         ["ws2", "ws3", "db2", "db3", "db4", "kdc"].map(|name| fleet.host(name));
     peers::start_kdc(&kdc);
@@ -114,11 +114,18 @@ pub(crate) fn by_ssh() {
         ("by plain certificates", &ws3, "db4"),
         ("the same with idle helpers", &ws4, "db5"),
     ];
-    let times = time_in_turn(
-        &ways.map(|(name, from, to)| (format!("ssh HOST true, {name}"), from, ssh_to(to))),
-        10,
-    );
+    // sshd spends at least 5 to 9 ms on each question that is not the login itself. It draws that time
+    // from its settings and keys, so each round has a new draw.
+    let draw_anew = || {
+        for server in [db1, &db2, &db3, &db4, &db5] {
+            server.append("/etc/ssh/sshd_config", "\n");
+            server.restart_sshd();
+        }
+    };
+    let ways = ways.map(|(name, from, to)| (format!("ssh HOST true, {name}"), from, ssh_to(to)));
+    let times = time_in_turn(&ways, 20, draw_anew);
     print("forwarded, over by key", format!("{:.2}", times[0] / times[1]));
+    print("with idle helpers, over by key", format!("{:.2}", times[4] / times[1]));
 }
 
 /// Both agents reach the gateway through a relay, and a round trip is then made longer.
@@ -146,6 +153,7 @@ pub(crate) fn from_afar() -> Result<()> {
         time_in_turn(
             &[(format!("ssh HOST true, {millis} ms to the gateway"), &fleet.ws1, ssh_to("db1"))],
             2,
+            || (),
         )[0]
     });
     print("round trips in a row", format!("{:.1}", (far - near) / MILLIS as f64));
@@ -159,9 +167,14 @@ fn ssh_to(host: &str) -> String {
 }
 
 /// Has alice run each command ten times in turn, for one round more than counts. Gives the medians.
-pub(crate) fn time_in_turn(ways: &[(String, &Host, String)], rounds: usize) -> Vec<f64> {
+pub(crate) fn time_in_turn(
+    ways: &[(String, &Host, String)],
+    rounds: usize,
+    before_round: impl Fn(),
+) -> Vec<f64> {
     let mut times: Vec<_> = ways.iter().map(|_| Samples::default()).collect();
     for round in 0..=rounds {
+        before_round();
         for ((_, from, command), times) in ways.iter().zip(&mut times) {
             let script = format!(
                 "for n in {{1..10}}; do t=${{EPOCHREALTIME/.}}; {command}; echo $((${{EPOCHREALTIME/.}} - t)); done"

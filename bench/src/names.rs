@@ -30,7 +30,7 @@ pub(crate) fn ssh_settings() -> Result<()> {
         ("ssh -G a fleet host, 10 hosts, 50 accounts", small, inside),
         ("ssh -G a fleet host, 100,000 hosts, 50 accounts", large, inside),
     ];
-    time_in_turn(&ways.map(|(name, host, command)| (name.into(), host, command.into())), 10);
+    time_in_turn(&ways.map(|(name, host, command)| (name.into(), host, command.into())), 10, || ());
     Ok(())
 }
 

@@ -24,7 +24,7 @@ use crate::{
     client::{Connection, Host},
     figures::{Samples, print},
     floors,
-    gateway::Gateway,
+    gateway::{Gateway, cpu_seconds_of},
     load,
     load::Load,
     sync::{logins_until, report},
@@ -88,7 +88,7 @@ pub(crate) async fn agents() -> Result<()> {
         time(gateway, command)?;
     }
 
-    let start = Instant::now();
+    let (start, before) = (Instant::now(), cpu_seconds_of(std::process::id())?);
     gateway.restart(|_| Ok(())).await?;
     connected.iter().for_each(|it| it.store(false, Relaxed));
     for (host, connection) in &mut load.hosts {
@@ -100,6 +100,8 @@ pub(crate) async fn agents() -> Result<()> {
     print("all back after SIGKILL and a start", format!("{:.1} s", start.elapsed().as_secs_f64()));
     let spent = load.gateway.process.cpu_seconds()?;
     print("  the gateway's own time on a core", format!("{spent:.1} s"));
+    let spent = cpu_seconds_of(std::process::id())? - before;
+    print("  that of the agents, which are played here", format!("{spent:.1} s"));
     report("  logins meanwhile", &logins);
     print("  gateway, resident", format!("{:.0} MiB", load.gateway.process.resident_mib()?));
     Ok(())
