@@ -72,6 +72,7 @@ async fn serve_until(dirs: Dirs, mut stop: BoxFuture<'_, ()>) -> Result<()> {
     chores.spawn(avouch_state::master_key::follow(gateway.clone()));
     chores.spawn(upkeep::keep_unstaged(gateway.clone()));
     chores.spawn(upkeep::run(gateway.clone()));
+    chores.spawn(upkeep::release_addresses_after_start(gateway.clone()));
     chores.spawn(upkeep::keep_sinks_measured(gateway.clone()));
     chores.spawn(upkeep::keep_absences_tended(gateway.clone()));
     chores.spawn(keep_synced(gateway.clone()));

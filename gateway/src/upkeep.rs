@@ -6,18 +6,23 @@ use std::{sync::Arc, time::Duration};
 use avouch_admin::changes::{absences, deadlines};
 use avouch_policy::{Hosts, Record};
 use avouch_protocol::{Span, Timestamp};
-use avouch_state::{Gateway, NOTICE, record_ends, rotation, warn};
-use avouch_store::{Event, EventFilter, Kind, StoreError, Transaction, background};
+use avouch_state::{Gateway, Heartbeat, NOTICE, record_ends, rotation, warn};
+use avouch_store::{Event, EventFilter, Kind, Reads, StoreError, Transaction, Urgency, background};
 use tokio::time::{Instant, MissedTickBehavior, interval};
 
 use crate::agents::calls::{
-    call::record_refusal, description::release_addresses, turns::lapse_turns,
+    call::record_refusal,
+    description::release_addresses,
+    turns::{OpenTurn, lapse_turns},
 };
 
 const EVERY: Duration = Duration::from_millis(500);
 
 /// Its own command is usually still at it, and two at once would hold logins up for longer.
 const LEFT_FOR: Duration = Duration::from_secs(30);
+
+/// By then every live agent has found a gateway that was restarted.
+const ALL_BACK_AFTER: Duration = Duration::from_secs(60);
 
 /// Between two searches for hosts that are gone.
 const LONGEST_PAUSE: Duration = Duration::from_secs(60);
@@ -36,16 +41,17 @@ pub(crate) async fn run(gateway: Arc<Gateway>) {
         if let Err(error) = round(&gateway, number % SELDOM == 0).await {
             tracing::debug!(%error, "upkeep failed");
         }
-        // By then every live agent has come back. No gateway saw the others leave.
-        if number == SELDOM - 1 {
-            let shared = gateway.clone();
-            let _ = gateway.store.write(move |it| release_addresses(&shared, it)).await;
-        }
         gateway.metrics.set_store_up(gateway.store.takes_writes());
         if number % STATISTICS_EVERY == 0 {
             let _ = gateway.statistics.flush(&gateway.store).await;
         }
     }
+}
+
+/// No gateway saw the hosts leave that went while this one was down.
+pub(crate) async fn release_addresses_after_start(gateway: Arc<Gateway>) {
+    tokio::time::sleep(ALL_BACK_AFTER).await;
+    let _ = release_addresses(&gateway).await;
 }
 
 /// For a large change whose command or gateway has died.
@@ -96,6 +102,7 @@ pub(crate) async fn round(gateway: &Arc<Gateway>, is_thorough: bool) -> Result<(
         due = background::spawn(move || deadlines::due_for_revalidation(&directory, now)).await?;
     }
     let chores = move |transaction: &mut Transaction<'_>| {
+        transaction.read_for_upkeep::<OpenTurn>()?;
         deadlines::expire(transaction)?;
         avouch_state::change_request::turn_on(transaction, shared.settings.second_officer)?;
         lapse_turns(&shared, transaction)?;
@@ -110,7 +117,9 @@ pub(crate) async fn round(gateway: &Arc<Gateway>, is_thorough: bool) -> Result<(
         sign_in_time(&shared, transaction)?;
         transaction.sweep()
     };
-    gateway.store.write(chores).await?;
+    let name = gateway.member.name.clone();
+    let reads: Reads = Box::new(move |prefetch| prefetch.want::<Heartbeat>(name.as_str()));
+    gateway.store.write_reading(Urgency::Normal, Some(reads), chores).await?;
     prune(gateway).await
 }
 

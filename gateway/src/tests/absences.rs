@@ -1,13 +1,15 @@
-//! Hosts that are forgotten.
+//! Hosts that are gone: their addresses are released, and they may be forgotten.
 
 use avouch_admin::changes::absences;
-use avouch_protocol::{Refusal, Span};
+use avouch_policy::{Host, SeenAddress};
+use avouch_protocol::{Id, Refusal, SigningKey, Span};
 use avouch_store::Kind;
 
 use super::{
     peer::{Peer, ask},
     rig::Rig,
 };
+use crate::agents::calls::description::release_addresses;
 
 const LONG: Span = Span::days(1);
 
@@ -43,6 +45,30 @@ async fn only_a_host_that_has_been_gone_for_its_whole_time_is_forgotten() {
     }
     let seen = second.gateway.store.current_directory().await.unwrap();
     assert_eq!(seen.hosts.size(), 2);
+}
+
+#[tokio::test]
+async fn of_many_hosts_only_those_that_are_connected_keep_their_address() {
+    let [first, _] = Rig::cluster().await;
+    for rig in [&Rig::new("").await, &first] {
+        let _here = rig.host("here").await;
+        let set_up = rig.gateway.store.write(|transaction| {
+            let here = transaction.directory().hosts.values().next().unwrap().clone();
+            let address = "192.0.2.1".parse().unwrap();
+            let seen = Some(SeenAddress { address, is_own: true, is_current: true });
+            for name in (0..120).map(|number| format!("gone{number}").parse().unwrap()) {
+                let (id, key) = (Id::random(), SigningKey::generate().public());
+                transaction.set(Host { name, id, key, seen: seen.clone(), ..here.clone() })?;
+            }
+            transaction.set(Host { seen, ..here })
+        });
+        set_up.await.unwrap();
+        rig.pass(Span::ZERO).await;
+        release_addresses(&rig.gateway).await.unwrap();
+        let directory = rig.gateway.store.directory();
+        let holders = directory.hosts.values().filter(|it| it.seen.as_ref().unwrap().is_current);
+        assert_eq!(Vec::from_iter(holders.map(|it| it.name.as_str())), ["here"]);
+    }
 }
 
 #[tokio::test]

@@ -43,7 +43,7 @@ pub use self::{
         pool::PoolCaller,
         records::{Codes, LONGEST_CONFIRMATION, PasswordEntry, PasswordSite},
     },
-    presence::{AccountList, Greeting, LoginList, MAX_CLOCK_OFFSET, Presence},
+    presence::{AccountList, Greeting, LoginList, MAX_CLOCK_OFFSET, Presence, Presences},
     rotation::NOTICE,
     settings::{ConsoleSettings, Revalidation, Settings},
     statistics::{Bucket, Range, Ranking},

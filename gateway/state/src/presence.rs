@@ -1,10 +1,12 @@
 //! What each host has last said of itself.
 
+use std::collections::HashMap;
+
 use avouch_protocol::{
     HostName, Id, Port, Span, Timestamp,
     inventory::{Listed, LiveLogin, LoginAccount},
 };
-use avouch_store::state;
+use avouch_store::{Store, StoreError, state};
 use serde::{Deserialize, Serialize};
 
 use crate::heartbeat::Heartbeat;
@@ -33,6 +35,29 @@ state!(Presence = "presence");
 
 impl Presence {
     pub const KEPT_FOR: Span = Span::days(400);
+}
+
+/// Every host's presence, read beside the logins. A transaction that read them all would hold those up.
+#[derive(Default)]
+pub struct Presences {
+    hosts: HashMap<String, Presence>,
+    beats: HashMap<String, Heartbeat>,
+}
+
+impl Presences {
+    pub async fn read(store: &Store) -> Result<Self, StoreError> {
+        let mut all = Self::default();
+        store.scan(|name, beat| drop(all.beats.insert(name, beat))).await?;
+        store.scan(|id, presence| drop(all.hosts.insert(id, presence))).await?;
+        Ok(all)
+    }
+
+    /// With the heartbeat of the gateway that the host last greeted.
+    pub fn take(&mut self, host: Id) -> (Presence, Option<&Heartbeat>) {
+        let presence = self.hosts.remove(&host.to_string()).unwrap_or_default();
+        let beat = presence.greeting.as_ref().and_then(|it| self.beats.get(it.gateway.as_str()));
+        (presence, beat)
+    }
 }
 
 /// The latest time that the agent connected.

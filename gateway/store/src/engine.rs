@@ -26,6 +26,12 @@ pub(crate) trait Engine: Send {
     /// It only saves time.
     fn read_ahead(&mut self, _queries: Vec<Query>) {}
 
+    /// Asks several queries at once, inside a transaction, and keeps the answers for `query`.
+    /// It only saves time.
+    fn read_together(&mut self, _queries: Vec<Query>) -> Result<(), StoreError> {
+        Ok(())
+    }
+
     /// How long the last `begin` waited for other gateways.
     fn waited(&self) -> Duration {
         Duration::ZERO

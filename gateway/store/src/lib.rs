@@ -29,6 +29,7 @@ mod sqlite;
 mod staged;
 mod staging;
 pub mod store;
+mod sweep;
 #[cfg(any(test, feature = "testing"))]
 mod testing;
 #[cfg(test)]

@@ -217,7 +217,7 @@ impl Store {
         self.write_reading(urgency, None, job).await
     }
 
-    /// `reads` is only for a store that [`Self::is_remote`].
+    /// `reads` counts only in a store that [`Self::is_remote`].
     pub async fn write_reading<T, E>(
         &self,
         urgency: Urgency,
@@ -228,7 +228,7 @@ impl Store {
         T: Send + 'static,
         E: From<StoreError> + Send + 'static,
     {
-        let (reply, replied) = oneshot::channel();
+        let ((reply, replied), reads) = (oneshot::channel(), reads.filter(|_| self.is_remote));
         let job: Work = Box::new(move |batch| {
             if reply.is_closed() {
                 return Box::new(|| ());

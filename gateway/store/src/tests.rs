@@ -160,6 +160,30 @@ fn a_new_secret_seals_every_budgets_row_and_changes_no_budget(place: Place) {
     assert_eq!(secrets, (vec![store.directory().keys.number; 3], [false, true]));
 }
 
+/// The rows go behind the transaction's back, so a further query would find nothing.
+#[test]
+fn after_its_one_round_trip_upkeep_asks_postgresql_nothing_more() {
+    let place = Place::new(true);
+    let (store, location) = (place.open(), place.location.clone());
+    write(&store, |it| {
+        it.put("long", &Spent::default(), Timestamp::MAX);
+        it.put("short", &Spent::default(), it.now + Span::minutes(1));
+        it.checkpoint();
+        let second = it.checkpoint();
+        it.prune(second);
+    });
+    store.advance_clock(Span::minutes(2));
+    let found = write(&store, move |it| {
+        it.read_for_upkeep::<Spent>().unwrap();
+        let delete = "DELETE FROM state WHERE kind = 'budget'; DELETE FROM events";
+        location.connect(LONG_PATIENCE).unwrap().script(delete).unwrap();
+        it.sweep().unwrap();
+        let checkpoint = it.event(it.head().checkpoint).unwrap();
+        (it.all::<Spent>().unwrap().len(), checkpoint.is_some(), it.writes.others.len())
+    });
+    assert_eq!(found, (1, true, 2));
+}
+
 #[test]
 fn gateways_share_even_a_budget_that_is_whole_again_in_a_moment() {
     let place = Place::new(true);

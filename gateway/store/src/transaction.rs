@@ -24,15 +24,15 @@ use crate::{
     schema::PUT_EVENT,
     sealing::{
         mirror::Mirror,
-        row::{self, Name, STATE, millis},
+        row::{self, Name, STATE},
     },
     snapshot::Snapshot,
     values::{Known, State, parse},
     writes::{Writes, WrittenRecord},
 };
 
-/// The most rows that one round of housekeeping deletes, so that it holds no login up.
-const SWEEP: usize = 4000;
+pub(crate) const ALL_OF_KIND: &str = "WHERE kind = $1 AND expires > $2";
+pub(crate) const GET_EVENT: &str = "SELECT body FROM events WHERE id = $1";
 
 /// What has come of the batch's reads, whether or not their jobs succeeded.
 pub(crate) struct Findings {
@@ -107,9 +107,7 @@ impl Transaction<'_> {
                 all.insert(key.to_owned(), parse(body)?);
             }
         } else {
-            for (name, row) in
-                self.select("WHERE kind = $1 AND expires > $2", &[T::KIND.into(), self.now.into()])?
-            {
+            for (name, row) in self.select(ALL_OF_KIND, &[T::KIND.into(), self.now.into()])? {
                 all.extend(
                     row.map(|row| parse(&row.body)).transpose()?.map(|value| (name.key, value)),
                 );
@@ -129,42 +127,6 @@ impl Transaction<'_> {
 
     pub fn delete_all<T: State>(&mut self) -> Result<(), StoreError> {
         self.all::<T>()?.iter().for_each(|(key, _)| self.delete::<T>(key));
-        Ok(())
-    }
-
-    /// Deletes some expired state and some pruned events.
-    pub fn sweep(&mut self) -> Result<(), StoreError> {
-        self.writes.swept =
-            self.mirror.ending_by(millis(self.now)).take(SWEEP).last().map(|(end, _)| *end);
-        // Given the pairs, SQLite reads through every row of their kinds.
-        let delete_expired = match self.engine.dialect() {
-            Dialect::Sqlite => {
-                "DELETE FROM state WHERE rowid IN (SELECT rowid FROM state
-                    WHERE expires <= $1 AND revision = 0 ORDER BY expires LIMIT $2)"
-            }
-            Dialect::Postgres => {
-                "DELETE FROM state WHERE (kind, key) IN (SELECT kind, key FROM state
-                    WHERE expires <= $1 AND revision = 0 ORDER BY expires LIMIT $2)"
-            }
-        };
-        let chores = [
-            (
-                "SELECT expires FROM state WHERE expires <= $1 AND revision = 0 ORDER BY expires LIMIT 1",
-                delete_expired,
-                Value::from(self.now),
-            ),
-            (
-                "SELECT id FROM events WHERE id < $1 ORDER BY id LIMIT 1",
-                "DELETE FROM events WHERE id IN
-                    (SELECT id FROM events WHERE id < $1 ORDER BY id LIMIT $2)",
-                Value::from(self.head.first),
-            ),
-        ];
-        for (look, delete, bound) in chores {
-            if !self.query(look, std::slice::from_ref(&bound))?.is_empty() {
-                self.writes.others.push((delete, vec![bound, (SWEEP as u64).into()]));
-            }
-        }
         Ok(())
     }
 
@@ -210,7 +172,11 @@ impl Transaction<'_> {
         Ok(found)
     }
 
-    fn query(&mut self, sql: &str, parameters: &[Value]) -> Result<Vec<Row>, StoreError> {
+    pub(crate) fn query(
+        &mut self,
+        sql: &str,
+        parameters: &[Value],
+    ) -> Result<Vec<Row>, StoreError> {
         self.reads.broken.clone().map_or(Ok(()), Err)?;
         self.engine
             .query(sql, parameters)
@@ -295,7 +261,7 @@ impl Transaction<'_> {
     /// An event of an earlier commit, unless retention has removed it. It has no seal, so nothing
     /// may be allowed on its word.
     pub fn event(&mut self, id: u64) -> Result<Option<Event>, StoreError> {
-        let row = self.query("SELECT body FROM events WHERE id = $1", &[id.into()])?.pop();
+        let row = self.query(GET_EVENT, &[id.into()])?.pop();
         row.map(|row| row.json(0)).transpose()
     }
 

@@ -1,10 +1,8 @@
 //! Forgets the hosts of an invitation with `--forget-after`, once they have been gone for that long.
 
-use std::collections::HashMap;
-
 use avouch_policy::Host;
 use avouch_protocol::{Id, Span, Timestamp};
-use avouch_state::{Heartbeat, Presence};
+use avouch_state::{Heartbeat, Presence, Presences};
 use avouch_store::{Store, StoreError, Transaction, Urgency};
 
 use super::draft::Draft;
@@ -33,12 +31,9 @@ struct Look {
 /// The search goes on beside the logins, and only a host that needs a step is read again among them.
 pub async fn tend(store: &Store, served: Span) -> Result<(), StoreError> {
     let (directory, now) = (store.directory(), store.now().await?);
-    let (mut beats, mut presences) = (HashMap::new(), HashMap::new());
-    store.scan(|name, beat: Heartbeat| drop(beats.insert(name, beat))).await?;
-    store.scan(|id, presence: Presence| drop(presences.insert(id, presence))).await?;
+    let mut presences = Presences::read(store).await?;
     let needs_step = |host: &&Host| {
-        let presence = presences.remove(&host.id.to_string()).unwrap_or_default();
-        let beat = presence.greeting.as_ref().and_then(|it| beats.get(it.gateway.as_str()));
+        let (presence, beat) = presences.take(host.id);
         Look { now, served }.step(host, &presence, beat).is_some()
     };
     let due: Vec<_> = directory.hosts.values().filter(needs_step).map(|it| it.id).collect();

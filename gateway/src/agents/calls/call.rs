@@ -7,7 +7,7 @@ use avouch_limiter::Checker;
 use avouch_policy::{Host, current_host};
 use avouch_protocol::{HostName, Refusal, wire::Reply};
 use avouch_state::{
-    Gateway, Run,
+    Gateway, Presence, Run,
     limits::{self, notice, user_key},
 };
 use avouch_store::{Event, Kind, Reads, Snapshot, StoreError, Transaction, Urgency};
@@ -92,6 +92,20 @@ pub(crate) async fn in_transaction_reading<T: Send + 'static>(
     gateway
         .in_time(gateway.store.write_reading(Urgency::Normal, reads, job_of(gateway, host, work)))
         .await?
+}
+
+/// For a call that reads the host's `Presence`. A whole fleet makes these at once, after a restart
+/// or a lock.
+pub(crate) async fn reply_on_presence(
+    gateway: &Arc<Gateway>,
+    urgency: Urgency,
+    host: &Host,
+    request: impl FnOnce(&mut AgentCall<'_, '_>) -> Answer + Send + 'static,
+) -> Reply {
+    let (key, job) = (host.id.to_string(), job_of(gateway, host, |it| Ok(request(it)?)));
+    let reads: Reads = Box::new(move |prefetch| prefetch.want::<Presence>(&key));
+    let reply = gateway.in_time(gateway.store.write_reading(urgency, Some(reads), job)).await;
+    reply.flatten().unwrap_or_else(Reply::from)
 }
 
 fn job_of<T, W>(

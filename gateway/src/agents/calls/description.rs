@@ -1,12 +1,12 @@
 //! What a host says of its sshd, its addresses and its wiring.
 
-use std::net::IpAddr;
+use std::{net::IpAddr, sync::Arc};
 
 use avouch_limiter::Budget;
 use avouch_policy::{Host, SeenAddress};
 use avouch_protocol::{Id, Refusal, Span, SshName, inventory::Description, wire::Reply};
-use avouch_state::{Gateway, Presence, limits, warn};
-use avouch_store::{Event, StoreError, Transaction};
+use avouch_state::{Gateway, Presence, Presences, limits, warn};
+use avouch_store::{Event, Reads, StoreError, Transaction, Urgency};
 
 use super::call::{AgentCall, Answer};
 
@@ -19,15 +19,33 @@ const CHANGES: Budget = Budget::new(1, 30);
 /// Enough for an address that has passed from host to host, and a bound for one that many share.
 const MAX_FORMER_HOLDERS: usize = 8;
 
-/// Releases the address of each host that is not connected.
-pub(crate) fn release_addresses(
-    gateway: &Gateway,
-    transaction: &mut Transaction<'_>,
-) -> Result<(), StoreError> {
-    let directory = &*transaction.directory();
-    directory.hosts.values().try_for_each(|host| {
-        AgentCall { gateway, transaction, directory, host }.release_address(host)
-    })
+/// So many addresses are released in one transaction.
+const AT_ONCE: usize = 50;
+
+/// Releases the address of each host that is not connected. Only those that seem so are read again
+/// among the logins.
+pub(crate) async fn release_addresses(gateway: &Arc<Gateway>) -> Result<(), StoreError> {
+    let (store, directory) = (&gateway.store, gateway.store.directory());
+    let (now, mut presences) = (store.now().await?, Presences::read(store).await?);
+    let seems_gone = |host: &&Host| {
+        let (presence, beat) = presences.take(host.id);
+        !presence.greeting.is_some_and(|it| it.stands(beat, now))
+    };
+    let holders = directory.hosts.values().filter(|it| it.seen.iter().any(|it| it.is_current));
+    let gone: Vec<_> = holders.filter(seems_gone).map(|it| it.id).collect();
+    for hosts in gone.chunks(AT_ONCE).map(<[Id]>::to_vec) {
+        let keys: Vec<_> = hosts.iter().map(Id::to_string).collect();
+        let reads: Reads = Box::new(move |it| keys.iter().for_each(|key| it.want::<Presence>(key)));
+        let gateway = gateway.clone();
+        let release = move |transaction: &mut Transaction<'_>| {
+            let (gateway, directory) = (&*gateway, &*transaction.directory());
+            hosts.iter().filter_map(|id| directory.host_with_id(id)).try_for_each(|host| {
+                AgentCall { gateway, transaction, directory, host }.release_address(host)
+            })
+        };
+        store.write_reading(Urgency::Low, Some(reads), release).await?;
+    }
+    Ok(())
 }
 
 impl AgentCall<'_, '_> {

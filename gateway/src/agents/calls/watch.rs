@@ -10,7 +10,7 @@ use avouch_protocol::{
 use avouch_state::Gateway;
 use avouch_store::{Snapshot, Urgency};
 
-use super::call::{AgentCall, in_transaction_with, reply_to_host};
+use super::call::{AgentCall, reply_on_presence, reply_to_host};
 
 pub(crate) const NO_NEWS: Reply = Reply::View { fleet: None, host: None };
 
@@ -62,11 +62,12 @@ pub(crate) async fn watch(
 /// A host that has no news has every lock in force. If that cannot be written, it stays pending.
 async fn note_locks(gateway: &Arc<Gateway>, host: &Host, last: u64) {
     let noted = gateway.locks_noted.get(&host.id).map_or(0, |noted| *noted);
-    let note = move |call: &mut AgentCall<'_, '_>| Ok(call.note_lock_taken(last)?);
+    let note = move |call: &mut AgentCall<'_, '_>| call.note_lock_taken(last);
     if noted >= last {
         return;
     }
-    while let Err(why) = in_transaction_with(gateway, Urgency::Critical, host, note).await {
+    while let Some(why) = reply_on_presence(gateway, Urgency::Critical, host, note).await.refusal()
+    {
         let store = &gateway.store;
         if why != Refusal::Unavailable || !store.is_full() || !store.draw_on_spare_reserve() {
             return;

@@ -10,6 +10,7 @@ use avouch_protocol::{
     wire::{HeldViews, Reply, Request},
 };
 use avouch_state::Gateway;
+use avouch_store::Urgency;
 use avouch_telemetry::Step;
 use futures_util::{FutureExt, future::BoxFuture};
 use tokio::{
@@ -24,7 +25,7 @@ use super::{
     shared::{PendingReply, Shared},
 };
 use crate::agents::calls::{
-    call::{AgentCall, in_transaction, in_transaction_reading, reply_to_host},
+    call::{AgentCall, in_transaction, in_transaction_reading, reply_on_presence, reply_to_host},
     commands::{Upload, take_command},
     own,
     passwords::take_step,
@@ -118,7 +119,10 @@ impl AgentSession {
             Request::Describe(description) => {
                 let from = self.from;
                 async move {
-                    reply_to_host(&gateway, &host, move |it| it.describe(description, from)).await
+                    reply_on_presence(&gateway, Urgency::Normal, &host, move |it| {
+                        it.describe(description, from)
+                    })
+                    .await
                 }
                 .boxed()
             }
@@ -208,7 +212,10 @@ impl AgentSession {
     pub(crate) fn set_silent(&self, gateway: &Arc<Gateway>, is_silent: bool) {
         let (gateway, host, connection) = (gateway.clone(), self.host.clone(), self.connection);
         tokio::spawn(async move {
-            reply_to_host(&gateway, &host, move |it| it.set_left(connection, is_silent)).await
+            reply_on_presence(&gateway, Urgency::Normal, &host, move |it| {
+                it.set_left(connection, is_silent)
+            })
+            .await
         });
     }
 
@@ -219,7 +226,10 @@ impl AgentSession {
             let (gateway, host, connection) =
                 (shared.gateway.clone(), self.host.clone(), self.connection);
             let goodbye = async move {
-                reply_to_host(&gateway, &host, move |it| it.set_left(connection, true)).await;
+                reply_on_presence(&gateway, Urgency::Normal, &host, move |it| {
+                    it.set_left(connection, true)
+                })
+                .await;
                 sleep(ADDRESS_KEPT_FOR).await;
                 reply_to_host(&gateway, &host, |it| it.release_address_if_gone()).await
             };

@@ -21,7 +21,7 @@ use super::{
     shared::{PendingReply, Shared},
 };
 use crate::agents::calls::{
-    call::{commit_in_time, reply_to_host},
+    call::{commit_in_time, reply_on_presence},
     enrolment::{Application, enroll, renew},
 };
 
@@ -116,8 +116,10 @@ impl Session {
             }
         };
         let connection = Id::random();
-        let greeted =
-            reply_to_host(gateway, &host, move |it| it.hello(&hello, from, connection)).await;
+        let greeted = reply_on_presence(gateway, Urgency::Normal, &host, move |it| {
+            it.hello(&hello, from, connection)
+        })
+        .await;
         // On a full disk no greeting can be recorded, and the host must still hear of locks.
         let is_excused = |why: &Refusal| *why == Refusal::Unavailable && gateway.store.is_full();
         greeted.refusal().filter(|why| !is_excused(why)).map_or(Ok(()), Err)?;

@@ -193,6 +193,14 @@ impl Engine for Postgres {
         self.ahead = queries.into_iter().take(IN_ORDER).collect();
     }
 
+    fn read_together(&mut self, queries: Vec<Query>) -> Result<(), StoreError> {
+        queries.iter().try_for_each(|(sql, _)| self.prepare(sql))?;
+        let answers =
+            self.wait(try_join_all(queries.iter().map(|(sql, given)| self.ask(sql, given))))?;
+        self.answers.extend(queries.into_iter().zip(answers));
+        Ok(())
+    }
+
     fn snapshot(&mut self) -> Result<(), StoreError> {
         self.script(
             "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY;
