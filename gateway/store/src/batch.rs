@@ -11,7 +11,7 @@ use crate::{
     error::StoreError,
     fleeting::Fleeting,
     head::Head,
-    prefetch::{self, Reads},
+    prefetch::{self, Reads, Wanted},
     schema::PUT_SKETCH,
     sealing::{
         damage::Harm,
@@ -68,8 +68,9 @@ impl<'a> Batch<'a> {
     pub(crate) fn prefetch<'j>(
         &mut self,
         jobs: impl Iterator<Item = &'j Reads> + Clone,
+        wanted: Wanted,
     ) -> Result<(), StoreError> {
-        prefetch::fill(&mut self.reads.cache, self.engine, &self.directory, jobs)
+        prefetch::fill(&mut self.reads.cache, self.engine, &self.directory, (jobs, wanted))
     }
 
     pub(crate) fn has_writes(&self) -> bool {

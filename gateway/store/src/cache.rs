@@ -16,6 +16,8 @@ pub(crate) struct Cache {
     stamp: u64,
     /// Another gateway wrote between our last two batches.
     was_stale: bool,
+    /// It was found stale for this batch, and was not empty then.
+    pub(crate) has_lost_values: bool,
     young: HashMap<Name, Known>,
     young_bytes: usize,
     old: HashMap<Name, Known>,
@@ -26,8 +28,11 @@ pub(crate) struct Cache {
 impl Cache {
     pub(crate) fn unless_stale(self, stamp: u64) -> Self {
         match self.stamp == stamp {
-            true => Self { was_stale: false, ..self },
-            false => Self { stamp, was_stale: true, ..Self::default() },
+            true => Self { was_stale: false, has_lost_values: false, ..self },
+            false => {
+                let has_lost_values = !self.young.is_empty() || !self.old.is_empty();
+                Self { stamp, was_stale: true, has_lost_values, ..Self::default() }
+            }
         }
     }
 

@@ -14,13 +14,24 @@ use crate::{
     values::{State, parse},
 };
 
+/// One before the lock, one for what an emptied cache had, and one for what depends on that.
+const MOST_ROUNDS: usize = 3;
+
 /// Names what a job will read. It only saves time: a job may read anything.
 pub type Reads = Box<dyn Fn(&mut Prefetch<'_>) + Send>;
 
 pub struct Prefetch<'a> {
     pub directory: &'a Snapshot,
     cache: &'a mut Cache,
-    wanted: BTreeSet<Name>,
+    wanted: Wanted,
+}
+
+/// The rows that jobs have named, and that the cache lacks.
+#[derive(Default)]
+pub(crate) struct Wanted {
+    names: BTreeSet<Name>,
+    /// Once these are read, the jobs may name more.
+    leads_on: bool,
 }
 
 impl Prefetch<'_> {
@@ -31,64 +42,78 @@ impl Prefetch<'_> {
             self.want::<Fleeting>("");
         }
         if self.cache.get(&name).is_none() {
-            self.wanted.insert(name);
+            self.wanted.names.insert(name);
         }
     }
 
-    /// Gives the value in the second round, for what depends on it.
+    /// Gives the value in the next round, for what depends on it.
     pub fn follow<T: State>(&mut self, key: &str) -> Option<T> {
         self.want::<T>(key);
-        parse(&self.cache.get(&Name::new(T::KIND, key))?.as_ref()?.0).ok()
+        let value = self.cache.get(&Name::new(T::KIND, key));
+        self.wanted.leads_on |= value.is_none();
+        parse(&value?.as_ref()?.0).ok()
     }
 }
 
-/// The query with which [`fill`] will begin, unless the cache or the directory changes first.
-pub(crate) fn first_query<'a>(
-    cache: &mut Cache,
-    directory: &Snapshot,
-    jobs: impl Iterator<Item = &'a Reads>,
-) -> Option<Query> {
-    query_for(&wanted_by(jobs, cache, directory))
+impl Wanted {
+    pub(crate) fn by<'a>(
+        jobs: impl Iterator<Item = &'a Reads>,
+        cache: &mut Cache,
+        directory: &Snapshot,
+    ) -> Self {
+        let mut prefetch = Prefetch { directory, cache, wanted: Self::default() };
+        jobs.for_each(|reads| reads(&mut prefetch));
+        prefetch.wanted
+    }
+
+    pub(crate) fn query(&self) -> Option<Query> {
+        if self.names.is_empty() {
+            return None;
+        }
+        // OFFSET keeps the planner from reading the whole table, whose size it may not know yet.
+        let sql = format!(
+            "SELECT found.* FROM json_array_elements($1::text::json) AS wanted(name),
+            LATERAL ({STATE} WHERE kind = name ->> 0 AND key = name ->> 1 OFFSET 0) AS found"
+        );
+        let names = Vec::from_iter(self.names.iter().map(|it| [&*it.kind, &it.key]));
+        Some((sql, vec![serde_json::to_string(&names).ok()?.into()]))
+    }
+
+    fn fetch(
+        mut self,
+        cache: &mut Cache,
+        engine: &mut dyn Engine,
+        directory: &Snapshot,
+    ) -> Result<(), StoreError> {
+        let Some((sql, parameters)) = self.query() else { return Ok(()) };
+        for found in engine.query(&sql, &parameters)? {
+            // One that is forged is left for its job to find.
+            let (name, row) = row::examine(&found, &directory.keys);
+            if let Some((name, row)) = self.names.take(&name).zip(row) {
+                cache.insert(name, Some(known(row)));
+            }
+        }
+        self.names.into_iter().for_each(|name| cache.insert(name, None));
+        Ok(())
+    }
 }
 
+/// `wanted` was worked out before the head's lock. If the cache has been emptied since, it lacks what
+/// the cache had.
 pub(crate) fn fill<'a>(
     cache: &mut Cache,
     engine: &mut dyn Engine,
     directory: &Snapshot,
-    jobs: impl Iterator<Item = &'a Reads> + Clone,
+    (jobs, mut wanted): (impl Iterator<Item = &'a Reads> + Clone, Wanted),
 ) -> Result<(), StoreError> {
-    for _ in 0..2 {
-        let mut wanted = wanted_by(jobs.clone(), cache, directory);
-        let Some((sql, parameters)) = query_for(&wanted) else { break };
-        for found in engine.query(&sql, &parameters)? {
-            // One that is forged is left for its job to find.
-            let (name, row) = row::examine(&found, &directory.keys);
-            if let Some((name, row)) = wanted.take(&name).zip(row) {
-                cache.insert(name, Some(known(row)));
-            }
+    wanted.leads_on |= cache.has_lost_values;
+    for _ in 0..MOST_ROUNDS {
+        let leads_on = wanted.leads_on;
+        wanted.fetch(cache, engine, directory)?;
+        if !leads_on {
+            break;
         }
-        wanted.into_iter().for_each(|name| cache.insert(name, None));
+        wanted = Wanted::by(jobs.clone(), cache, directory);
     }
     Ok(())
-}
-
-fn wanted_by<'a>(
-    jobs: impl Iterator<Item = &'a Reads>,
-    cache: &mut Cache,
-    directory: &Snapshot,
-) -> BTreeSet<Name> {
-    let mut prefetch = Prefetch { directory, cache, wanted: BTreeSet::new() };
-    jobs.for_each(|reads| reads(&mut prefetch));
-    prefetch.wanted
-}
-
-fn query_for(wanted: &BTreeSet<Name>) -> Option<Query> {
-    // OFFSET keeps the planner from reading the whole table, whose size it may not know yet.
-    let sql = format!(
-        "SELECT found.* FROM json_array_elements($1::text::json) AS wanted(name),
-        LATERAL ({STATE} WHERE kind = name ->> 0 AND key = name ->> 1 OFFSET 0) AS found"
-    );
-    let names = Vec::from_iter(wanted.iter().map(|it| [&*it.kind, &it.key]));
-    let names = serde_json::to_string(&names).ok().filter(|_| !wanted.is_empty())?;
-    Some((sql, vec![names.into()]))
 }

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use tempfile::TempDir;
 
 use crate::{
-    Location, Store, StoreError, Transaction,
+    Location, Reads, Store, StoreError, Transaction, Urgency,
     audit::{
         event::{Event, EventFilter, Kind},
         verify::Verifier,
@@ -51,6 +51,11 @@ impl Place {
 #[derive(Debug, Default, PartialEq, Serialize, Deserialize)]
 struct Count(u64);
 state!(Count = "count");
+
+/// Of a kind that is not tracked.
+#[derive(Serialize, Deserialize)]
+struct Tally(String);
+state!(Tally = "tally");
 
 fn wait<T>(work: impl Future<Output = T>) -> T {
     tokio::runtime::Builder::new_current_thread().build().unwrap().block_on(work)
@@ -158,6 +163,35 @@ fn a_new_secret_seals_every_budgets_row_and_changes_no_budget(place: Place) {
         (Vec::from_iter(rows.map(|(_, row)| row.unwrap().secret)), is_live)
     });
     assert_eq!(secrets, (vec![store.directory().keys.number; 3], [false, true]));
+}
+
+/// Its row goes behind the transaction's back, so only what was fetched before can be found.
+#[test]
+fn what_a_job_names_is_fetched_whatever_the_cache_held_or_has_lost() {
+    let place = Place::new(true);
+    let (store, other) = (place.open(), place.open());
+    for (cached, overtaken) in [(false, false), (false, true), (true, false), (true, true)] {
+        let keys = ["first", "second"].map(|it| format!("{it} {cached} {overtaken}"));
+        let ([first, second], location) = (keys.clone(), place.location.clone());
+        write(&other, move |it| {
+            keys.iter().for_each(|key| it.put(key, &Tally(keys[1].clone()), Timestamp::MAX))
+        });
+        for _ in 0..2 {
+            let key = if cached { first.clone() } else { String::new() };
+            write(&store, move |it| it.get::<Tally>(&key).unwrap());
+        }
+        if overtaken {
+            write(&other, |it| it.record(Event::of(Kind::Login)));
+        }
+        let reads: Reads = Box::new(move |prefetch| {
+            prefetch.follow(&first).into_iter().for_each(|Tally(it)| prefetch.want::<Tally>(&it))
+        });
+        let found = store.write_reading(Urgency::Normal, Some(reads), move |it| {
+            location.connect(LONG_PATIENCE)?.script("DELETE FROM state WHERE kind = 'tally'")?;
+            it.get::<Tally>(&second)
+        });
+        assert!(wait(found).unwrap().is_some(), "{cached} {overtaken}");
+    }
 }
 
 /// The rows go behind the transaction's back, so a further query would find nothing.

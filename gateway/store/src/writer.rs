@@ -11,11 +11,11 @@ use crate::{
     batch::{Batch, Committed},
     cache::Cache,
     catch_up,
-    engine::{Dialect, Engine, Query},
+    engine::{Dialect, Engine},
     error::StoreError,
     head::{self, Head},
     location::Location,
-    prefetch::{self, Reads},
+    prefetch::{Reads, Wanted},
     queue::Queue,
     sealing::{row, witness::Witness},
     shared::Shared,
@@ -135,9 +135,10 @@ impl Writer {
         jobs: &mut Vec<Job>,
         handovers: &mut Vec<Box<dyn FnOnce()>>,
     ) -> Result<(), StoreError> {
-        if engine.dialect() == Dialect::Postgres {
-            engine.read_ahead(self.first_queries(jobs));
-        }
+        let wanted = match engine.dialect() {
+            Dialect::Postgres => self.read_ahead(engine, jobs),
+            Dialect::Sqlite => Wanted::default(),
+        };
         catch_up::begin(engine, &self.shared)?;
         self.pause = next_pause(self.pause, engine.waited());
         let (mirror, directory) = (self.shared.mirror(), self.shared.directory.borrow().clone());
@@ -145,7 +146,7 @@ impl Writer {
         if !self.shared.is_full() {
             self.shared.take_suspects().iter().try_for_each(|name| batch.mend(name))?;
         }
-        batch.prefetch(jobs.iter().flat_map(|(_, reads)| reads))?;
+        batch.prefetch(jobs.iter().flat_map(|(_, reads)| reads), wanted)?;
         handovers.extend(jobs.drain(..).map(|(work, _)| work(&mut batch)));
         if self.shared.is_on_reserve() && batch.has_writes() && !batch.is_critical {
             return Err(StoreError::Full);
@@ -162,14 +163,16 @@ impl Writer {
         Ok(())
     }
 
-    /// With these, a batch of tickets holds the head's lock for one round trip.
-    fn first_queries(&mut self, jobs: &[Job]) -> Vec<Query> {
+    /// With this, a batch of tickets holds the head's lock for one round trip.
+    fn read_ahead(&mut self, engine: &mut dyn Engine, jobs: &[Job]) -> Wanted {
         self.cache.empty_if_shared();
         let (directory, reads) =
             (self.shared.directory.borrow().clone(), jobs.iter().flat_map(|it| &it.1));
         let changes = row::since(self.shared.mirror().summary.revision);
-        let wanted = prefetch::first_query(&mut self.cache, &directory, reads);
-        [(head::SELECT.into(), Vec::new()), changes].into_iter().chain(wanted).collect()
+        let wanted = Wanted::by(reads, &mut self.cache, &directory);
+        let always = [(head::SELECT.into(), Vec::new()), changes];
+        engine.read_ahead(always.into_iter().chain(wanted.query()).collect());
+        wanted
     }
 
     pub(crate) fn note_revision(&mut self) {
