@@ -169,6 +169,11 @@ fn check_wired(config: &Config, passwords: bool) -> Result<()> {
 /// A ticket must never get in unspent.
 pub(crate) fn check_sshd_redeems() -> Result<()> {
     ensure!(library::path()?.exists(), "{MODULE} is missing, so no ticket can be redeemed");
+    check_sshd_stack()
+}
+
+/// The same, for one who has seen that sshd has the module loaded.
+pub(crate) fn check_sshd_stack() -> Result<()> {
     let stack = load_for("sshd")?.stack("sshd", Phase::Session);
     ensure!(
         stack.has_ours() && duties::obeys_refusal(&stack),

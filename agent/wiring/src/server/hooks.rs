@@ -3,7 +3,7 @@
 
 use std::{
     fs,
-    io::{self, Write},
+    io::{self, BufRead, BufReader, Read, Write},
     os::unix::process::parent_id,
     process::Command,
 };
@@ -69,7 +69,7 @@ fn check_session_is_ours() -> Result<Site> {
     let site = Site::read()?;
     ensure!(site.opens_pam_session(), "sshd needs `UsePAM yes`, and no PAMServiceName");
     check_caller()?;
-    pam::check_sshd_redeems().map(|()| site)
+    pam::check_sshd_stack().map(|()| site)
 }
 
 /// The principal that the ticket must have, if it would redeem.
@@ -96,22 +96,29 @@ fn check_caller() -> Result<()> {
     let is_main = ["sshd\n", "sshd-session\n"].contains(&&*name)
         && listener.is_none_or(|it| it.start.is_main());
     ensure!(is_main, "only the system's own sshd takes tickets");
-    let libraries = match fs::read(format!("/proc/{sshd}/maps")) {
+    let is_loaded = match fs::File::open(format!("/proc/{sshd}/maps")).and_then(names_module) {
         // As in a container, root may not look at sshd. Then we see whether the module loads at all.
         Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
             let mut cat = Command::new("/bin/cat");
             cat.arg("/proc/self/maps")
                 .env("LD_PRELOAD", pam::module_path()?)
                 .env("LD_BIND_NOW", "1");
-            cat.output()?.stdout
+            names_module(&cat.output()?.stdout[..])?
         }
-        libraries => libraries.context("looking at sshd")?,
+        is_loaded => is_loaded.context("looking at sshd")?,
     };
-    ensure!(
-        String::from_utf8_lossy(&libraries).contains("/pam_avouch.so"),
-        "this sshd has not loaded pam_avouch.so"
-    );
+    ensure!(is_loaded, "this sshd has not loaded pam_avouch.so");
     Ok(())
+}
+
+/// It reads no further than it must, since the kernel takes long over each page of this list.
+fn names_module(maps: impl Read) -> io::Result<bool> {
+    for line in BufReader::new(maps).split(b'\n') {
+        if String::from_utf8_lossy(&line?).contains("/pam_avouch.so") {
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }
 
 fn print(text: &str) -> Result<()> {
