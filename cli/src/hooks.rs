@@ -1,8 +1,8 @@
-//! The hidden commands of `avouch agent` that ssh and sshd run.
+//! The hidden commands of `avouch agent` that ssh and sshd run on a host with no `avouch-hook`.
 
 use std::{ffi::OsString, process::ExitCode};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use avouch_protocol::Dirs;
 use avouch_wiring::hooks;
 
@@ -31,7 +31,7 @@ pub(crate) enum Hook {
     Principals(Words),
 }
 
-#[derive(clap::Args, Debug, PartialEq)]
+#[derive(clap::Args, Debug, Default, PartialEq)]
 pub(crate) struct Words {
     #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
     arguments: Vec<OsString>,
@@ -56,28 +56,15 @@ impl Hook {
     }
 
     pub(crate) fn run(self, dirs: &Dirs) -> Result<ExitCode> {
-        let is_yes = match self {
-            Self::Alive => hooks::alive(dirs),
-            Self::Announce(words) => hooks::announce(dirs, words.get(0).unwrap_or_default()),
-            Self::Approach(words) => hooks::approach(dirs, words.four()?),
-            Self::Covers(words) => {
-                hooks::covers(dirs, words.get(0).unwrap_or_default(), words.get(1))
-            }
-            Self::Keys(words) => hooks::keys(dirs, words.four()?).map(|()| true)?,
-            Self::Principal(words) => hooks::principal(dirs, words.four()?).map(|()| true)?,
-            Self::Principals(words) => hooks::principals(dirs, &words.arguments).map(|()| true)?,
+        let (name, words) = match self {
+            Self::Alive => ("alive", Words::default()),
+            Self::Announce(words) => ("announce", words),
+            Self::Approach(words) => ("approach", words),
+            Self::Covers(words) => ("covers", words),
+            Self::Keys(words) => ("keys", words),
+            Self::Principal(words) => ("principal", words),
+            Self::Principals(words) => ("principals", words),
         };
-        Ok(u8::from(!is_yes).into())
-    }
-}
-
-impl Words {
-    fn get(&self, index: usize) -> Option<&str> {
-        self.arguments.get(index)?.to_str()
-    }
-
-    fn four(&self) -> Result<[&str; 4]> {
-        let words: Option<Vec<_>> = self.arguments.iter().map(|it| it.to_str()).collect();
-        words.and_then(|it| it.try_into().ok()).context("expected four arguments in UTF-8")
+        Ok(u8::from(!hooks::run(dirs, name, &words.arguments)?).into())
     }
 }

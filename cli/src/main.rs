@@ -1,4 +1,4 @@
-//! The one binary. Exit 0 is yes, 1 is refused or failed, and 2 is wrong usage.
+//! The command line, the agent and the gateway. Exit 0 is yes, 1 is refused or failed, and 2 is wrong usage.
 
 mod agent;
 mod arguments;

@@ -1,11 +1,11 @@
 ARG RUST_IMAGE=rust:1-bookworm
 ARG DEBIAN_IMAGE=debian:bookworm-slim
 
-# An image that already has the two files in /built saves the compiling.
+# An image that already has the three files in /built saves the compiling.
 FROM ${RUST_IMAGE} AS build
 COPY . /source
 RUN test -d /built || { cd /source && cargo build --profile dist --locked && mkdir /built && \
-    cp target/dist/avouch target/dist/libpam_avouch.so /built; }
+    cp target/dist/avouch target/dist/avouch-hook target/dist/libpam_avouch.so /built; }
 
 FROM ${DEBIAN_IMAGE} AS base
 COPY tests/install-packages /usr/local/bin/

@@ -5,7 +5,7 @@ use avouch_protocol::Dirs;
 
 use crate::{
     client::{self, Ssh},
-    paths,
+    hook_program, paths,
     plan::Plan,
     program,
     record::{Facts, Installation},
@@ -50,7 +50,7 @@ pub fn ssh(dirs: &Dirs) -> Result<String> {
 pub fn sshd(dirs: &Dirs) -> Result<String> {
     let Some(sshd) = Sshd::find()? else { return Ok("this host has no sshd".into()) };
     let (facts, installation) = installed(dirs)?;
-    let wiring = sshd.decide(dirs, &installation.program, &facts)?;
+    let wiring = sshd.decide(dirs, &hook_program::choose(&installation.program), &facts)?;
     ensure!(server::is_wired(dirs), "sshd is not wired; {INSTALL}");
     program::check_root_owns(&paths::folder(dirs))?;
     let mut plan = Plan::default();

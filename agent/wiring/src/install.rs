@@ -7,7 +7,7 @@ use avouch_protocol::{Dirs, files, frame};
 
 use crate::{
     client::{self, Ssh},
-    made_accounts, pam, paths,
+    hook_program, made_accounts, pam, paths,
     plan::{Applied, Plan},
     program,
     record::{FORMAT, Facts, Installation},
@@ -108,7 +108,9 @@ fn propose(dirs: &Dirs, Extras { passwords, sudo }: Extras) -> Result<Proposal> 
         .context("ssh cannot read the agent's files")?;
     let (ssh, sshd) = (Ssh::find(), Sshd::find()?);
     let mut notes = ssh.as_ref().map(|it| it.check(&facts)).transpose()?.unwrap_or_default();
-    let wiring = sshd.as_ref().map(|it| it.decide(dirs, &program, &facts)).transpose()?;
+    notes.extend(hook_program::note(&program));
+    let hooks = hook_program::choose(&program);
+    let wiring = sshd.as_ref().map(|it| it.decide(dirs, &hooks, &facts)).transpose()?;
 
     let earlier = Installation::load(dirs)?;
     let is_current = earlier.as_ref().is_some_and(Installation::is_current);
@@ -136,7 +138,7 @@ fn propose(dirs: &Dirs, Extras { passwords, sudo }: Extras) -> Result<Proposal> 
     plan.write(&paths::installation(dirs), frame::encode(&installation));
     client::write_names(dirs, &facts, &mut plan);
     match ssh {
-        Some(ssh) => ssh.wire((dirs, &installation.program), &facts, &mut plan)?,
+        Some(ssh) => ssh.wire((dirs, &hooks), &facts, &mut plan)?,
         None => notes.push("This host has no ssh client. If it gets one, install again.".into()),
     }
     match sshd {

@@ -8,6 +8,8 @@ mod algorithms;
 mod client;
 pub mod examine;
 mod format_1;
+mod hook_program;
+pub mod hooks;
 mod install;
 mod made_accounts;
 mod pam;
@@ -18,15 +20,6 @@ mod record;
 mod server;
 mod sudo;
 mod upkeep;
-
-/// The commands that ssh and sshd run.
-pub mod hooks {
-    pub use crate::{
-        client::hooks::{alive, announce, approach, covers},
-        format_1::principals,
-        server::hooks::{keys, principal},
-    };
-}
 
 pub use avouch_ssh_config::{
     config::Setting,

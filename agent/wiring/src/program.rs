@@ -42,8 +42,8 @@ pub(crate) fn own_path() -> Result<PathBuf> {
     let path = env::current_exe()?;
     check_root_owns(&path).and_then(|()| check_all_can_reach(&path)).with_context(|| {
         format!(
-            "ssh and sshd cannot run {}; copy it to /usr/local/bin, with libpam_avouch.so if that \
-             is beside it, and install from there",
+            "ssh and sshd cannot run {}; copy it to /usr/local/bin, with avouch-hook and \
+             libpam_avouch.so if they are beside it, and install from there",
             path.display()
         )
     })?;

@@ -62,7 +62,7 @@ fn yes() -> bool {
 /// What `install` found and did.
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Installation {
-    /// The `avouch` that ssh and sshd run.
+    /// The `avouch` that ssh and sshd run, unless an `avouch-hook` beside it stands in.
     pub(crate) program: PathBuf,
     /// In format 1, the site's own `GlobalKnownHostsFile`s.
     pub(crate) known_hosts: Vec<String>,

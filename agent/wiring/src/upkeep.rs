@@ -13,7 +13,7 @@ use nix::unistd::User;
 
 use crate::{
     client::{self, Ssh, links},
-    format_1, made_accounts, pam, paths,
+    format_1, hook_program, made_accounts, pam, paths,
     plan::{Applied, Plan},
     record::{Facts, Installation, is_installed},
     server::{
@@ -26,7 +26,7 @@ use crate::{
 /// What was found last time. Most rounds find the same files, and need not ask sshd again.
 #[derive(Default)]
 pub struct Upkeep {
-    sshd: Option<(Digest, Result<Wiring, String>)>,
+    sshd: Option<((Digest, PathBuf), Result<Wiring, String>)>,
     pam: Option<(Digest, Result<(), String>)>,
 }
 
@@ -71,7 +71,7 @@ impl Upkeep {
         };
 
         description.unmade = made_accounts::provide(&facts.made)?.into_iter().next();
-        let mut faults = Vec::new();
+        let (mut faults, hooks) = (Vec::new(), hook_program::choose(&installation.program));
         let sshd = Sshd::find().unwrap_or_else(|error| {
             faults.push(format!("{error:#}"));
             None
@@ -86,7 +86,7 @@ impl Upkeep {
                     .map(|it| format!("{it:#}")),
             );
             let wiring = sshd.as_ref().and_then(|it| {
-                self.tend_sshd(dirs, (facts, &installation), it, (&mut plan, &mut faults))
+                self.tend_sshd((dirs, &hooks), (facts, &installation), it, (&mut plan, &mut faults))
             });
             description.sshd =
                 sshd.as_ref().map(|it| it.describe(wiring.as_ref())).unwrap_or_default();
@@ -107,9 +107,7 @@ impl Upkeep {
         description.sshd.is_guarded = facts.is_guarded;
         apply_and_reload(dirs, plan, (sshd, &installation), &mut faults)?;
         if installation.is_current() {
-            faults.extend(
-                tend_ssh(dirs, facts, &installation).err().map(|error| format!("{error:#}")),
-            );
+            faults.extend(tend_ssh((dirs, &hooks), facts).err().map(|error| format!("{error:#}")));
         }
         Ok(Description { fault: faults.into_iter().next(), ..description })
     }
@@ -126,21 +124,20 @@ impl Upkeep {
     /// Gives the wiring, if sshd takes tickets.
     fn tend_sshd(
         &mut self,
-        dirs: &Dirs,
+        (dirs, hooks): (&Dirs, &Path),
         known @ (facts, installation): (&Facts, &Installation),
         sshd: &Sshd,
         (plan, faults): (&mut Plan, &mut Vec<String>),
     ) -> Option<Wiring> {
-        let digest = sshd.digest();
-        if self.sshd.as_ref().is_none_or(|(known, it)| *known != digest || it.is_err()) {
+        let inputs = (sshd.digest(), hooks.to_owned());
+        if self.sshd.as_ref().is_none_or(|(known, it)| *known != inputs || it.is_err()) {
             match sshd.check_parses() {
                 // The sshd that runs has the settings of before, and no other can start.
                 Err(error) if self.sshd.is_some() => faults.push(format!("{error:#}")),
                 _ => {
                     self.sshd = Some((
-                        digest,
-                        sshd.decide(dirs, &installation.program, facts)
-                            .map_err(|it| format!("{it:#}")),
+                        inputs,
+                        sshd.decide(dirs, hooks, facts).map_err(|it| format!("{it:#}")),
                     ))
                 }
             }
@@ -198,12 +195,12 @@ fn apply_and_reload(
 }
 
 /// Lines that someone has taken out are not put back: that is theirs to decide.
-fn tend_ssh(dirs: &Dirs, facts: &Facts, installation: &Installation) -> Result<()> {
+fn tend_ssh((dirs, hooks): (&Dirs, &Path), facts: &Facts) -> Result<()> {
     let mut plan = Plan::default();
     let Some(ssh) = Ssh::find() else { return Ok(()) };
     ensure!(client::is_wired(&plan)?, "our lines are gone from /etc/ssh/ssh_config");
     provide_links(dirs, facts)?;
-    ssh.wire((dirs, &installation.program), facts, &mut plan)?;
+    ssh.wire((dirs, hooks), facts, &mut plan)?;
     Ok(plan.apply(&mut Applied::default())?)
 }
 

@@ -32,10 +32,13 @@ impl Host {
 
     #[track_caller]
     pub(crate) fn use_programs(&self, folder: &std::path::Path) {
-        for (name, path) in [
+        let hook = ("avouch-hook", "/usr/bin/avouch-hook");
+        let needed = [
             ("avouch", "/usr/bin/avouch"),
             ("libpam_avouch.so", "$(echo /usr/lib/*/security)/pam_avouch.so"),
-        ] {
+        ];
+        self.sh("rm -f /usr/bin/avouch-hook").ok();
+        for (name, path) in needed.into_iter().chain(folder.join(hook.0).exists().then_some(hook)) {
             let program = std::fs::read(folder.join(name)).expect("tests/run builds them");
             self.script(&format!("rm -f {path}; install -m 0755 /dev/stdin {path}"))
                 .stdin(program)

@@ -12,6 +12,7 @@ mkdir /run/product /run/host
 if [[ -f $bin_dir/avouch && -f $bin_dir/libpam_avouch.so ]]; then
     modules=("$base"/usr/lib/*/security)
     install -D -m 0755 "$bin_dir/avouch" /run/product/usr/bin/avouch
+    [[ ! -f $bin_dir/avouch-hook ]] || install -m 0755 "$bin_dir/avouch-hook" /run/product/usr/bin
     install -D -m 0644 "$bin_dir/libpam_avouch.so" "/run/product${modules[0]#"$base"}/pam_avouch.so"
 fi
 

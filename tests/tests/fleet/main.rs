@@ -13,6 +13,7 @@ mod formats;
 mod guesses;
 mod harm;
 mod harness;
+mod hook_program;
 mod install;
 mod layout;
 mod leavers;

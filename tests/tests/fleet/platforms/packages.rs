@@ -42,7 +42,7 @@ pub(super) fn packages() -> &'static Path {
 
 pub(super) fn clean_host(fleet: &Fleet, name: &str, packages: &Path) -> Host {
     let host = fleet.host(name);
-    host.sh("rm /usr/bin/avouch /usr/lib/*/security/pam_avouch.so; mkdir -p /run/systemd/system")
+    host.sh("rm /usr/bin/avouch{,-hook} /usr/lib/*/security/pam_avouch.so; mkdir -p /run/systemd/system")
         .ok();
     host.write("/usr/bin/systemctl", SYSTEMCTL);
     copy_packages(&host, packages);
@@ -92,6 +92,7 @@ fn the_set_up_guide_works_with_the_packages_and_a_purge_leaves_ssh_and_pam_as_th
         token = if printed.starts_with("avi1.") { printed.clone() } else { token };
     }
     assert_eq!(printed, "asmith");
+    db1.sh("sshd -T | grep '/usr/bin/avouch-hook agent keys'").ok();
     assert_eq!(gw.sh("ps -C avouch -o user=").ok(), "avouch");
     gw.sh("avouch gateway backup /var/backups/avouch-monday; avouch doctor").ok();
     let verified = db1.sh("systemd-analyze verify --man=no /lib/systemd/system/avouch-*.service");

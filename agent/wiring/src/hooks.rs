@@ -1,0 +1,31 @@
+//! The commands that ssh and sshd run.
+
+use std::ffi::OsString;
+
+use anyhow::{Context, Result, bail};
+use avouch_protocol::Dirs;
+
+pub use crate::{
+    client::hooks::{alive, announce, approach, covers},
+    format_1::principals,
+    server::hooks::{keys, principal},
+};
+
+/// Runs the command of this name. Its exit status is to say whether it gave `true`.
+pub fn run(dirs: &Dirs, name: &str, arguments: &[OsString]) -> Result<bool> {
+    let word = |index: usize| arguments.get(index).and_then(|it| it.to_str());
+    let four = || {
+        let words: Option<Vec<_>> = arguments.iter().map(|it| it.to_str()).collect();
+        words.and_then(|it| it.try_into().ok()).context("expected four arguments in UTF-8")
+    };
+    Ok(match name {
+        "alive" => alive(dirs),
+        "announce" => announce(dirs, word(0).unwrap_or_default()),
+        "approach" => approach(dirs, four()?),
+        "covers" => covers(dirs, word(0).unwrap_or_default(), word(1)),
+        "keys" => keys(dirs, four()?).map(|()| true)?,
+        "principal" => principal(dirs, four()?).map(|()| true)?,
+        "principals" => principals(dirs, arguments).map(|()| true)?,
+        _ => bail!("ssh and sshd have no command {name:?}"),
+    })
+}
