@@ -3,18 +3,25 @@
 use std::{
     io,
     net::{SocketAddr, UdpSocket},
+    sync::Arc,
     time::Duration,
 };
 
 use avouch_pki::Keyring;
 use avouch_protocol::{
-    Fixed, SigningKey, Span, Timestamp,
+    Fixed, Secret, SigningKey, Span, Timestamp,
     transport::{self, Anchor, Channel, ClientTls, Identity, Listener, ServerTls, Transport},
 };
+use futures_util::future::join_all;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
+    runtime::Runtime,
+    task::spawn_blocking,
     time::{sleep, timeout},
 };
+
+use super::rig::Rig;
+use crate::agents::connections::server::listener_secret;
 
 /// Far less than the 90 s after which a silent connection would end by itself.
 const SOON: Duration = Duration::from_secs(30);
@@ -27,11 +34,15 @@ struct Ends {
 
 impl Ends {
     fn on(address: &str) -> Self {
+        Self::with(address.parse().unwrap(), &Secret::random())
+    }
+
+    fn with(address: SocketAddr, secret: &Secret) -> Self {
         let (now, key) = (Timestamp::now(), SigningKey::generate());
         let keyring = Keyring::generate(now).unwrap();
         let chain = keyring.certify_gateway(&key.public(), &[], now, Span::days(1)).unwrap();
         let own = ServerTls::new(Identity { chain: &chain, key: &key }, &keyring.issuers());
-        let listener = Listener::bind(address.parse().unwrap(), own.unwrap()).unwrap();
+        let listener = Listener::bind_again(address, own.unwrap(), secret).unwrap();
         let tls = ClientTls::new(Anchor::Fleet(&keyring.trust()), None).unwrap();
         Self { address: listener.address().unwrap(), listener, tls }
     }
@@ -53,6 +64,15 @@ impl Ends {
 
 async fn has_ended(channel: &mut Channel) -> bool {
     timeout(SOON, channel.reader.read_u8()).await.is_ok_and(|read| read.is_err())
+}
+
+async fn until_free(address: SocketAddr) {
+    let freed = async {
+        while UdpSocket::bind(address).is_err() {
+            sleep(Duration::from_millis(10)).await;
+        }
+    };
+    timeout(SOON, freed).await.unwrap();
 }
 
 #[tokio::test]
@@ -98,12 +118,7 @@ async fn a_stopped_listener_serves_on_until_it_closes_all_and_then_frees_its_por
     assert_eq!(gateway.reader.read_u8().await.unwrap(), 8);
     timeout(SOON, closing).await.unwrap();
     assert!(has_ended(&mut agent).await && has_ended(&mut gateway).await);
-    let freed = async {
-        while UdpSocket::bind(ends.address).is_err() {
-            sleep(Duration::from_millis(10)).await;
-        }
-    };
-    timeout(SOON, freed).await.unwrap();
+    until_free(ends.address).await;
 }
 
 #[tokio::test]
@@ -131,4 +146,43 @@ async fn a_gateway_with_several_addresses_answers_from_the_one_that_was_dialled(
     let (mut agent, mut gateway) = ends.connect().await;
     gateway.writer.write_u8(8).await.unwrap();
     assert_eq!(agent.reader.read_u8().await.unwrap(), 8);
+}
+
+/// It has said nothing of its end. Gives its address too.
+async fn agents_of_a_dead_gateway(count: usize, secret: Secret) -> (Vec<Channel>, SocketAddr) {
+    let process = Runtime::new().unwrap();
+    let ends = process.spawn(async move { Ends::with("127.0.0.1:0".parse().unwrap(), &secret) });
+    let (ends, mut agents, mut gateways) = (Arc::new(ends.await.unwrap()), Vec::new(), Vec::new());
+    for _ in 0..count {
+        let theirs = ends.clone();
+        let accept = process.spawn(async move {
+            let mut gateway = theirs.listener.accept().await?.handshake().await?;
+            gateway.writer.write_u8(8).await.map(|()| gateway)
+        });
+        let mut agent = ends.dial().await.unwrap();
+        assert_eq!(agent.reader.read_u8().await.unwrap(), 8);
+        agents.push(agent);
+        gateways.push(accept.await.unwrap().unwrap());
+    }
+    spawn_blocking(move || drop(process)).await.unwrap();
+    (agents, ends.address)
+}
+
+#[tokio::test]
+async fn a_gateway_that_is_back_ends_its_former_connections_and_no_other_gateway_can() {
+    let [own, other] = Rig::cluster().await.map(|rig| rig.gateway.clone());
+    let (mut agents, address) = agents_of_a_dead_gateway(20, listener_secret(&own)).await;
+    let mut which_end_within = async |gateway, limit| {
+        let ends = Ends::with(address, &listener_secret(gateway));
+        let ask = async |agent: &mut Channel| {
+            let asked = agent.writer.write_all(&[0; 40]).await;
+            asked.is_err() || timeout(limit, agent.reader.read_u8()).await.is_ok()
+        };
+        let ended = join_all(agents.iter_mut().map(ask)).await;
+        ends.listener.stop().await;
+        until_free(address).await;
+        ended
+    };
+    assert_eq!(which_end_within(&other, Duration::from_millis(300)).await, [false; 20]);
+    assert_eq!(which_end_within(&own, SOON).await, [true; 20]);
 }

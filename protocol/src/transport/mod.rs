@@ -14,6 +14,7 @@ pub use self::{
     tcp::listen as listen_tcp,
     tls::{Anchor, ClientTls, GATEWAY_NAME, Identity, ServerTls, is_certificate_error, provider},
 };
+use crate::Secret;
 
 pub async fn connect(to: SocketAddr, by: Transport, tls: &ClientTls) -> io::Result<Channel> {
     match by {
@@ -48,11 +49,18 @@ enum Pending {
 
 impl Listener {
     pub fn bind(address: SocketAddr, tls: ServerTls) -> io::Result<Self> {
+        Self::bind_again(address, tls, &Secret::random())
+    }
+
+    /// A peer that is still connected to an earlier listener with the same `secret` is told at its
+    /// next packet that the connection is over. No two listeners may have one secret at the same
+    /// time, or either could be made to end the other's connections (RFC 9000, section 21.11).
+    pub fn bind_again(address: SocketAddr, tls: ServerTls, secret: &Secret) -> io::Result<Self> {
         // The port that the kernel chooses for TCP may be taken for UDP.
         let mut tries_left = if address.port() == 0 { 20 } else { 0 };
         loop {
             let tcp = tcp::listen(address)?;
-            match quic::Listener::bind(tcp.local_addr()?, &tls) {
+            match quic::Listener::bind(tcp.local_addr()?, &tls, secret) {
                 Err(error) if error.kind() == io::ErrorKind::AddrInUse && tries_left > 0 => {
                     tries_left -= 1;
                 }

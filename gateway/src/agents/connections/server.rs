@@ -9,7 +9,7 @@ use std::{
 
 use anyhow::Context;
 use avouch_protocol::{
-    Refusal,
+    Refusal, Secret,
     transport::{self, Channel, Incoming, Listener},
 };
 use avouch_state::Gateway;
@@ -40,7 +40,8 @@ impl Server {
     /// Once `draining` is cancelled, agents are sent elsewhere and the server ends.
     pub(crate) fn bind(gateway: Arc<Gateway>, draining: CancellationToken) -> anyhow::Result<Self> {
         let certificate = Certificate::issue(&gateway)?;
-        let bind = |address: SocketAddr| Listener::bind(address, certificate.tls());
+        let secret = listener_secret(&gateway);
+        let bind = |address: SocketAddr| Listener::bind_again(address, certificate.tls(), &secret);
         let port = gateway.member.port;
         let listener = match gateway.settings.listen {
             Some(address) => bind(address).with_context(|| format!("cannot listen on {address}")),
@@ -99,6 +100,12 @@ impl Server {
             }
         }
     }
+}
+
+/// The same after a restart, and no other gateway's.
+pub(crate) fn listener_secret(gateway: &Gateway) -> Secret {
+    let label = format!("avouch listener 1\n{}", gateway.member.name);
+    gateway.store.directory().master().derive(&label)
 }
 
 /// An idle agent costs as much memory as this future is large, so what is over soon is boxed.

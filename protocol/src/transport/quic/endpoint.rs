@@ -8,6 +8,7 @@ use std::{
         Arc, Mutex,
         atomic::{AtomicBool, Ordering::Relaxed},
     },
+    time::Duration,
 };
 
 use quinn::udp::RecvMeta;
@@ -16,12 +17,14 @@ use quinn_proto::{
     DatagramEvent, EcnCodepoint, EndpointConfig, EndpointEvent, Incoming,
     RandomConnectionIdGenerator, ServerConfig,
 };
+use ring::hmac;
 use tokio::sync::Notify;
 
 use super::{
     common::{lock, now},
     socket::Socket,
 };
+use crate::Secret;
 
 /// Past this many unread datagrams, a connection loses the next, as with a socket of its own.
 const MOST_UNREAD: usize = 1024;
@@ -55,9 +58,16 @@ pub(super) struct Entry {
 }
 
 impl Endpoint {
-    pub(super) fn bind(address: SocketAddr, config: ServerConfig) -> io::Result<Self> {
-        let (socket, mut own) = (Socket::bind(address)?, EndpointConfig::default());
-        own.cid_generator(connection_ids);
+    pub(super) fn bind(
+        address: SocketAddr,
+        config: ServerConfig,
+        secret: &Secret,
+    ) -> io::Result<Self> {
+        let reset_key = Arc::new(hmac::Key::new(hmac::HMAC_SHA256, secret.expose()));
+        let (socket, mut own) = (Socket::bind(address)?, EndpointConfig::new(reset_key));
+        // After a restart a whole fleet needs a reset. Each is smaller than the packet that it
+        // answers, and costs less than the retry that anyone can ask for.
+        own.cid_generator(connection_ids).min_reset_interval(Duration::ZERO);
         let may_probe = !socket.may_fragment();
         let quic = quinn_proto::Endpoint::new(own.into(), Some(config.into()), may_probe, None);
         let table = Mutex::new(Table { quic, is_listening: true, inboxes: HashMap::new() });

@@ -17,7 +17,7 @@ use super::{
     socket::Received,
 };
 use crate::{
-    frame,
+    Secret, frame,
     transport::{channel::Channel, tls::ServerTls},
 };
 
@@ -35,8 +35,8 @@ pub(crate) struct Attempt {
 }
 
 impl Listener {
-    pub(crate) fn bind(address: SocketAddr, tls: &ServerTls) -> io::Result<Self> {
-        let endpoint = Arc::new(Endpoint::bind(address, server_config(tls)?)?);
+    pub(crate) fn bind(address: SocketAddr, tls: &ServerTls, secret: &Secret) -> io::Result<Self> {
+        let endpoint = Arc::new(Endpoint::bind(address, server_config(tls)?, secret)?);
         let (sender, attempts) = mpsc::unbounded_channel();
         tokio::spawn(receive_while_needed(endpoint.clone(), sender));
         Ok(Self { endpoint, attempts: attempts.into() })
