@@ -28,10 +28,7 @@ impl Transaction<'_> {
             (GET_EVENT.into(), vec![self.head.checkpoint.into()]),
         ];
         queries.extend(self.leftovers().map(|it| (it.look.into(), vec![it.bound])));
-        self.reads.broken.clone().map_or(Ok(()), Err)?;
-        self.engine
-            .read_together(queries)
-            .inspect_err(|error| self.reads.broken = Some(error.clone()))
+        self.ask(|engine| engine.read_together(queries))
     }
 
     /// Deletes some expired state and some pruned events.

@@ -177,10 +177,16 @@ impl Transaction<'_> {
         sql: &str,
         parameters: &[Value],
     ) -> Result<Vec<Row>, StoreError> {
+        self.ask(|engine| engine.query(sql, parameters))
+    }
+
+    /// Every use of the database goes through here, so that none follows an error.
+    pub(crate) fn ask<T>(
+        &mut self,
+        question: impl FnOnce(&mut dyn Engine) -> Result<T, StoreError>,
+    ) -> Result<T, StoreError> {
         self.reads.broken.clone().map_or(Ok(()), Err)?;
-        self.engine
-            .query(sql, parameters)
-            .inspect_err(|error| self.reads.broken = Some(error.clone()))
+        question(self.engine).inspect_err(|error| self.reads.broken = Some(error.clone()))
     }
 }
 
@@ -201,7 +207,7 @@ impl Transaction<'_> {
 
     /// For a job that stores a great deal. Every gateway waits for it.
     pub fn take_long(&mut self) -> Result<(), StoreError> {
-        self.engine.take_long().inspect_err(|error| self.reads.broken = Some(error.clone()))
+        self.ask(|engine| engine.take_long())
     }
 
     pub fn set_keyring(&mut self, keyring: &Keyring) -> Result<(), StoreError> {
