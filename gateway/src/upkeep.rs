@@ -78,7 +78,9 @@ pub(crate) async fn keep_absences_tended(gateway: Arc<Gateway>) {
         }
         if shortest.is_some_and(|it| looked.elapsed() >= LONGEST_PAUSE.min(it.duration() / 10)) {
             let served = Span::from_millis(serving_since.elapsed().as_millis() as i64);
-            let _ = absences::tend(&gateway.store, served).await;
+            if let Err(error) = absences::tend(&gateway.store, served).await {
+                tracing::warn!(%error, "cannot look for hosts that are gone");
+            }
             looked = Instant::now();
         }
     }

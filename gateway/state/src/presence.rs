@@ -6,7 +6,7 @@ use avouch_protocol::{
     HostName, Id, Port, Span, Timestamp,
     inventory::{Listed, LiveLogin, LoginAccount},
 };
-use avouch_store::{Store, StoreError, state};
+use avouch_store::{Reads, Store, StoreError, state};
 use serde::{Deserialize, Serialize};
 
 use crate::heartbeat::Heartbeat;
@@ -35,6 +35,11 @@ state!(Presence = "presence");
 
 impl Presence {
     pub const KEPT_FOR: Span = Span::days(400);
+
+    /// For a job that reads those of these hosts.
+    pub fn reads(hosts: Vec<Id>) -> Reads {
+        Box::new(move |it| hosts.iter().for_each(|host| it.want::<Self>(&host.to_string())))
+    }
 }
 
 /// Every host's presence, read beside the logins. A transaction that read them all would hold those up.
@@ -46,10 +51,34 @@ pub struct Presences {
 
 impl Presences {
     pub async fn read(store: &Store) -> Result<Self, StoreError> {
-        let mut all = Self::default();
-        store.scan(|name, beat| drop(all.beats.insert(name, beat))).await?;
-        store.scan(|id, presence| drop(all.hosts.insert(id, presence))).await?;
-        Ok(all)
+        let mut hosts = HashMap::new();
+        store.scan(|id, presence| drop(hosts.insert(id, presence))).await?;
+        Self::with_beats(store, hosts).await
+    }
+
+    /// Only this host's, as of every change so far.
+    pub async fn read_one(store: &Store, host: Id) -> Result<Self, StoreError> {
+        let presence = store.get(host.to_string()).await?.unwrap_or_default();
+        Self::with_beats(store, [(host.to_string(), presence)].into()).await
+    }
+
+    /// They come second, so that every greeting's gateway is among them.
+    async fn with_beats(
+        store: &Store,
+        hosts: HashMap<String, Presence>,
+    ) -> Result<Self, StoreError> {
+        let mut beats = HashMap::new();
+        store.scan(|name, beat| drop(beats.insert(name, beat))).await?;
+        Ok(Self { hosts, beats })
+    }
+
+    pub fn get(&self, host: Id) -> Option<&Presence> {
+        self.hosts.get(&host.to_string())
+    }
+
+    pub fn is_connected(&self, host: Id, now: Timestamp) -> bool {
+        let greeting = self.get(host).and_then(|it| it.greeting.as_ref());
+        greeting.is_some_and(|it| it.stands(self.beats.get(it.gateway.as_str()), now))
     }
 
     /// With the heartbeat of the gateway that the host last greeted.

@@ -38,7 +38,8 @@ pub async fn tend(store: &Store, served: Span) -> Result<(), StoreError> {
     };
     let due: Vec<_> = directory.hosts.values().filter(needs_step).map(|it| it.id).collect();
     for hosts in due.chunks(AT_ONCE).map(<[Id]>::to_vec) {
-        store.write_with(Urgency::Low, move |it| take_steps(it, &hosts, served)).await?;
+        let reads = Some(Presence::reads(hosts.clone()));
+        store.write_reading(Urgency::Low, reads, move |it| take_steps(it, &hosts, served)).await?;
     }
     Ok(())
 }
@@ -60,7 +61,8 @@ fn take_steps(
             Some(Step::NoteGone) => Some(now),
             Some(Step::NoteBack) => None,
             Some(Step::Forget) => {
-                drop(draft.forget(&host.name));
+                let failed = |error| format!("cannot forget {}: {error:#}", host.name);
+                draft.forget(&host.name).map_err(|it| StoreError::Database(failed(it)))?;
                 continue;
             }
         };

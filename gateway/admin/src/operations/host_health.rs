@@ -1,11 +1,9 @@
 //! Which hosts are connected, and which are unwell.
 
-use std::collections::HashMap;
-
 use anyhow::Result;
 use avouch_policy::Host;
 use avouch_protocol::{Span, Timestamp};
-use avouch_state::{Greeting, Heartbeat, MAX_CLOCK_OFFSET, Presence};
+use avouch_state::{Greeting, MAX_CLOCK_OFFSET, Presences};
 use serde_json::{Value, json};
 
 use crate::call::AdminCall;
@@ -13,51 +11,32 @@ use crate::call::AdminCall;
 pub(crate) struct HostHealth {
     now: Timestamp,
     grace: Span,
-    greetings: HashMap<String, Greeting>,
-    faults: HashMap<String, String>,
-    last_locks: HashMap<String, u64>,
-    beats: HashMap<String, Heartbeat>,
+    presences: Presences,
 }
 
 impl AdminCall {
     /// Of one host, or of all.
     pub(crate) async fn host_health(&self, only: Option<&Host>) -> Result<HostHealth> {
-        let (store, mut greetings, mut beats) =
-            (&self.gateway.store, HashMap::new(), HashMap::new());
-        let (mut faults, mut last_locks) = (HashMap::new(), HashMap::new());
-        let mut note = |id: String, presence: Presence| {
-            last_locks.insert(id.clone(), presence.last_lock);
-            faults.extend(presence.fault.map(|it| (id.clone(), it)));
-            greetings.extend(presence.greeting.map(|it| (id, it)));
+        let (store, grace) = (&self.gateway.store, self.gateway.settings.renewal_grace);
+        let presences = match only {
+            Some(host) => Presences::read_one(store, host.id).await?,
+            None => Presences::read(store).await?,
         };
-        match only.map(|host| host.id.to_string()) {
-            Some(id) => note(id.clone(), store.get(id).await?.unwrap_or_default()),
-            None => store.scan(note).await?,
-        }
-        store.scan(|name, beat| drop(beats.insert(name, beat))).await?;
-        Ok(HostHealth {
-            now: store.now().await?,
-            grace: self.gateway.settings.renewal_grace,
-            greetings,
-            faults,
-            last_locks,
-            beats,
-        })
+        Ok(HostHealth { now: store.now().await?, grace, presences })
     }
 }
 
 impl HostHealth {
     pub(crate) fn is_connected(&self, host: &Host) -> bool {
-        self.greeting(host)
-            .is_some_and(|it| it.stands(self.beats.get(it.gateway.as_str()), self.now))
+        self.presences.is_connected(host.id, self.now)
     }
 
     pub(crate) fn has_lock(&self, host: &Host, number: u64) -> bool {
-        self.last_locks.get(&host.id.to_string()).copied().unwrap_or(0) >= number
+        self.presences.get(host.id).map_or(0, |it| it.last_lock) >= number
     }
 
     pub(crate) fn has_broken_wiring(&self, host: &Host) -> bool {
-        self.faults.contains_key(&host.id.to_string())
+        self.fault(host).is_some()
     }
 
     pub(crate) fn problem(&self, host: &Host) -> Option<&'static str> {
@@ -85,7 +64,7 @@ impl HostHealth {
             "forget_after": host.forget_after,
             "expires": host.expires, "generation": host.generation, "key": host.key,
             "connected": self.is_connected(host), "problem": self.problem(host),
-            "wiring": self.faults.get(&host.id.to_string()),
+            "wiring": self.fault(host),
             "since": greeting.map(|it| it.left.unwrap_or(it.time)),
             "gateway": greeting.map(|it| &it.gateway),
             "address": greeting.map(|it| &it.from),
@@ -104,6 +83,10 @@ impl HostHealth {
     }
 
     fn greeting(&self, host: &Host) -> Option<&Greeting> {
-        self.greetings.get(&host.id.to_string())
+        self.presences.get(host.id)?.greeting.as_ref()
+    }
+
+    fn fault(&self, host: &Host) -> Option<&str> {
+        self.presences.get(host.id)?.fault.as_deref()
     }
 }

@@ -71,27 +71,17 @@ pub(crate) async fn in_transaction<T: Send + 'static>(
     host: &Host,
     work: impl FnOnce(&mut AgentCall<'_, '_>) -> Result<T, CallError> + Send + 'static,
 ) -> Result<T, Refusal> {
-    in_transaction_with(gateway, Urgency::Normal, host, work).await
+    in_transaction_with(gateway, (Urgency::Normal, None), host, work).await
 }
 
 pub(crate) async fn in_transaction_with<T: Send + 'static>(
     gateway: &Arc<Gateway>,
-    urgency: Urgency,
+    (urgency, reads): (Urgency, Option<Reads>),
     host: &Host,
     work: impl FnOnce(&mut AgentCall<'_, '_>) -> Result<T, CallError> + Send + 'static,
 ) -> Result<T, Refusal> {
-    gateway.in_time(gateway.store.write_with(urgency, job_of(gateway, host, work))).await?
-}
-
-pub(crate) async fn in_transaction_reading<T: Send + 'static>(
-    gateway: &Arc<Gateway>,
-    host: &Host,
-    reads: Option<Reads>,
-    work: impl FnOnce(&mut AgentCall<'_, '_>) -> Result<T, CallError> + Send + 'static,
-) -> Result<T, Refusal> {
-    gateway
-        .in_time(gateway.store.write_reading(Urgency::Normal, reads, job_of(gateway, host, work)))
-        .await?
+    let job = job_of(gateway, host, work);
+    gateway.in_time(gateway.store.write_reading(urgency, reads, job)).await?
 }
 
 /// For a call that reads the host's `Presence`. A whole fleet makes these at once, after a restart
@@ -102,10 +92,8 @@ pub(crate) async fn reply_on_presence(
     host: &Host,
     request: impl FnOnce(&mut AgentCall<'_, '_>) -> Answer + Send + 'static,
 ) -> Reply {
-    let (key, job) = (host.id.to_string(), job_of(gateway, host, |it| Ok(request(it)?)));
-    let reads: Reads = Box::new(move |prefetch| prefetch.want::<Presence>(&key));
-    let reply = gateway.in_time(gateway.store.write_reading(urgency, Some(reads), job)).await;
-    reply.flatten().unwrap_or_else(Reply::from)
+    let how = (urgency, Some(Presence::reads(vec![host.id])));
+    in_transaction_with(gateway, how, host, |it| Ok(request(it)?)).await.unwrap_or_else(Reply::from)
 }
 
 fn job_of<T, W>(

@@ -6,7 +6,7 @@ use avouch_limiter::Budget;
 use avouch_policy::{Host, SeenAddress};
 use avouch_protocol::{Id, Refusal, Span, SshName, inventory::Description, wire::Reply};
 use avouch_state::{Gateway, Presence, Presences, limits, warn};
-use avouch_store::{Event, Reads, StoreError, Transaction, Urgency};
+use avouch_store::{Event, StoreError, Transaction, Urgency};
 
 use super::call::{AgentCall, Answer};
 
@@ -26,17 +26,12 @@ const AT_ONCE: usize = 50;
 /// among the logins.
 pub(crate) async fn release_addresses(gateway: &Arc<Gateway>) -> Result<(), StoreError> {
     let (store, directory) = (&gateway.store, gateway.store.directory());
-    let (now, mut presences) = (store.now().await?, Presences::read(store).await?);
-    let seems_gone = |host: &&Host| {
-        let (presence, beat) = presences.take(host.id);
-        !presence.greeting.is_some_and(|it| it.stands(beat, now))
-    };
+    let (now, presences) = (store.now().await?, Presences::read(store).await?);
+    let seems_gone = |host: &&Host| !presences.is_connected(host.id, now);
     let holders = directory.hosts.values().filter(|it| it.seen.iter().any(|it| it.is_current));
     let gone: Vec<_> = holders.filter(seems_gone).map(|it| it.id).collect();
     for hosts in gone.chunks(AT_ONCE).map(<[Id]>::to_vec) {
-        let keys: Vec<_> = hosts.iter().map(Id::to_string).collect();
-        let reads: Reads = Box::new(move |it| keys.iter().for_each(|key| it.want::<Presence>(key)));
-        let gateway = gateway.clone();
+        let (reads, gateway) = (Presence::reads(hosts.clone()), gateway.clone());
         let release = move |transaction: &mut Transaction<'_>| {
             let (gateway, directory) = (&*gateway, &*transaction.directory());
             hosts.iter().filter_map(|id| directory.host_with_id(id)).try_for_each(|host| {

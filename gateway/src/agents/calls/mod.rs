@@ -5,6 +5,7 @@ pub(crate) mod call;
 pub(crate) mod commands;
 pub(crate) mod description;
 pub(crate) mod enrolment;
+pub(crate) mod greeting;
 mod hello;
 pub(crate) mod inventory;
 mod logins;

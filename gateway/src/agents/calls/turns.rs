@@ -74,8 +74,9 @@ pub(crate) async fn take_turn(
         return Reply::Wait { wait };
     }
     let turn = move |call: &mut AgentCall<'_, '_>| Ok(call.turn(attempt, id, check)?);
-    let reply =
-        in_transaction_with(gateway, Urgency::Low, host, turn).await.unwrap_or_else(Reply::from);
+    let reply = in_transaction_with(gateway, (Urgency::Low, None), host, turn)
+        .await
+        .unwrap_or_else(Reply::from);
     if let Reply::Wait { wait } = reply {
         gateway.wait_cache.remember(same, wait);
     }

@@ -25,7 +25,7 @@ use super::{
     shared::{PendingReply, Shared},
 };
 use crate::agents::calls::{
-    call::{AgentCall, in_transaction, in_transaction_reading, reply_on_presence, reply_to_host},
+    call::{AgentCall, in_transaction, in_transaction_with, reply_on_presence, reply_to_host},
     commands::{Upload, take_command},
     own,
     passwords::take_step,
@@ -179,7 +179,8 @@ impl AgentSession {
             Err(reason) => Ok(Vouched::Reply(call.reject_assertion(reason, from)?)),
         };
         async move {
-            let vouched = in_transaction_reading(&gateway, &host, reads, vouch).await;
+            let vouched =
+                in_transaction_with(&gateway, (Urgency::Normal, reads), &host, vouch).await;
             if let Ok(Vouched::Certify { key, ticket, .. }) = &vouched
                 && let Some(expected) = connections.expecting(&ticket.target)
             {
@@ -251,12 +252,14 @@ async fn serve(
     Ok(match request {
         Request::Check(presented) => {
             let reads = gateway.store.is_remote().then(|| reads::of_ticket(&host.name, &presented));
-            in_transaction_reading(gateway, host, reads, move |it| Ok(it.check(&presented)?))
-                .await?
+            in_transaction_with(gateway, (Urgency::Normal, reads), host, move |it| {
+                Ok(it.check(&presented)?)
+            })
+            .await?
         }
         Request::Redeem { presented, attempt } => {
             let reads = gateway.store.is_remote().then(|| reads::of_ticket(&host.name, &presented));
-            in_transaction_reading(gateway, host, reads, move |call| {
+            in_transaction_with(gateway, (Urgency::Normal, reads), host, move |call| {
                 Ok(call.redeem(&presented, attempt)?)
             })
             .await?

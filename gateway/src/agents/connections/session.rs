@@ -3,12 +3,12 @@
 use std::{net::IpAddr, sync::Arc, time::Duration};
 
 use avouch_protocol::{
-    Id, Port, PublicKey, Refusal, Timestamp,
+    Id, PublicKey, Refusal, Timestamp,
     assertion::Binding,
     wire::{self, Hello, HostKeys, Reply, Request},
 };
 use avouch_state::Gateway;
-use avouch_store::{Event, Kind, StoreError, Transaction, Urgency};
+use avouch_store::{StoreError, Transaction, Urgency};
 use futures_util::{
     FutureExt,
     future::{BoxFuture, ready},
@@ -21,8 +21,9 @@ use super::{
     shared::{PendingReply, Shared},
 };
 use crate::agents::calls::{
-    call::{commit_in_time, reply_on_presence},
+    call::commit_in_time,
     enrolment::{Application, enroll, renew},
+    greeting::{Caller, greet},
 };
 
 /// How long, and for how many requests, a connection lasts without a host's greeting.
@@ -95,34 +96,9 @@ impl Session {
         if hello.version < wire::VERSION || matches!(self.peer, Peer::Host(_)) {
             return Err(Refusal::Unsupported);
         }
-        let (gateway, run, from) = (&self.shared.gateway, hello.instance, Port::from(self.from));
-        let (version, mark) = (hello.version, hello.mark);
-        // This comes first, since the store may be from before the host's enrolment.
-        let current = gateway.store.write(move |transaction| {
-            let directory = transaction.directory();
-            let name = directory.host_with_key(&key).map_or("a host", |it| it.name.as_str());
-            let is_behind = mark.map_or(Ok(false), |mark| transaction.is_behind(name, &mark))?;
-            Ok((!is_behind).then_some(directory))
-        });
-        let directory = gateway.in_time(current).await?.ok_or(Refusal::Unavailable)?;
-        // One of our authorities certified this key, so if no host has it, its host was replaced.
-        let host = match directory.host_with_key(&key) {
-            Some(host) if host.revoked.is_none() => Arc::new(host.clone()),
-            host => {
-                let (host, port) = (host.map(|host| host.name.clone()), Some(from));
-                let refused = Event::of(Kind::Refused).because(Refusal::HostRevoked);
-                gateway.refusal_counter.count(Event { host, port, ..refused });
-                return Err(Refusal::HostRevoked);
-            }
-        };
-        let connection = Id::random();
-        let greeted = reply_on_presence(gateway, Urgency::Normal, &host, move |it| {
-            it.hello(&hello, from, connection)
-        })
-        .await;
-        // On a full disk no greeting can be recorded, and the host must still hear of locks.
-        let is_excused = |why: &Refusal| *why == Refusal::Unavailable && gateway.store.is_full();
-        greeted.refusal().filter(|why| !is_excused(why)).map_or(Ok(()), Err)?;
+        let (version, run, connection) = (hello.version, hello.instance, Id::random());
+        let caller = Caller { key, from: self.from.into(), connection };
+        let host = greet(&self.shared.gateway, caller, hello).await?;
         Ok(AgentSession::new(
             (host, version),
             (run, connection),
