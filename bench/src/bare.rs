@@ -1,5 +1,5 @@
-//! The least that a gateway could be. It verifies an assertion, syncs it to a table with no index,
-//! and signs a certificate. It has no people, rules, limits, tickets to redeem or audit to search.
+//! The least that a gateway could be. It verifies an assertion, syncs it to a store, and signs a
+//! certificate. It has no people, rules or limits, and decides nothing.
 
 use std::{
     net::SocketAddr,
@@ -14,15 +14,16 @@ use avouch_protocol::{
     transport::{Channel, Identity, Listener, ServerTls},
     wire::{self, Envelope, Reply, Request},
 };
-use avouch_tests::bin_dir;
-use tempfile::TempDir;
 use tokio::{
     io::BufReader,
     runtime::{self, Runtime},
     sync::mpsc::{UnboundedSender, unbounded_channel},
 };
 
-use crate::client::Host;
+use crate::{
+    bare_store::{BareStore, Entry},
+    client::Host,
+};
 
 const DAY: Span = Span::days(1);
 
@@ -30,28 +31,26 @@ pub(crate) struct Bare {
     pub(crate) address: SocketAddr,
     keyring: Arc<Keyring>,
     runtime: Option<Runtime>,
-    _folder: TempDir,
 }
 
 /// The ID of a request, and the key to certify if it is an assertion.
 type Due = (u64, Option<PublicKey>);
 
 struct Row {
-    body: Vec<u8>,
+    entry: Entry,
     due: Due,
     connection: UnboundedSender<Due>,
 }
 
 impl Bare {
-    pub(crate) fn start() -> Result<Self> {
+    pub(crate) fn start(store: BareStore) -> Result<Self> {
         let (now, key) = (Timestamp::now(), SigningKey::generate());
         let keyring = Arc::new(Keyring::generate(now)?);
         let chain = keyring.certify_gateway(&key.public(), &[], now, DAY)?;
         let tls = ServerTls::new(Identity { chain: &chain, key: &key }, &keyring.issuers())?;
 
-        let (folder, (rows, waiting)) = (tempfile::tempdir_in(bin_dir())?, mpsc::channel());
-        let store = rusqlite::Connection::open(folder.path().join("store"))?;
-        thread::spawn(move || commit(&store, &waiting));
+        let (rows, waiting) = mpsc::channel();
+        thread::spawn(move || commit(store, &waiting));
 
         let runtime = runtime::Builder::new_multi_thread().enable_all().build()?;
         let _inside = runtime.enter();
@@ -65,7 +64,7 @@ impl Bare {
                 );
             }
         });
-        Ok(Self { address, keyring, runtime: Some(runtime), _folder: folder })
+        Ok(Self { address, keyring, runtime: Some(runtime) })
     }
 
     pub(crate) fn host(&self) -> Result<Host> {
@@ -90,8 +89,10 @@ async fn serve(channel: Channel, keyring: &Keyring, rows: mpsc::Sender<Row>) -> 
         while let Some(body) = frame::read(&mut reader, frame::MAX_REQUEST).await? {
             match frame::decode(&body)? {
                 Envelope { id, body: Request::Vouch { assertion } } => {
-                    let due = (id, assertion.open(&host)?.ask.ssh.map(|it| it.key));
-                    rows.send(Row { body, due, connection: connection.clone() })?;
+                    let ask = assertion.open(&host)?.ask;
+                    let due = (id, ask.ssh.as_ref().map(|it| it.key));
+                    let entry = Entry { request: body, uid: ask.caller.uid };
+                    rows.send(Row { entry, due, connection: connection.clone() })?;
                 }
                 Envelope { id, .. } => connection.send((id, None))?,
             }
@@ -118,16 +119,10 @@ async fn serve(channel: Channel, keyring: &Keyring, rows: mpsc::Sender<Row>) -> 
     tokio::try_join!(read, write).map(drop)
 }
 
-fn commit(store: &rusqlite::Connection, waiting: &mpsc::Receiver<Row>) -> Result<()> {
-    store.execute_batch(
-        "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; CREATE TABLE t (x)",
-    )?;
-    let mut insert = store.prepare("INSERT INTO t VALUES (?1)")?;
+fn commit(mut store: BareStore, waiting: &mpsc::Receiver<Row>) -> Result<()> {
     for first in waiting {
         let batch: Vec<_> = [first].into_iter().chain(waiting.try_iter().take(1023)).collect();
-        store.execute_batch("BEGIN")?;
-        batch.iter().try_for_each(|row| insert.execute([&row.body]).map(drop))?;
-        store.execute_batch("COMMIT")?;
+        store.commit(batch.iter().map(|row| &row.entry))?;
         for Row { due, connection, .. } in batch {
             let _ = connection.send(due);
         }

@@ -40,6 +40,8 @@ pub(crate) struct Host {
 
 pub(crate) struct Connection {
     binding: Binding,
+    /// As the gateway gave it in its welcome.
+    pub(crate) heartbeat: Duration,
     outbox: mpsc::UnboundedSender<Vec<u8>>,
     calls: Arc<Mutex<Calls>>,
     _tasks: JoinSet<Option<()>>,
@@ -104,7 +106,9 @@ impl Host {
             now: Timestamp::now(),
         };
         match timeout(HANDSHAKE, connection.call(Request::Hello(hello))).await?? {
-            Reply::Welcome { .. } => Ok(connection),
+            Reply::Welcome { heartbeat, .. } => {
+                Ok(Connection { heartbeat: heartbeat.duration(), ..connection })
+            }
             other => bail!(other.into_refusal()),
         }
     }
@@ -168,7 +172,7 @@ impl Connection {
             *shared.lock().ok()? = Calls { has_ended: true, ..Calls::default() };
             None
         });
-        Ok(Self { binding, outbox, calls, _tasks: tasks })
+        Ok(Self { binding, heartbeat: KEEP_ALIVE, outbox, calls, _tasks: tasks })
     }
 
     pub(crate) async fn call(&self, request: Request) -> Result<Reply> {

@@ -15,10 +15,13 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 
 use crate::{
     bare::Bare,
+    bare_store::BareStore,
     client::{Connection, Host},
     figures::Samples,
     load::{self, HOSTS},
 };
+
+const PEOPLE: usize = 1000;
 
 /// As many hosts as a load has, at a bare gateway.
 pub(crate) struct BareLoad {
@@ -27,8 +30,8 @@ pub(crate) struct BareLoad {
 }
 
 impl BareLoad {
-    pub(crate) async fn new() -> Result<Self> {
-        let (gateway, mut hosts) = (Bare::start()?, Vec::new());
+    pub(crate) async fn new(store: BareStore) -> Result<Self> {
+        let (gateway, mut hosts) = (Bare::start(store)?, Vec::new());
         for _ in 0..HOSTS {
             let host = gateway.host()?;
             let connection = host.connect(gateway.address).await?;
@@ -42,7 +45,8 @@ impl BareLoad {
         let once = async |client: usize| {
             let (host, connection) = &self.hosts[client % HOSTS];
             let ssh = SshAsk { key: SigningKey::generate().public(), host: host.credentials.id };
-            let reply = host.vouch(connection, load::ask(client, host, Some(ssh))?).await?;
+            let reply =
+                host.vouch(connection, load::ask(client % PEOPLE, host, Some(ssh))?).await?;
             reply.refusal().map_or(Ok(()), |reason| bail!(reason))
         };
         Ok(load::keep_going(at_once, length, once).await?.0)
@@ -51,7 +55,7 @@ impl BareLoad {
 
 /// Connections a second to a bare gateway, each with its greeting.
 pub(crate) async fn handshakes(count: usize, at_once: usize) -> Result<f64> {
-    let gateway = Bare::start()?;
+    let gateway = Bare::start(BareStore::plain()?)?;
     let (host, start) = (gateway.host()?, Instant::now());
     let each = stream::iter(0..count).map(|_| host.connect_once(gateway.address));
     let held: Vec<_> = each.buffer_unordered(at_once).try_collect().await?;

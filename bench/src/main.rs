@@ -1,6 +1,7 @@
 //! Measures Avouch and its peers side by side. `bench/run` starts it; `docs/figures.md` explains it.
 
 mod bare;
+mod bare_store;
 mod client;
 mod cluster;
 mod distance;

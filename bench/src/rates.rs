@@ -17,6 +17,7 @@ use futures_util::{StreamExt, stream::FuturesUnordered};
 use tokio::time::{interval, sleep};
 
 use crate::{
+    bare_store::BareStore,
     figures::{Samples, print},
     floors::BareLoad,
     gateway::Gateway,
@@ -49,14 +50,24 @@ pub(crate) async fn beside_the_peers() -> Result<()> {
         ("ssh tickets, PostgreSQL", postgres, Work::SshTicket),
         ("whole logins, PostgreSQL", postgres, Work::Login),
     ];
-    let bare = BareLoad::new().await?;
-    let [mut kdc, mut munge, mut floor] = <[Samples; 3]>::default();
+    sqlite.0.once(Work::SshTicket).await?;
+    let mut floors = [
+        ("ssh tickets, from a bare gateway", BareLoad::new(BareStore::plain()?).await?),
+        (
+            "the same, storing a gateway's rows",
+            BareLoad::new(BareStore::like(&sqlite.0.gateway)?).await?,
+        ),
+    ]
+    .map(|(name, load)| (name, load, Samples::default()));
+    let [mut kdc, mut munge] = <[Samples; 2]>::default();
     let mut rates = ours.map(|_| (Samples::default(), Samples::default()));
     for round in 0..=ROUNDS {
         let keep = |samples: &mut Samples, rate| samples.0.extend((round > 0).then_some(rate));
         keep(&mut kdc, peers::kdc_rate(&host, SECONDS));
         keep(&mut munge, peers::munge_rate(&host, SECONDS));
-        keep(&mut floor, bare.run(AT_ONCE, ROUND).await?);
+        for (_, load, rates) in &mut floors {
+            keep(rates, load.run(AT_ONCE, ROUND).await?);
+        }
         for ((name, (load, at_once), work), (rates, times)) in ours.iter().zip(&mut rates) {
             let (rate, taken) = load.run(*work, *at_once, ROUND).await.context(*name)?;
             keep(rates, rate);
@@ -65,8 +76,10 @@ pub(crate) async fn beside_the_peers() -> Result<()> {
     }
     kdc.print_rates("MIT KDC, service tickets");
     munge.print_rates("MUNGE, encode and decode");
-    floor.print_rates("ssh tickets, from a bare gateway");
-    print("", format!("{:.2} times the KDC's", floor.median() / kdc.median()));
+    for (name, _, rates) in floors {
+        rates.print_rates(name);
+        print("", format!("{:.2} times the KDC's", rates.median() / kdc.median()));
+    }
     for ((name, ..), (rates, times)) in ours.iter().zip(rates) {
         rates.print_rates(name);
         print(

@@ -36,7 +36,7 @@ static AGENTS: std::sync::LazyLock<usize> = std::sync::LazyLock::new(|| {
 });
 
 /// One thread plays every agent, and with more handshakes at once it misses its own deadlines.
-const AT_ONCE: usize = 48;
+const AT_ONCE: usize = 96;
 static DIALLING: Semaphore = Semaphore::const_new(AT_ONCE);
 
 type Connected = Arc<[AtomicBool]>;
@@ -148,6 +148,7 @@ async fn stay_connected(host: Host, gateway: SocketAddr, held: HeldViews, connec
         };
         connected.store(true, Relaxed);
         let ping = async {
+            sleep(connection.heartbeat).await;
             while let Ok(Ok(Reply::Pong { heartbeat, .. })) =
                 timeout(Duration::from_secs(3), connection.call(Request::Ping)).await
             {
