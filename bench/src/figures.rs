@@ -23,6 +23,16 @@ impl Samples {
         self.percentile(50)
     }
 
+    /// Each over the other's of the same round, which met much the same machine.
+    pub(crate) fn over(&self, other: &Self) -> Self {
+        Self(self.0.iter().zip(&other.0).map(|(own, other)| own / other).collect())
+    }
+
+    pub(crate) fn print_ratios(&self, name: &str) {
+        let [low, median, high] = [25, 50, 75].map(|it| self.percentile(it));
+        print(name, format!("median {median:.2}, quartiles {low:.2} and {high:.2}"));
+    }
+
     pub(crate) fn print_times(&self, name: &str) {
         println!(
             "  {name:<52} median {:.2} ms, p99 {:.2} ms, of {}",

@@ -25,7 +25,7 @@ use crate::{
     peers,
 };
 
-const ROUNDS: usize = 5;
+const ROUNDS: usize = 9;
 const SECONDS: u64 = 4;
 const ROUND: Duration = Duration::from_secs(SECONDS);
 
@@ -78,18 +78,12 @@ pub(crate) async fn beside_the_peers() -> Result<()> {
     munge.print_rates("MUNGE, encode and decode");
     for (name, _, rates) in floors {
         rates.print_rates(name);
-        print("", format!("{:.2} times the KDC's", rates.median() / kdc.median()));
+        rates.over(&kdc).print_ratios("  over the KDC's");
     }
     for ((name, ..), (rates, times)) in ours.iter().zip(rates) {
         rates.print_rates(name);
-        print(
-            "",
-            format!(
-                "{:.2} times the KDC's; p99 {:.0} ms",
-                rates.median() / kdc.median(),
-                times.percentile(99)
-            ),
-        );
+        rates.over(&kdc).print_ratios("  over the KDC's");
+        print("  p99", format!("{:.0} ms", times.percentile(99)));
     }
     Ok(())
 }
@@ -111,11 +105,7 @@ pub(crate) async fn against_another_build() -> Result<()> {
             }
             ratios.0.extend((round > 0).then_some(rates[0] / rates[1]));
         }
-        let [low, median, high] = [25, 50, 75].map(|it| ratios.percentile(it));
-        print(
-            &format!("{name}, SQLite, over the other's"),
-            format!("median {median:.3}, quartiles {low:.3} and {high:.3}"),
-        );
+        ratios.print_ratios(&format!("{name}, SQLite, over the other's"));
     }
     Ok(())
 }

@@ -56,13 +56,7 @@ pub(crate) async fn under_logins() -> Result<()> {
         let quiet = logins_until(&load, sleep(Duration::from_secs(5))).await?;
         report(&format!("{store}, no sync"), &quiet);
         for name in ["the first sync", "a sync with no change"] {
-            let (folder, start) = (load.gateway.folder.path().to_owned(), Instant::now());
-            let mut sync = tokio::task::spawn_blocking(move || run(&folder, "sync"));
-            let mut result = None;
-            let times = logins_until(&load, async { result = Some((&mut sync).await) }).await?;
-            result.context("no result")???;
-            print(&format!("{store}, {name}"), format!("{:.1} s", start.elapsed().as_secs_f64()));
-            report("  logins meanwhile", &times);
+            time_beside_logins(&load, &format!("{store}, {name}"), "sync".into()).await?;
         }
         let members = load.gateway.admin("group show g7 --json")?;
         ensure!(members.contains("person7\""), "the sync left a group out");
@@ -86,19 +80,22 @@ pub(crate) async fn import_under_logins() -> Result<()> {
             &format!("{store}, no import"),
             &logins_until(&load, sleep(Duration::from_secs(12))).await?,
         );
-        let (command, start, mut result) =
-            (format!("user import {}/rows", folder.display()), Instant::now(), None);
-        let disk = DiskProbe::start(&folder)?;
-        let import = tokio::task::spawn_blocking(move || run(&folder, &command));
-        let times = logins_until(&load, async { result = Some(import.await) }).await?;
-        result.context("no result")???;
-        print(
-            &format!("{store}, an import of 100,000 rows"),
-            format!("{:.1} s", start.elapsed().as_secs_f64()),
-        );
-        report("  logins meanwhile", &times);
-        report("  syncs of one page meanwhile", &disk.finish()?);
+        let command = format!("user import {}/rows", folder.display());
+        time_beside_logins(&load, &format!("{store}, an import of 100,000 rows"), command).await?;
     }
+    Ok(())
+}
+
+/// Times an officer's command, the logins meanwhile, and the disk that they wait for.
+async fn time_beside_logins(load: &Load, name: &str, command: String) -> Result<()> {
+    let folder = load.gateway.folder.path().to_owned();
+    let (disk, start, mut result) = (DiskProbe::start(&folder)?, Instant::now(), None);
+    let running = tokio::task::spawn_blocking(move || run(&folder, &command));
+    let times = logins_until(load, async { result = Some(running.await) }).await?;
+    result.context("no result")???;
+    print(name, format!("{:.1} s", start.elapsed().as_secs_f64()));
+    report("  logins meanwhile", &times);
+    report("  syncs of one page meanwhile", &disk.finish()?);
     Ok(())
 }
 
