@@ -2,10 +2,11 @@
 
 use std::{
     fs,
-    net::{SocketAddr, TcpListener},
+    net::{SocketAddr, TcpListener, UdpSocket},
     os::unix::process::CommandExt,
     path::Path,
     process::{Child, Command, Stdio},
+    sync::atomic::{AtomicU16, Ordering::Relaxed},
     time::Duration,
 };
 
@@ -99,7 +100,7 @@ impl Gateway {
         database: Option<String>,
         postgres: Option<Postgres>,
     ) -> Result<Self> {
-        let address = TcpListener::bind("127.0.0.1:0")?.local_addr()?;
+        let address = free_address()?;
         let settings = format!(
             "listen = '{address}'\nconsole.listen = '127.0.0.1:0'\nmetrics.listen = '127.0.0.1:0'\n{more_settings}"
         );
@@ -144,6 +145,16 @@ impl Gateway {
         fs::write(&file, text)?;
         self.admin(&format!("{words} {}", file.display()))
     }
+}
+
+/// For another process to listen on. It is below the ports that the kernel gives to clients, so none
+/// of ours takes it first.
+pub(crate) fn free_address() -> Result<SocketAddr> {
+    static NEXT: AtomicU16 = AtomicU16::new(20_000);
+    (0..1000)
+        .map(|_| SocketAddr::from(([127, 0, 0, 1], NEXT.fetch_add(1, Relaxed))))
+        .find(|it| TcpListener::bind(it).is_ok() && UdpSocket::bind(it).is_ok())
+        .context("no port is free")
 }
 
 fn avouch(folder: &Path) -> Command {

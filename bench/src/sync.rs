@@ -3,7 +3,7 @@
 use std::{
     fmt::Write as _,
     fs,
-    net::{SocketAddr, TcpListener, TcpStream},
+    net::{SocketAddr, TcpStream},
     process::{Child, Command},
     time::{Duration, Instant},
 };
@@ -15,7 +15,7 @@ use tokio::time::sleep;
 use crate::{
     figures::{Samples, print},
     floors::DiskProbe,
-    gateway::{Gateway, run},
+    gateway::{Gateway, free_address, run},
     load::{Load, Work},
 };
 
@@ -49,7 +49,7 @@ struct Slapd {
 pub(crate) async fn under_logins() -> Result<()> {
     for (on_postgres, store) in [(false, "SQLite"), (true, "PostgreSQL")] {
         // The gateway's own first try finds no server yet, and its next is a day away.
-        let address = TcpListener::bind("127.0.0.1:0")?.local_addr()?;
+        let address = free_address()?;
         let settings = format!("[ldap]\nurl = 'ldap://{address}'\nbase = '{BASE}'\nevery = '1d'");
         let load = Load::on(Gateway::start_with(on_postgres, &settings).await?, 1000).await?;
         let _slapd = Slapd::start(address).await?;
