@@ -37,16 +37,20 @@ async fn check_and_run(
     while let Command::Exactly(inner) = command {
         command = *inner;
     }
-    if actor.is_owner() && gateway.store.directory().is_halted {
-        return run(gateway, actor, command, Urgency::Recovery).await;
-    }
+    // Root's commands go on in a halt, which may begin while one is under way.
     if !command.shuts_out() {
-        return run(gateway, actor, command, Urgency::Normal).await;
+        let urgency = if actor.is_owner() { Urgency::Recovery } else { Urgency::Normal };
+        return run(gateway, actor, command, urgency).await;
     }
     let copy = serde_json::to_value(&command)?;
     loop {
         let (store, command) = (&gateway.store, Command::deserialize(&copy)?);
         match run(gateway, actor, command, Urgency::Critical).await {
+            Err(error)
+                if actor.is_owner() && matches!(error.downcast_ref(), Some(StoreError::Halted)) =>
+            {
+                return run(gateway, actor, Command::deserialize(&copy)?, Urgency::Recovery).await;
+            }
             Err(error)
                 if error.is::<StoreError>() && store.is_full() && store.draw_on_reserve() => {}
             outcome => return outcome,

@@ -151,6 +151,32 @@ async fn a_running_gateway_undoes_a_roll_back_of_the_whole_database() {
 }
 
 #[tokio::test]
+async fn a_command_of_roots_that_is_under_way_outlives_a_halt() {
+    let scene = Scene::new().await;
+    let mut peer = Peer::greet(&scene.rig, &scene.ws1).await.unwrap();
+    let Ok(Reply::Pong { mark: Some(mark), .. }) = peer.line.call(Request::Ping).await else {
+        panic!("no mark")
+    };
+    for command in ["user list", "user add carol", "user lock bob --timeout 0s"] {
+        let rig = scene.start_after(PUT_ALL_BACK, &[]).await;
+        let (began, has_begun) = tokio::sync::oneshot::channel();
+        let (go, wait) = std::sync::mpsc::channel();
+        let halt = rig.gateway.store.write(move |it| {
+            began.send(()).unwrap();
+            wait.recv().unwrap();
+            it.is_behind("ws1", &mark)
+        });
+        let meanwhile = async {
+            has_begun.await.unwrap();
+            tokio::join!(biased; rig.try_admin(command), async { go.send(()).unwrap() }).0
+        };
+        let (halted, outcome) = tokio::join!(halt, meanwhile);
+        assert!(halted.unwrap() && rig.gateway.store.directory().is_halted);
+        assert_eq!(outcome.err().map(|it| it.to_string()), None, "{command}");
+    }
+}
+
+#[tokio::test]
 async fn a_roll_back_before_a_start_is_caught_by_the_gateways_own_file_or_by_a_hosts_mark() {
     let scene = Scene::new().await;
     let by_file = scene.start_after(PUT_ALL_BACK, &["revision"]).await;
