@@ -4,7 +4,7 @@ use std::{path::PathBuf, time::Duration};
 
 use avouch_protocol::{
     Refusal, Span,
-    wire::{Reply, Request},
+    wire::{Mark, Reply, Request},
 };
 use avouch_store::Kind;
 use rusqlite::Connection;
@@ -56,6 +56,15 @@ impl Scene {
         rig.admin("user lock bob --timeout 0s; rule remove 2; token revoke ci").await;
         rig.admin(&format!("host withdraw {}", invitation.as_str().unwrap())).await;
         Self { rig, ws1, old, folder }
+    }
+
+    /// What ws1 is given to show which state it has seen.
+    async fn mark(&self) -> Mark {
+        let mut peer = Peer::greet(&self.rig, &self.ws1).await.unwrap();
+        let Ok(Reply::Pong { mark: Some(mark), .. }) = peer.line.call(Request::Ping).await else {
+            panic!("no mark")
+        };
+        mark
     }
 
     fn tamper(&self, store: &Connection, sql: &str) {
@@ -153,10 +162,7 @@ async fn a_running_gateway_undoes_a_roll_back_of_the_whole_database() {
 #[tokio::test]
 async fn a_command_of_roots_that_is_under_way_outlives_a_halt() {
     let scene = Scene::new().await;
-    let mut peer = Peer::greet(&scene.rig, &scene.ws1).await.unwrap();
-    let Ok(Reply::Pong { mark: Some(mark), .. }) = peer.line.call(Request::Ping).await else {
-        panic!("no mark")
-    };
+    let mark = scene.mark().await;
     for command in ["user list", "user add carol", "user lock bob --timeout 0s"] {
         let rig = scene.start_after(PUT_ALL_BACK, &[]).await;
         let (began, has_begun) = tokio::sync::oneshot::channel();
@@ -182,15 +188,11 @@ async fn a_roll_back_before_a_start_is_caught_by_the_gateways_own_file_or_by_a_h
     let by_file = scene.start_after(PUT_ALL_BACK, &["revision"]).await;
     wait_for_alert(&by_file, "this gateway has seen a change").await;
 
-    let Ok(Reply::Pong { mark: Some(mark), .. }) =
-        Peer::greet(&scene.rig, &scene.ws1).await.unwrap().line.call(Request::Ping).await
-    else {
-        panic!("no mark")
-    };
+    let mark = scene.mark().await;
     let junk = "INSERT INTO directory VALUES ('junk', '', 1, 1, '')";
     let by_mark = scene.start_after(&format!("{PUT_ALL_BACK}; {junk}"), &[]).await;
     by_mark.admin("user add later").await;
-    let invented = avouch_protocol::wire::Mark { revision: mark.revision + 1, ..mark };
+    let invented = Mark { revision: mark.revision + 1, ..mark };
     Peer::greet(&by_mark, &Identity { mark: Some(invented), ..scene.ws1.clone() }).await.unwrap();
     let ws1 = Identity { mark: Some(mark), ..scene.ws1.clone() };
     for rig in [by_file, by_mark] {
