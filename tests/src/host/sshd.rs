@@ -1,23 +1,36 @@
 //! Debian's sshd, with its stock settings.
 
-use crate::{Host, quote, wait_until};
+use crate::{Host, quote, wait_for, wait_until};
 
 const PID_FILE: &str = "/run/sshd.pid";
+
+/// An agent holds it while it edits sshd's files and reloads sshd.
+const WIRING_LOCK: &str = "/var/lib/avouch/agent/ssh/lock";
 
 impl Host {
     /// Starts sshd as a machine without systemd does. It logs to [`Host::syslog`].
     #[track_caller]
     pub fn start_sshd(&self) {
         self.script("/usr/sbin/sshd").without_login().run().ok();
-        // The file is written once the sockets listen.
-        wait_until("sshd listens", || self.sh(&format!("test -s {PID_FILE}")).succeeded());
+        self.wait_for_sshd();
+    }
+
+    /// Gives its PID. The file is written once the sockets listen, and is away during a reload.
+    #[track_caller]
+    fn wait_for_sshd(&self) -> u32 {
+        wait_for("sshd to listen", || {
+            self.sh(&format!("cat {PID_FILE}")).stdout.trim().parse().ok()
+        })
     }
 
     /// Stops the listener; logins under way go on.
     #[track_caller]
     pub fn stop_sshd(&self) {
-        self.sh(&format!("kill $(cat {PID_FILE})")).ok();
-        wait_until("sshd has stopped", || !self.exists(PID_FILE));
+        // Or the reload for an edit that the test has seen could hit the next sshd, under a login.
+        self.sh(&format!("test ! -e {WIRING_LOCK} || flock {WIRING_LOCK} true")).ok();
+        let pid = self.wait_for_sshd();
+        // A signal that comes as a reload begins is forgotten, so it is sent until the end.
+        wait_until("sshd has stopped", || !self.sh(&format!("kill {pid}")).succeeded());
     }
 
     /// Unlike SIGHUP, this returns only when changed settings are in force.

@@ -30,6 +30,19 @@ fn ssh_by_key_works_once_the_key_is_authorized() {
 }
 
 #[test]
+fn an_sshd_that_is_reading_its_settings_again_can_be_stopped() {
+    let (_, db1) = client_and_server();
+    // It has closed its port and removed its PID file, and reads the pipe until the writer ends.
+    db1.sh("mkfifo /etc/ssh/sshd_config.d/slow.conf; kill -HUP $(cat /run/sshd.pid)").ok();
+    let slow = "cd /etc/ssh/sshd_config.d; exec 3>slow.conf; rm slow.conf; echo reading; sleep 1";
+    db1.spawn("writer", slow).wait_for_log("reading");
+
+    db1.stop_sshd();
+    assert_eq!(db1.syslog().matches("Received SIGHUP").count(), 1);
+    db1.sh("pgrep -x sshd").fails();
+}
+
+#[test]
 fn ssh_by_password_is_checked_by_pam_and_logged_with_its_source() {
     let (ws1, db1) = client_and_server();
     db1.set_password("asmith", "right");
