@@ -100,9 +100,8 @@ pub fn set_database(dirs: &Dirs, database: String) -> Result<()> {
     let node = Node::new(old.member, Some(database))?;
     let store = Store::open(folder.location(node.database.as_deref()), &folder.opener()?)?;
     let event = Actor::of_this_process(&node.member.name).did("gateway set-database");
-    let recorded = store.write_with(avouch_store::Urgency::Recovery, |transaction| {
-        Ok::<_, StoreError>(transaction.record(event))
-    });
+    let store = store.despite_halt();
+    let recorded = store.write(|transaction| Ok::<_, StoreError>(transaction.record(event)));
     tokio::runtime::Builder::new_current_thread().build()?.block_on(recorded)?;
     folder.write_node(&node)
 }
@@ -209,7 +208,8 @@ fn enter(
     let store = Store::open(folder.location(node.database.as_deref()), opener)?;
     folder.keep_master_key(&opener.masters[0])?;
     let (member, actor) = (node.member.clone(), Actor::of_this_process(&node.member.name));
-    let listed = store.write_with(avouch_store::Urgency::Recovery, move |transaction| {
+    let store = store.despite_halt();
+    let listed = store.write(move |transaction| {
         let before: Option<Value> =
             transaction.directory().gateways.get(&member.name).map(|it| json!(it));
         prepare(transaction)?;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use anyhow::Result;
 use avouch_policy::Rank;
 use avouch_state::Gateway;
-use avouch_store::{Event, Snapshot, Transaction, Urgency};
+use avouch_store::{Event, Snapshot, Store, Transaction, Urgency};
 use serde::Serialize;
 
 use crate::{
@@ -19,6 +19,8 @@ use crate::{
 /// One command of one caller who is allowed to give it. Only [`Gateway::execute`] makes one.
 pub(crate) struct AdminCall {
     pub(crate) gateway: Arc<Gateway>,
+    /// The gateway's. If the caller is root, it works in a halt too.
+    pub(crate) store: Arc<Store>,
     pub(crate) actor: Actor,
     pub(crate) needs: Rank,
     pub(crate) urgency: Urgency,
@@ -46,7 +48,7 @@ impl AdminCall {
                 None => change(transaction).map(Ok),
             }
         };
-        Ok(self.gateway.store.write_with(self.urgency, job).await??)
+        Ok(self.store.write_with(self.urgency, job).await??)
     }
 }
 

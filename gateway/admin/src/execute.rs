@@ -37,20 +37,13 @@ async fn check_and_run(
     while let Command::Exactly(inner) = command {
         command = *inner;
     }
-    // Root's commands go on in a halt, which may begin while one is under way.
     if !command.shuts_out() {
-        let urgency = if actor.is_owner() { Urgency::Recovery } else { Urgency::Normal };
-        return run(gateway, actor, command, urgency).await;
+        return run(gateway, actor, command, Urgency::Normal).await;
     }
     let copy = serde_json::to_value(&command)?;
     loop {
         let (store, command) = (&gateway.store, Command::deserialize(&copy)?);
         match run(gateway, actor, command, Urgency::Critical).await {
-            Err(error)
-                if actor.is_owner() && matches!(error.downcast_ref(), Some(StoreError::Halted)) =>
-            {
-                return run(gateway, actor, Command::deserialize(&copy)?, Urgency::Recovery).await;
-            }
             Err(error)
                 if error.is::<StoreError>() && store.is_full() && store.draw_on_reserve() => {}
             outcome => return outcome,
@@ -64,7 +57,11 @@ async fn run(
     mut command: Command,
     urgency: Urgency,
 ) -> Result<Outcome> {
-    let current = gateway.store.write_with(urgency, |it| expire(it).map(|()| it.directory()));
+    let store = match actor.is_owner() {
+        true => Arc::new(gateway.store.despite_halt()),
+        false => gateway.store.clone(),
+    };
+    let current = store.write_with(urgency, |it| expire(it).map(|()| it.directory()));
     let directory = current.await?;
     let needs = command.needs(actor);
     let rank = actor
@@ -79,6 +76,7 @@ async fn run(
             .then(|| Arc::new(Scrutiny { waits, command: json!(command) }));
     let call = AdminCall {
         gateway: gateway.clone(),
+        store,
         actor: actor.clone(),
         needs,
         urgency,

@@ -26,7 +26,7 @@ impl AdminCall {
         if self.gateway.settings.alerts.smtp.is_empty() {
             return Err(unsent("gateway.toml names no mail server"));
         }
-        Ok(Letter::new(&self.gateway.store, (person.clone(), contact), words, is_secret))
+        Ok(Letter::new(&self.store, (person.clone(), contact), words, is_secret))
     }
 
     pub(crate) async fn try_to_send(&self, letter: Letter) -> Progress {

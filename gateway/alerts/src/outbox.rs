@@ -192,7 +192,7 @@ impl Outbox {
             transaction.put(&key, &cursor, Timestamp::MAX);
             Ok(result)
         };
-        self.courier.store.write_with(avouch_store::Urgency::Recovery, job).await
+        self.courier.store.despite_halt().write(job).await
     }
 }
 

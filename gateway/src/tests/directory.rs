@@ -14,7 +14,7 @@ fn options(dry_run: bool) -> ChangeOptions {
     ChangeOptions { dry_run, ..ChangeOptions::default() }
 }
 
-async fn import(rig: &Rig, csv: &str) -> Result<Value, String> {
+pub(super) async fn import(rig: &Rig, csv: &str) -> Result<Value, String> {
     let outcome = rig
         .execute(Directory(BulkCommand::Import { csv: csv.into(), options: options(false) }))
         .await;

@@ -2,15 +2,20 @@
 
 use std::{path::PathBuf, time::Duration};
 
+use avouch_admin::{Actor, Command, execute};
+use avouch_policy::Rank;
 use avouch_protocol::{
     Refusal, Span,
     wire::{Mark, Reply, Request},
 };
 use avouch_store::Kind;
+use clap::Parser;
 use rusqlite::Connection;
+use serde_json::json;
 use tempfile::TempDir;
 
 use super::{
+    directory::import,
     peer::{Identity, Peer, ask},
     rig::Rig,
 };
@@ -157,6 +162,49 @@ async fn a_running_gateway_undoes_a_roll_back_of_the_whole_database() {
     wait_for_alert(&scene.rig, "put back to an older state").await;
     assert!(scene.rig.admin("audit verify").await["lost"].as_u64() > Some(0));
     scene.assert_nothing_is_gained(&scene.start_after("SELECT 1", &["revision"]).await).await;
+}
+
+#[tokio::test]
+async fn in_a_halt_root_alone_gives_commands_and_gets_no_new_master_key() {
+    let scene = Scene::new().await;
+    let rig = scene.start_after(PUT_ALL_BACK, &["revision"]).await;
+    assert!(rig.gateway.store.directory().is_halted);
+    let usual = "user show alice; user list; user logins; user due; directory export; directory dump; overview;
+        user add carol; user link carol carol@db1; user lock bob --timeout 0s; user show bob;
+        password reset carol; password list; password compromised --all; code invite carol;
+        group add dba; group join dba carol; group show dba; rule list; rule remove 2;
+        token list; token revoke ci; role list; host list; host show db1; host invitations;
+        host revoke ws1; access list; emergency list; request list; limit list; alert list;
+        pki status; gateway list; audit list; audit status; audit checkpoint; audit verify";
+    let mut refused = Vec::new();
+    for command in usual.split(';') {
+        let said = match rig.try_admin(command).await {
+            Ok(outcome) => outcome.notes.into_iter().find(|note| note.contains("is halted")),
+            Err(error) => Some(error.to_string()),
+        };
+        refused.extend(said.map(|said| format!("{}: {said}", command.trim())));
+    }
+    // So many are stored in parts.
+    let people: String = (0..1500).map(|number| format!("p{number},,\n")).collect();
+    refused.extend(import(&rig, &format!("person,account,host\n{people}")).await.err());
+    assert_eq!(refused, [""; 0]);
+    assert!(!rig.gateway.store.is_staging());
+
+    let root = Actor::of_this_process(&rig.gateway.member.name);
+    let rotate =
+        json!({ "gateway": { "replace_key": { "options": { "stolen": false, "force": true } } } });
+    let add = Command::try_parse_from(["user", "add", "dave"]).unwrap();
+    for (actor, command) in [
+        (&root, serde_json::from_value(rotate).unwrap()),
+        (&root.by_way_of("console", Rank::Officer), add),
+    ] {
+        let error = execute(&rig.gateway, actor, command).await.err().unwrap();
+        assert!(error.to_string().contains("is halted"), "{error}");
+    }
+    assert_eq!(Peer::greet(&rig, &scene.ws1).await.err(), Some(Refusal::Unavailable));
+    rig.admin("gateway reseal --force").await;
+    assert_eq!(rig.admin("user show p1499").await["person"], "p1499");
+    assert_eq!(rig.admin("user show bob").await["standing"], "locked");
 }
 
 #[tokio::test]

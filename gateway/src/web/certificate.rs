@@ -126,7 +126,7 @@ async fn self_signed(gateway: &Gateway) -> Result<Pair> {
                 it.put(&place, &made, it.now + KEPT_FOR);
                 anyhow::Ok(made)
             };
-            store.write_with(avouch_store::Urgency::Recovery, keep).await?
+            store.despite_halt().write(keep).await?
         }
     };
     let key =

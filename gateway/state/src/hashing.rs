@@ -14,8 +14,10 @@ impl Gateway {
     /// The scheme and key version for new hashes. The first gateway to need a scheme tunes it for all.
     pub async fn protection(&self) -> Result<(Scheme, u32), Refusal> {
         let Passwords { function, hash_time, hash_memory_mib: mib, .. } = self.settings.passwords;
+        // Root may reset a password in a halt.
+        let store = self.store.despite_halt();
         let (site, wanted) = (
-            self.in_time(self.store.write(PasswordSite::of)).await?,
+            self.in_time(store.write(PasswordSite::of)).await?,
             format!("{function:?} {hash_time} {mib}"),
         );
         if let Some((_, scheme)) = site.tuned.filter(|(settings, _)| *settings == wanted) {
@@ -33,7 +35,7 @@ impl Gateway {
             site.keep(transaction);
             Ok((scheme, site.key_version))
         };
-        self.in_time(self.store.write(keep)).await
+        self.in_time(store.write(keep)).await
     }
 
     pub async fn protect(

@@ -19,8 +19,6 @@ pub enum Urgency {
     /// Work that shuts someone out. It alone may use the reserve on a full disk.
     Critical,
     Normal,
-    /// Work that goes on while the fleet is halted: it reads, sends alerts, or is root's.
-    Recovery,
     /// Work that anyone can cause in any amount, so the rest may overtake it.
     Low,
     /// One part of a large change. It has a batch of its own, which a login waits for at most once.
@@ -57,7 +55,7 @@ impl<T> Queue<T> {
         let mut batch = Vec::new();
         for (urgency, job) in first.into_iter().chain(self.arriving.try_iter()).take(CAPACITY) {
             match urgency {
-                Urgency::Critical | Urgency::Normal | Urgency::Recovery => batch.push(job),
+                Urgency::Critical | Urgency::Normal => batch.push(job),
                 Urgency::Low if self.low.len() < CAPACITY => self.low.push_back(job),
                 Urgency::Low => drop(job),
                 Urgency::Bulk => self.bulk.push_back(job),

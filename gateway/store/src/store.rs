@@ -72,6 +72,7 @@ pub struct Store {
     shared: Arc<Shared>,
     patience: Duration,
     is_remote: bool,
+    obeys_halt: bool,
 }
 
 fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<(), StoreError> {
@@ -189,7 +190,14 @@ impl Store {
         let (queries, waiting) = mpsc::sync_channel(CAPACITY);
         let followed = shared.clone();
         spawn("store reader", move || reader::run(&at, &followed, &waiting))?;
-        Ok(Self { jobs, queries, shared, patience, is_remote })
+        Ok(Self { jobs, queries, shared, patience, is_remote, obeys_halt: true })
+    }
+
+    /// The same store, for work that goes on while the fleet is halted: it admits no one, or is root's.
+    pub fn despite_halt(&self) -> Self {
+        let (jobs, queries, shared) =
+            (self.jobs.clone(), self.queries.clone(), self.shared.clone());
+        Self { jobs, queries, shared, obeys_halt: false, ..*self }
     }
 
     /// Runs `job` after every earlier change, and returns once its own changes are durable. A job
@@ -229,12 +237,13 @@ impl Store {
         E: From<StoreError> + Send + 'static,
     {
         let ((reply, replied), reads) = (oneshot::channel(), reads.filter(|_| self.is_remote));
+        let obeys_halt = self.obeys_halt;
         let job: Work = Box::new(move |batch| {
             if reply.is_closed() {
                 return Box::new(|| ());
             }
             batch.is_critical |= urgency == Urgency::Critical;
-            let result = match batch.directory.is_halted && urgency != Urgency::Recovery {
+            let result = match batch.directory.is_halted && obeys_halt {
                 true => Err(StoreError::Halted.into()),
                 false => batch.run(job),
             };
@@ -283,7 +292,7 @@ impl Store {
         &self,
         key: String,
     ) -> Result<Option<T>, StoreError> {
-        self.write_with(Urgency::Recovery, move |transaction| transaction.get(&key)).await
+        self.despite_halt().write(move |transaction| transaction.get(&key)).await
     }
 
     /// Like [`Self::get`], by this machine's clock and at no cost to logins.
@@ -350,13 +359,14 @@ impl Store {
 
     /// Signs whatever the audit has gained since its last checkpoint, and returns its head.
     pub async fn seal(&self) -> Result<Head, StoreError> {
-        self.write_with(Urgency::Recovery, |transaction| {
-            if transaction.head().last > transaction.head().checkpoint {
-                transaction.checkpoint();
-            }
-            Ok(transaction.head())
-        })
-        .await
+        self.despite_halt()
+            .write(|transaction| {
+                if transaction.head().last > transaction.head().checkpoint {
+                    transaction.checkpoint();
+                }
+                Ok(transaction.head())
+            })
+            .await
     }
 
     /// The audit's head, unless someone other than a gateway wrote it.
@@ -366,7 +376,7 @@ impl Store {
 
     /// The store's time, on which all gateways agree.
     pub async fn now(&self) -> Result<Timestamp, StoreError> {
-        self.write_with(Urgency::Recovery, |transaction| Ok(transaction.now)).await
+        self.despite_halt().write(|transaction| Ok(transaction.now)).await
     }
 
     /// The directory as of a moment ago. Decisions use their transaction's instead.

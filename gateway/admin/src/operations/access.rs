@@ -58,7 +58,7 @@ impl AdminCall {
         let (directory, is_csv) = (self.directory.clone(), query.csv);
         let only = query.user.clone();
         let mut outcome = spawn_blocking(move || list(&directory, &query)).await??;
-        let mut last_uses = LastUses { store: &self.gateway.store, has_any: HashMap::new() };
+        let mut last_uses = LastUses { store: &self.store, has_any: HashMap::new() };
         for row in &mut outcome.rows {
             row["last_used"] = json!(last_uses.of(Use::deserialize(&*row)?).await?);
         }

@@ -86,7 +86,7 @@ impl AdminCall {
                 self.change(move |it| it.acknowledge((id, earlier), ids, through)).await
             }
             AlertCommand::Sinks => {
-                let all = self.gateway.settings.alerts.statuses(&self.gateway.store).await?;
+                let all = self.gateway.settings.alerts.statuses(&self.store).await?;
                 let columns = "sink failing last_delivery backlog set_aside last_error";
                 let if_empty = "The gateway has no sink; add one to gateway.toml.";
                 Ok(Outcome::table(columns, all.iter().map(|it| json!(it)), if_empty))
@@ -102,7 +102,7 @@ impl AdminCall {
     }
 
     async fn stored_open_alerts(&self) -> Result<Vec<StoredEvent>> {
-        let (store, mut all) = (&self.gateway.store, Vec::new());
+        let (store, mut all) = (&self.store, Vec::new());
         let Acknowledged { through, others } = store.get(String::new()).await?.unwrap_or_default();
         while all.len() < MOST_OPEN {
             let before = all.last().map(StoredEvent::id).transpose()?;

@@ -73,7 +73,7 @@ state!(Verified = "verified");
 
 impl AdminCall {
     pub(crate) async fn audit(&self, query: AuditQuery) -> Result<Outcome> {
-        let store = &self.gateway.store;
+        let store = &self.store;
         match query {
             AuditQuery::Search { filter, before, limit } => {
                 let limit = limit.clamp(1, PAGE);
@@ -117,7 +117,7 @@ impl AdminCall {
     }
 
     async fn chain_status(&self) -> Result<Outcome> {
-        let store = &self.gateway.store;
+        let store = &self.store;
         let Head { first, last, checkpoint, .. } = store.read(Reader::head).await?;
         let signed = store
             .read(move |reader| reader.event(checkpoint))
@@ -134,10 +134,10 @@ impl AdminCall {
 
     /// A full disk must not keep the audit from being read.
     async fn head(&self, seal: bool) -> Result<Head> {
-        if seal && let Ok(head) = self.gateway.store.seal().await {
+        if seal && let Ok(head) = self.store.seal().await {
             return Ok(head);
         }
-        Ok(self.gateway.store.read(Reader::head).await?)
+        Ok(self.store.read(Reader::head).await?)
     }
 
     async fn events_after(
@@ -147,11 +147,11 @@ impl AdminCall {
         last: Option<u64>,
     ) -> Result<Outcome> {
         if last.is_none() {
-            let mut newest = self.gateway.store.watch_events();
+            let mut newest = self.store.watch_events();
             let _ = tokio::time::timeout(HOLD, newest.wait_for(|id| *id > after)).await.map(drop);
         }
         let limit = last.map_or(PAGE, |last| last.saturating_sub(after).min(PAGE));
-        let mut found = self.gateway.store.read(move |it| it.events_after(after, limit)).await?;
+        let mut found = self.store.read(move |it| it.events_after(after, limit)).await?;
         let end = found.last().map(StoredEvent::id).transpose()?;
         let next = end.or(last).unwrap_or(after);
         found
@@ -161,7 +161,7 @@ impl AdminCall {
 
     /// The checkpoints must be by the fleet's own key, which whoever edits the database lacks.
     async fn verify(&self, key: Option<PublicKey>, anchor: Option<Anchor>) -> Result<Outcome> {
-        let store = &self.gateway.store;
+        let store = &self.store;
         let head = store.verified_head().await?;
         let key = key.unwrap_or(store.directory().keyring.audit_key_at(head.last));
         let (mut verifier, mut after) =

@@ -82,7 +82,7 @@ impl AdminCall {
         options: &ChangeOptions,
         read: impl FnOnce(&mut Draft) -> Result<T> + Send + 'static,
     ) -> Result<(Draft, T)> {
-        let mut draft = Draft::new(&self.directory, self.gateway.store.now().await?, &self.actor);
+        let mut draft = Draft::new(&self.directory, self.store.now().await?, &self.actor);
         draft.reason = options.why.reason.clone();
         background::spawn(move || read(&mut draft).map(|result| (draft, result))).await?
     }
@@ -103,11 +103,8 @@ impl AdminCall {
         let (copy, change) = (draft.directory.clone(), staged.as_ref().map(|it| it.0));
         let made = async {
             for (number, part) in staged.into_iter().flat_map(|it| it.1).enumerate() {
-                let is_stored = self
-                    .gateway
-                    .store
-                    .write_with(Urgency::Bulk, move |it| it.stage(number, part))
-                    .await?;
+                let is_stored =
+                    self.store.write_with(Urgency::Bulk, move |it| it.stage(number, part)).await?;
                 ensure!(
                     is_stored,
                     "another large change is being stored, so nothing was done; run this again"
@@ -123,8 +120,8 @@ impl AdminCall {
         background::free(copy);
         // Failing this, a gateway's upkeep does the same.
         if let Some(change) = change {
-            let _ = self.gateway.store.write(move |it| it.give_up_staging(change)).await;
-            let _ = self.gateway.store.unstage_all().await;
+            let _ = self.store.write(move |it| it.give_up_staging(change)).await;
+            let _ = self.store.unstage_all().await;
         }
         made
     }

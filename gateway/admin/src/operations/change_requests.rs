@@ -17,20 +17,19 @@ pub(crate) enum Answered {
 
 impl AdminCall {
     pub(crate) async fn change_rows(&self) -> Result<Vec<Value>> {
-        let (now, mut rows) = (self.gateway.store.now().await?, Vec::new());
-        self.gateway
-            .store
+        let (now, mut rows) = (self.store.now().await?, Vec::new());
+        self.store
             .scan(|_, it: ChangeRequest| rows.push(it.row(&self.actor, &self.directory, now)))
             .await?;
         Ok(rows)
     }
 
     pub(crate) async fn show_change(&self, id: u64) -> Result<Outcome> {
-        let request: Option<ChangeRequest> = self.gateway.store.get(id.to_string()).await?;
+        let request: Option<ChangeRequest> = self.store.get(id.to_string()).await?;
         let request = request.with_context(|| {
             format!("there is no request {id} for a change; see `avouch request list`")
         })?;
-        let mut row = request.row(&self.actor, &self.directory, self.gateway.store.now().await?);
+        let mut row = request.row(&self.actor, &self.directory, self.store.now().await?);
         let note = format!(
             "{} asked for this, and it is {}.",
             request.asker.name,
@@ -52,7 +51,7 @@ impl AdminCall {
             let request = transaction.get(&id.to_string())?;
             request.map(|request| answer(transaction, (&actor, reason), request, state)).transpose()
         };
-        self.gateway.store.write_with(self.urgency, job).await
+        self.store.write_with(self.urgency, job).await
     }
 }
 

@@ -45,7 +45,7 @@ impl AdminCall {
     }
 
     async fn list_gateways(&self) -> Result<Outcome> {
-        let (directory, store, mut rows) = (&self.directory, &self.gateway.store, Vec::new());
+        let (directory, store, mut rows) = (&self.directory, &self.store, Vec::new());
         let now = store.now().await?;
         for member in directory.gateways.values() {
             let beat: Option<Heartbeat> = store.get(member.name.to_string()).await?;

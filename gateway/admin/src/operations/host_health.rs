@@ -17,7 +17,7 @@ pub(crate) struct HostHealth {
 impl AdminCall {
     /// Of one host, or of all.
     pub(crate) async fn host_health(&self, only: Option<&Host>) -> Result<HostHealth> {
-        let (store, grace) = (&self.gateway.store, self.gateway.settings.renewal_grace);
+        let (store, grace) = (&self.store, self.gateway.settings.renewal_grace);
         let presences = match only {
             Some(host) => Presences::read_one(store, host.id).await?,
             None => Presences::read(store).await?,

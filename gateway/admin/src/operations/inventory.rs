@@ -23,7 +23,7 @@ struct NameIndex {
 impl AdminCall {
     pub(crate) async fn accounts(&self, name: &HostName) -> Result<Outcome> {
         let host = lookup::find_host(&self.directory, name)?;
-        let listed = self.gateway.store.get(host.id.to_string()).await?;
+        let listed = self.store.get(host.id.to_string()).await?;
         let AccountList { accounts: listed, .. } = listed
             .with_context(|| format!("{name} has not listed its accounts; start its agent"))?;
         let name_index = self.name_index(&listed.items).await?;
@@ -84,7 +84,7 @@ impl AdminCall {
                 }
             }
         };
-        self.gateway.store.scan(learn).await?;
+        self.store.scan(learn).await?;
         Ok(name_index)
     }
 
@@ -100,10 +100,10 @@ impl AdminCall {
                 listed.items.into_iter().filter(|it| person.is_none() || it.person == person);
             logins.extend(wanted.filter_map(|login| Some((*hosts.get(&id)?, login))));
         };
-        self.gateway.store.scan(collect).await?;
+        self.store.scan(collect).await?;
         logins.sort_by_key(|(_, login)| std::cmp::Reverse(login.since));
         let mut events = HashMap::new();
-        self.gateway.store.scan(|key, LocalLogin(event)| events.extend([(key, event)])).await?;
+        self.store.scan(|key, LocalLogin(event)| events.extend([(key, event)])).await?;
         let row = |(host, login): &(&Host, LiveLogin)| {
             let local = login.session.and_then(|it| events.get(&LocalLogin::key(host.id, it)));
             let mut row = json!(login);

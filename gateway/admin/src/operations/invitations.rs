@@ -43,13 +43,13 @@ pub struct Invite {
 
 impl AdminCall {
     pub(crate) async fn invitations(&self) -> Result<Outcome> {
-        let (now, mut rows) = (self.gateway.store.now().await?, Vec::new());
+        let (now, mut rows) = (self.store.now().await?, Vec::new());
         let list = |key: String, invitation: Invitation| {
             if invitation.uses_left > 0 && invitation.expires > now {
                 rows.push(row(&key, &invitation));
             }
         };
-        self.gateway.store.scan(list).await?;
+        self.store.scan(list).await?;
         Ok(Outcome::table(
             "id name labels uses_left expires maker forget_after",
             rows,

@@ -56,7 +56,7 @@ impl AdminCall {
     }
 
     async fn list_limits(&self) -> Result<Outcome> {
-        let (store, limits) = (&self.gateway.store, self.gateway.settings.limits.guesses());
+        let (store, limits) = (&self.store, self.gateway.settings.limits.guesses());
         let (now, mut worst, mut total) = (store.now().await?, Vec::new(), 0);
         let trim = |worst: &mut Vec<(usize, _, String)>| {
             worst.sort_by(|a, b| b.cmp(a));
@@ -109,7 +109,7 @@ impl AdminCall {
                 keys.push(key);
             }
         };
-        self.gateway.store.scan(collect).await?;
+        self.store.scan(collect).await?;
         let outcome = self.change(move |it| it.clear_limits(&clear, &keys)).await;
         self.gateway.wait_cache.clear();
         outcome

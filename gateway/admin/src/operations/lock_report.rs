@@ -85,7 +85,7 @@ impl AdminCall {
             Some((*name, *host, holders.find(|it| *it.person == person.person)?.uid?))
         });
         for (name, host, had) in with_uids.take(MOST_UIDS_COMPARED).collect::<Vec<_>>() {
-            let list: Option<AccountList> = self.gateway.store.peek(host.id.to_string()).await?;
+            let list: Option<AccountList> = self.store.peek(host.id.to_string()).await?;
             let mut listed = list.into_iter().flat_map(|list| list.accounts.items);
             if let Some(now) = listed.find(|it| it.name == *name && it.uid != had) {
                 let (host, now) = (&host.name, now.uid);
@@ -101,7 +101,7 @@ impl AdminCall {
         directory: &Directory,
         person: &PersonId,
     ) -> Result<BTreeSet<(HostName, AccountName)>> {
-        let (store, key) = (&self.gateway.store, person.to_string());
+        let (store, key) = (&self.store, person.to_string());
         let known: Option<EnteredAccounts> = store.get(key.clone()).await?;
         let last = store.read(Reader::head).await?.last;
         let from = known.as_ref().map_or(0, |known| known.searched_to);
@@ -144,7 +144,7 @@ impl AdminCall {
         loop {
             let (person, kind) = (Some(person.clone()), Some(Kind::Login));
             let filter = EventFilter { person, kind, ..EventFilter::default() };
-            let page = self.gateway.store.read(move |it| it.search(&filter, before, PAGE)).await?;
+            let page = self.store.read(move |it| it.search(&filter, before, PAGE)).await?;
             before = page.last().map(StoredEvent::id).transpose()?;
             for stored in &page {
                 let login = stored.event()?;

@@ -103,7 +103,7 @@ impl AdminCall {
 
     /// There is no point in waiting for a host that is not connected.
     async fn report_when_taken(&self, person: &PersonId, deadline: Instant) -> Result<LockReport> {
-        let directory = self.gateway.store.current_directory().await?;
+        let directory = self.store.current_directory().await?;
         while Instant::now() + LOOK_EVERY < deadline
             && self.awaits_a_host(&directory, person).await?
         {
@@ -126,7 +126,7 @@ impl AdminCall {
             let local = listed.items.into_iter().filter(|login| login.event.is_none());
             logins.extend(local.filter_map(|login| Some(((*hosts.get(&id)?).clone(), login))));
         };
-        self.gateway.store.scan(collect).await?;
+        self.store.scan(collect).await?;
         Ok(logins)
     }
 }

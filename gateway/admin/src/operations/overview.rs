@@ -18,8 +18,8 @@ pub struct Overview {
 
 impl AdminCall {
     pub(crate) async fn overview(&self, Overview { range }: Overview) -> Result<Outcome> {
-        self.gateway.statistics.flush(&self.gateway.store).await?;
-        let (buckets, mut all) = (range.read(&self.gateway.store).await?, Bucket::default());
+        self.gateway.statistics.flush(&self.store).await?;
+        let (buckets, mut all) = (range.read(&self.store).await?, Bucket::default());
         buckets.iter().for_each(|(_, bucket)| all.add(bucket));
         let series = buckets.iter().map(|(time, bucket)| {
             let mut point = figures(bucket);

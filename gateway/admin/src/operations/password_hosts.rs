@@ -69,7 +69,7 @@ impl AdminCall {
     /// Each agent checks the same again at every login, for hosts and accounts that come and go.
     async fn enable(&self, new: PasswordHosts) -> Result<Outcome> {
         let mut lists = HashMap::new();
-        self.gateway.store.scan(|id, list| drop(lists.insert(id, list))).await?;
+        self.store.scan(|id, list| drop(lists.insert(id, list))).await?;
         let hosts: Vec<_> = self.directory.hosts_among(&new.hosts).collect();
         ensure!(
             !hosts.is_empty(),

@@ -173,10 +173,7 @@ impl AdminCall {
     async fn compromised(&self, person: Option<PersonId>) -> Result<Outcome> {
         let mut people = Vec::from_iter(person.clone());
         if person.is_none() {
-            self.gateway
-                .store
-                .scan(|id, _: PasswordEntry| people.extend(id.parse::<PersonId>()))
-                .await?;
+            self.store.scan(|id, _: PasswordEntry| people.extend(id.parse::<PersonId>())).await?;
         }
         let text = "Your Avouch password may have been stolen, and no longer admits anyone alone. Change it with \
             `passwd` in a forwarded login, or log in with it and a one-time code.";
@@ -205,7 +202,7 @@ impl AdminCall {
     }
 
     async fn list_passwords(&self) -> Result<Outcome> {
-        let (store, mut rows) = (&self.gateway.store, Vec::new());
+        let (store, mut rows) = (&self.store, Vec::new());
         let (site, now) = (store.write(PasswordSite::of).await?, store.now().await?);
         store
             .scan(|person, entry: PasswordEntry| {
@@ -222,7 +219,7 @@ impl AdminCall {
         person: &PersonId,
         row: &mut Value,
     ) -> Result<()> {
-        let (store, id) = (&self.gateway.store, person.clone());
+        let (store, id) = (&self.store, person.clone());
         let (entry, now) =
             (store.write(move |it| PasswordEntry::of(it, &id)).await?, store.now().await?);
         row["password"] = json!(entry.map(|entry| self.password_row(person.as_str(), &entry, now)));

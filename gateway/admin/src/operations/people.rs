@@ -218,7 +218,7 @@ impl AdminCall {
                 };
                 self.edit(ChangeOptions::default(), move |it| bind(it).map(|()| done)).await
             }
-            C::Due { within } => Ok(due(directory, self.gateway.store.now().await?, within)),
+            C::Due { within } => Ok(due(directory, self.store.now().await?, within)),
             C::Show { person } => self.show_person(&person).await,
             C::Logins { person, page } => self.live_logins(person, &page).await,
             C::List(page) => {

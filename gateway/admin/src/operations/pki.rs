@@ -91,7 +91,7 @@ impl AdminCall {
     }
 
     async fn pki_status(&self) -> Result<Outcome> {
-        let (directory, now) = (&self.directory, self.gateway.store.now().await?);
+        let (directory, now) = (&self.directory, self.store.now().await?);
         let (keyring, settings) = (&directory.keyring, &self.gateway.settings);
         let mut row = rotation::describe(keyring);
         let waiting = rotation::holding_up(directory, settings, now);

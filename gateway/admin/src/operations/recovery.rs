@@ -50,7 +50,7 @@ impl AdminCall {
         given: Option<Secret>,
         KeyOptions { stolen, force }: KeyOptions,
     ) -> Result<Outcome> {
-        let (store, own) = (&self.gateway.store, &self.gateway.member.name);
+        let (store, own) = (&self.store, &self.gateway.member.name);
         let (now, mut others, mut down) = (store.now().await?, Vec::<HostName>::new(), Vec::new());
         for name in self.directory.gateways.keys().filter(|it| *it != own) {
             let is_alive =
@@ -82,7 +82,7 @@ impl AdminCall {
             None => "Keep a copy of the new master.key, and take a new backup. Older ones need master.key.old.".into(),
         });
         if stolen {
-            self.gateway.store.write(consequences::follow_up).await?;
+            self.store.write(consequences::follow_up).await?;
             outcome = outcome
                 .noting(VOIDED)
                 .noting("Every password is marked as compromised, and every authenticator app is removed.")

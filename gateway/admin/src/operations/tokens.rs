@@ -79,7 +79,7 @@ impl AdminCall {
             }
             TokenCommand::List => {
                 let mut rows = Vec::new();
-                self.gateway.store.scan(|name, token: Token| rows.push(token.row(&name))).await?;
+                self.store.scan(|name, token: Token| rows.push(token.row(&name))).await?;
                 Ok(Outcome::table(
                     "name role expires maker",
                     rows,

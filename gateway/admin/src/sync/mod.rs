@@ -2,6 +2,9 @@
 //!
 //! `matching` turns a source's roster into `step`s, and `plan` tries them on a copy. They are then
 //! stored a few at a time, so that no login waits. A sync that is cut short is finished by the next.
+//!
+//! It uses the gateway's store and not the caller's, so a halt stops root's sync too. Otherwise a
+//! person whose row was lost would be added again as active, and `reseal` would not lock them.
 
 mod matching;
 mod plan;
@@ -78,6 +81,7 @@ pub async fn keep_synced(gateway: Arc<Gateway>) {
     let Some(ldap) = gateway.settings.ldap.clone() else { return };
     let (actor, directory) = (Actor::source(), gateway.store.directory());
     let call = AdminCall {
+        store: gateway.store.clone(),
         gateway,
         actor,
         needs: Rank::Officer,

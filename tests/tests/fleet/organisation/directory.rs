@@ -1,6 +1,6 @@
 //! People and groups from slapd and from Samba.
 
-use avouch_tests::{Fleet, Gateway, cluster, wait_until};
+use avouch_tests::{Fleet, Gateway, cluster, quote, wait_until};
 use serde_json::{Value, json};
 
 use super::slapd::{BASE, Slapd, group, person};
@@ -240,6 +240,25 @@ fn samba_gives_disabled_and_expired_people_and_nested_and_primary_groups() {
     gw.admin("sync");
     assert_eq!(["ann", "bob", "cy"].map(|it| standing(&gw, it)), ["active", "locked", "locked"]);
     assert_eq!(gw.admin("user list --json").lines().count(), 3);
+}
+
+#[test]
+fn no_sync_brings_back_a_locked_person_whose_row_was_lost() {
+    let fleet = Fleet::new();
+    let gw = fleet.gateway("gw");
+    Slapd::start(&fleet, &["ann", "bob"].map(person).concat()).serve(&gw, "reader", "every = '1s'");
+    gw.admin("sync; avouch user lock bob");
+    gw.daemon.stop();
+    let lose = "import sqlite3
+with sqlite3.connect('/var/lib/avouch/gateway/store.sqlite') as store:
+    store.execute(\"DELETE FROM directory WHERE key = 'person bob'\")";
+    gw.host.sh(&format!("python3 -c {}", quote(lose))).ok();
+    gw.start();
+
+    gw.try_admin("sync").fails_with("the fleet is halted");
+    assert_eq!(standing(&gw, "ann"), "active");
+    gw.admin("gateway reseal; avouch sync");
+    assert_eq!(standing(&gw, "bob"), "locked");
 }
 
 #[test]
