@@ -19,6 +19,7 @@
 mod account;
 mod auth;
 mod call;
+mod connection;
 #[allow(unsafe_code, reason = "the boundary with libpam")]
 mod entry;
 #[allow(unsafe_code, reason = "the boundary with libpam")]

@@ -16,7 +16,7 @@ use avouch_protocol::{
     ssh,
 };
 
-use crate::{Verdict, account, call::Call, ffi::Style};
+use crate::{Verdict, account, call::Call, connection, ffi::Style};
 
 pub(crate) fn open(call: &Call) -> Verdict {
     // A stack may reach two of our lines.
@@ -66,6 +66,7 @@ fn redeem(call: &Call, ticket: PublicKey) -> Result<(), Refusal> {
     match call.ask(&Request::Open { user, place, method, ticket, fingerprint: None }) {
         Ok(Reply::Opened { session, notice, is_made }) => {
             begin(call, session, (&notice, is_made));
+            connection::send_without_delay(call);
             Ok(())
         }
         Ok(other) => Err(other.into_refusal()),

@@ -23,6 +23,32 @@ fn ssh_lands_in_the_linked_account() {
 }
 
 #[test]
+fn a_forwarded_login_sends_without_delay_from_its_start_and_one_by_key_is_left_alone() {
+    let Standard { ws1, db1, .. } = standard();
+    db1.add_account("backup2", 2001);
+    ws1.authorize_key("alice", &db1, "backup2");
+    db1.write("no_delay.py", include_str!("programs/no_delay.py"));
+    for (host, last) in [(&ws1, 1), (&db1, 2)] {
+        host.sh(&format!("ip address add fd00::{last}/64 dev eth0 nodad")).ok();
+    }
+    ws1.append("/etc/hosts", "fd00::2 db1\n");
+
+    let ways = [("-4 db1", "1"), ("-6 db1", "1"), ("-4 backup2@db1", "0")];
+    for (port, (way, expected)) in (2200..).zip(ways) {
+        // With no command sshd never sets it, and it listens only after the session has opened.
+        let ssh = ws1.spawn_as("alice", "ssh", &format!("exec ssh -N -R {port}:ws1:22 {way}"));
+        let listener = format!("ss -Hltnp sport = {port} | grep -Po -m1 'pid=\\K\\d+'");
+        wait_until("sshd listens for ssh", || db1.sh(&listener).succeeded());
+        let read = format!(
+            "pid=$({listener})
+            python3 no_delay.py $pid $(ss -Htnp sport = 22 | grep -Po \"pid=$pid,fd=\\K\\d+\" | sed 1q)"
+        );
+        assert_eq!(db1.sh(&read).ok(), expected, "{way}");
+        ssh.kill();
+    }
+}
+
+#[test]
 fn tools_that_run_over_ssh_copy_every_byte_and_say_nothing_extra() {
     let Standard { gw, ws1, db1, .. } = standard();
     // A last login gives the agent something to say, which must not reach these programs.
