@@ -126,6 +126,17 @@ pub(crate) fn by_ssh() {
     let times = time_in_turn(&ways, 20, draw_anew);
     print("forwarded, over by key", format!("{:.2}", times[0] / times[1]));
     print("with idle helpers, over by key", format!("{:.2}", times[4] / times[1]));
+
+    // A login pauses twice for a late acknowledgement. One pause hides the vouch, and a forwarded
+    // login is spared the other. With neither, what is left is Avouch's own work.
+    for host in [ws1, db1, &ws2, &db2, &ws4, &db5] {
+        host.sh("ip route change $(ip route show scope link) quickack 1").ok();
+    }
+    let [forwarded, by_key, _, _, idle] = ways;
+    let ways = [forwarded, by_key, idle].map(|(name, from, ssh)| (name + ", no pauses", from, ssh));
+    let times = time_in_turn(&ways, 20, draw_anew);
+    print("forwarded, over by key, no pauses", format!("{:.2}", times[0] / times[1]));
+    print("with idle helpers, over by key, no pauses", format!("{:.2}", times[2] / times[1]));
 }
 
 /// Both agents reach the gateway through a relay, and a round trip is then made longer.
