@@ -89,9 +89,12 @@ impl Listener {
     pub(super) fn all() -> Vec<Self> {
         let identity = |path: &str| fs::metadata(path).ok().map(|it| (it.dev(), it.ino()));
         let is_here = |it: &Self| identity(&format!("/proc/{}/root", it.pid)) == identity("/");
-        let mut all: Vec<_> = pids().filter_map(Self::of).filter(is_here).collect();
-        all.retain(|it| !it.sockets().is_empty());
-        all
+        pids().filter_map(Self::of).filter(is_here).filter(Self::is_listening).collect()
+    }
+
+    /// Not once it has ended, nor while it reads its files again.
+    pub(super) fn is_listening(&self) -> bool {
+        !self.sockets().is_empty()
     }
 
     pub(super) fn of(pid: i32) -> Option<Self> {

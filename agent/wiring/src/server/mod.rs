@@ -33,7 +33,7 @@ use crate::{
     algorithms::Needed,
     paths,
     plan::Plan,
-    program::{self, Version},
+    program::{self, Effective, Version},
     record::{Facts, Installation, authority_lines},
 };
 
@@ -271,10 +271,12 @@ impl Sshd {
     pub(crate) fn has_read_inline_file(&self) -> bool {
         let main = &self.mirrors[0];
         let mut running = self.listeners.iter().filter(|it| it.start == main.start);
+        // One that has been restarted or reloaded since it was found has read all the edits.
+        let is_behind = |it: &Listener, settings: &Effective| {
+            main.is_ahead_of(it, settings) && it.is_listening()
+        };
         main.site.is_inline()
-            && main
-                .real(Some("anyone"))
-                .is_ok_and(|it| !running.any(|by| main.is_ahead_of(by, &it)))
+            && main.real(Some("anyone")).is_ok_and(|it| !running.any(|by| is_behind(by, &it)))
     }
 
     /// Checks the accounts that tickets may open, and tries the running sshd. Gives what it saw.

@@ -119,6 +119,35 @@ fn an_sshd_with_no_include_takes_tickets_by_lines_in_its_own_file() {
     assert_eq!(ours().replace(theirs, ""), before);
 }
 
+/// While `/hold` is there, whoever asks sshd for its settings waits, and makes `/held`.
+const HOLDS_QUESTIONS: &str = r#"mkdir /opt/bin; mv /usr/sbin/sshd /opt/bin
+    printf '%s\n' '#!/bin/sh' 'case "$*" in *-T*) while [ -e /hold ]; do : >/held; sleep 0.1; done; esac' \
+        'exec /opt/bin/sshd "$@"' >/usr/sbin/sshd
+    chmod +x /usr/sbin/sshd"#;
+
+#[test]
+fn an_sshd_with_no_include_that_is_restarted_while_the_agent_edits_its_file_reads_the_edit() {
+    let fleet = fleet_of([None, Some(Debian::Eleven)], |[_, db1]| {
+        db1.sh(&format!("{AS_8_0}\n{HOLDS_QUESTIONS}")).ok();
+    });
+    let db1 = &fleet.db1;
+    fleet.assert_login_works();
+    db1.sh("mv /etc/pam.d/sshd away; echo 'session required pam_permit.so' >/etc/pam.d/sshd").ok();
+    wait_until("our lines are empty", || {
+        !db1.read("/etc/ssh/sshd_config").contains("AuthorizedKeysCommand /usr")
+    });
+    db1.restart_sshd();
+
+    db1.sh("touch /hold; mv away /etc/pam.d/sshd").ok();
+    wait_until("the agent has found the sshd that runs", || db1.exists("/held"));
+    db1.sh("pid=$(cat /run/sshd.pid); while kill $pid; do sleep 0.1; done").ok();
+    db1.start_sshd();
+    db1.sh("rm /hold").ok();
+    wait_until("tickets work again", || {
+        fleet.ws1.sh_as("alice", "ssh -o BatchMode=yes db1 true").succeeded()
+    });
+}
+
 #[test]
 fn the_advice_for_an_old_sshd_without_pam_opens_no_passwords() {
     let fleet = avouch_tests::Fleet::new();
