@@ -63,6 +63,7 @@ pub(crate) fn line(name: &HostName, key: &PublicKey) -> String {
 /// Takes from a view all by which a gateway could let someone in unchecked.
 pub(crate) fn restrict(view: &mut HostView) {
     (view.emergency, view.emergency_keys, view.made) = Default::default();
+    view.stolen_passwords.clear();
 }
 
 impl Guard {
@@ -132,6 +133,7 @@ mod tests {
         let guard: Guard = settings::parse(text.as_bytes()).unwrap();
         let check = |signer: &SigningKey, into: &str, edit: &dyn Fn(&mut Assertion)| {
             let ask = Ask {
+                is_service: false,
                 caller: account("alice", 1000),
                 login_uid: Some(1000),
                 target: host.name.clone(),

@@ -77,6 +77,9 @@ impl Agent {
 
     fn login_accounts(&self, entries: &str) -> Vec<LoginAccount> {
         let with_password = accounts_with_password();
+        let known = self.state.known();
+        let made: HashSet<_> =
+            known.host().made.iter().map(|made| (&made.name, made.uid)).collect();
         let account = |line: &str| {
             let [name, _, uid, _, comment, _, shell] = line.split(':').collect::<Vec<_>>()[..]
             else {
@@ -84,8 +87,10 @@ impl Agent {
             };
             let account =
                 self.accounts.describe(User { name: name.parse().ok()?, uid: uid.parse().ok()? });
-            let has_shell = !shell.ends_with("/nologin") && !shell.ends_with("/false");
-            (has_shell && (account.uid == 0 || !account.system)).then(|| LoginAccount {
+            let is_hosts_own = (account.uid == 0 || !account.system)
+                && !made.contains(&(&account.name, account.uid));
+            is_hosts_own.then(|| LoginAccount {
+                has_no_shell: shell.ends_with("/nologin") || shell.ends_with("/false"),
                 full_name: comment.split(',').next().and_then(|name| name.trim().parse().ok()),
                 has_password: with_password.contains(&account.name),
                 name: account.name,

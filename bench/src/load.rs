@@ -59,6 +59,7 @@ pub(crate) fn account(person: usize) -> Result<Account> {
 
 pub(crate) fn ask(person: usize, target: &Host, ssh: Option<SshAsk>) -> Result<Ask> {
     Ok(Ask {
+        is_service: false,
         caller: account(person)?,
         login_uid: None,
         target: target.credentials.name.clone(),

@@ -167,8 +167,13 @@ pub(crate) async fn under_a_flood() -> Result<()> {
 
 async fn turn_passwords_on(load: &Load) -> Result<()> {
     for (_, connection) in &load.hosts {
-        let root =
-            LoginAccount { name: "root".parse()?, uid: 0, full_name: None, has_password: true };
+        let root = LoginAccount {
+            has_no_shell: false,
+            name: "root".parse()?,
+            uid: 0,
+            full_name: None,
+            has_password: true,
+        };
         let inventory = Inventory {
             accounts: Some(Listed::of(vec![root])),
             takes_passwords: true,

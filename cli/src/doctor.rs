@@ -103,17 +103,21 @@ fn sinks(context: &Context) -> Vec<Finding> {
     listed.iter().flat_map(|outcome| &outcome.rows).map(finding).collect()
 }
 
-fn source(context: &Context) -> Option<Finding> {
+fn source(context: &Context) -> Vec<Finding> {
     let status =
         context.officer().and_then(|mut it| it.run(Command::Source(SourceCommand::Status)));
-    let row = status.ok()?.rows.pop()?;
-    let well =
-        format!("the last sync ended at {}", row["succeeded"].as_str().unwrap_or("no time yet"));
-    Some(Finding {
-        check: "ldap",
-        ok: row["problem"].is_null(),
-        detail: row["problem"].as_str().map_or(well, Into::into),
-    })
+    let finding = |row: &Value| {
+        let well = format!(
+            "the last sync ended at {}",
+            row["succeeded"].as_str().unwrap_or("no time yet")
+        );
+        Finding {
+            check: if row["source"] == "scim" { "scim" } else { "ldap" },
+            ok: row["problem"].is_null(),
+            detail: row["problem"].as_str().map_or(well, Into::into),
+        }
+    };
+    status.iter().flat_map(|outcome| &outcome.rows).map(finding).collect()
 }
 
 /// This gives root up for the gateway's own account, so it comes last.

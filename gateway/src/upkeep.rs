@@ -3,10 +3,13 @@
 
 use std::{sync::Arc, time::Duration};
 
-use avouch_admin::changes::{absences, deadlines};
+use avouch_admin::{
+    ScimHealth,
+    changes::{absences, deadlines},
+};
 use avouch_policy::{Hosts, Record};
 use avouch_protocol::{Span, Timestamp};
-use avouch_state::{Gateway, Heartbeat, NOTICE, record_ends, rotation, warn};
+use avouch_state::{Gateway, Heartbeat, NOTICE, credentials, record_ends, rotation, warn};
 use avouch_store::{Event, EventFilter, Kind, Reads, StoreError, Transaction, Urgency, background};
 use tokio::time::{Instant, MissedTickBehavior, interval};
 
@@ -98,10 +101,13 @@ pub(crate) async fn keep_sinks_measured(gateway: Arc<Gateway>) {
 pub(crate) async fn round(gateway: &Arc<Gateway>, is_thorough: bool) -> Result<(), StoreError> {
     gateway.wait_cache.forget_stale();
     record_counted_refusals(gateway).await?;
-    let (shared, mut due) = (gateway.clone(), Vec::new());
+    let shared = gateway.clone();
+    let mut survey = None;
     if is_thorough {
         let (now, directory) = (gateway.store.now().await?, gateway.store.directory());
-        due = background::spawn(move || deadlines::due_for_revalidation(&directory, now)).await?;
+        let look =
+            move || (deadlines::due_for_revalidation(&directory, now), ScimHealth::of(&directory));
+        survey = Some(background::spawn(look).await?);
     }
     let chores = move |transaction: &mut Transaction<'_>| {
         transaction.read_for_upkeep::<OpenTurn>()?;
@@ -110,8 +116,10 @@ pub(crate) async fn round(gateway: &Arc<Gateway>, is_thorough: bool) -> Result<(
         lapse_turns(&shared, transaction)?;
         rotation::tend(transaction, &shared.settings)?;
         shared.beat(transaction)?;
-        if is_thorough {
+        if let Some((due, scim)) = survey {
             forget_revoked_keys(transaction)?;
+            credentials::warn_of_ends(transaction)?;
+            scim.remind(transaction)?;
             deadlines::revalidate(transaction, &due, &shared.settings.revalidation)?;
             warn_of_expiries(&shared, transaction)?;
             record_ends(transaction, &shared.settings.passwords.lifetimes())?;

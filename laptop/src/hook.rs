@@ -8,7 +8,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, bail};
-use avouch_protocol::{AccountName, Refusal, SshName, Target, files, sign_in::Route};
+use avouch_protocol::{AccountName, Refusal, SshName, Target, Timestamp, files, sign_in::Route};
 use avouch_ssh_config::invocation::Invocation;
 
 use crate::{
@@ -24,6 +24,10 @@ const PATIENCE: Duration = Duration::from_secs(3);
 const ROUTE_KEPT_FOR: Duration = Duration::from_secs(30);
 
 const NAMES_KEPT_FOR: Duration = Duration::from_secs(300);
+
+/// Written when no gateway gave the list, so that ssh to other hosts does not wait for one again.
+const AWAY: &str = "hosts/away";
+const AWAY_FOR: Duration = Duration::from_secs(300);
 
 /// Returns whether ssh is to use the sign-in. An error is for the person to read; ssh goes on without.
 pub fn prepare_ssh() -> Result<bool> {
@@ -76,10 +80,34 @@ pub fn prepare_ssh() -> Result<bool> {
     Ok(true)
 }
 
-/// The gateway never hears of a host outside the fleet.
+/// The gateway never hears the name of a host outside the fleet.
+///
+/// The list has only the hosts that could open to this person, and rules change. So for a name that
+/// ssh has never met either, it is fetched again.
 fn is_in_fleet(folder: &Folder, name: &SshName) -> bool {
-    let names = folder.read(NAMES).ok().flatten().unwrap_or_default();
-    names.split(|byte| *byte == b'\n').any(|line| line == name.as_str().as_bytes())
+    let is_listed = || {
+        let names = folder.read(NAMES).ok().flatten().unwrap_or_default();
+        names.split(|byte| *byte == b'\n').any(|line| line == name.as_str().as_bytes())
+    };
+    is_listed() || (fetch_names_for(folder, name) && is_listed())
+}
+
+/// Returns whether there is a new list.
+fn fetch_names_for(folder: &Folder, name: &SshName) -> bool {
+    let is_away = folder.age(AWAY).is_some_and(|age| age < AWAY_FOR);
+    let sign_in = SignIn::read(folder).ok().flatten();
+    let Some(sign_in) = sign_in.filter(|sign_in| !is_away && sign_in.token().is_ok()) else {
+        return false;
+    };
+    let search = Command::new("ssh-keygen").args(["-q", "-F", name.as_str()]).output();
+    if search.is_ok_and(|found| found.status.success()) {
+        return false;
+    }
+    let is_fetched = sign_in.fetch_names(folder, PATIENCE / 3).is_ok();
+    if !is_fetched {
+        let _ = folder.write(AWAY, Timestamp::now().readable());
+    }
+    is_fetched
 }
 
 /// The last answer serves for a moment, and for as long as the gateway is out of reach.

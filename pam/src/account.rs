@@ -48,14 +48,34 @@ fn check_job(call: &Call) -> Verdict {
     }
 }
 
-/// A list that cannot be read or trusted locks no one: otherwise it would lock everyone.
+/// Whether the account is one that the host has made, and that a key opens only on the agent's word.
+pub(crate) fn is_keyless(call: &Call, user: &User) -> bool {
+    // No made account has a lower UID, so other logins do not pay for reading the list.
+    user.uid > u16::MAX.into()
+        && is_listed(call, call.dirs.keyless_accounts(), &format!("{} {}", user.uid, user.name))
+}
+
+/// Whether the host's own password for the account may be one that was stolen. Root's never counts.
+pub(crate) fn has_stolen_password(call: &Call) -> bool {
+    call.dirs.takes_passwords().exists()
+        && call.user().is_some_and(|user| {
+            user.uid != 0 && is_listed(call, call.dirs.stolen_passwords(), user.name.as_str())
+        })
+}
+
+fn is_listed(call: &Call, path: PathBuf, wanted: &str) -> bool {
+    read_list(call, path).is_some_and(|list| list.lines().any(|line| line == wanted))
+}
+
+/// A list that cannot be read or trusted shuts no one out: otherwise it would shut out everyone.
+fn read_list(call: &Call, path: PathBuf) -> Option<String> {
+    let bytes = files::read(&path, Access::Public)
+        .inspect_err(|error| call.log(&format!("cannot use the list of locked accounts: {error}")));
+    bytes.ok().flatten().map(|bytes| String::from_utf8_lossy(&bytes).into_owned())
+}
+
 fn locks(call: &Call) -> Vec<Lock> {
-    let read = |path: PathBuf| {
-        let bytes = files::read(&path, Access::Public).inspect_err(|error| {
-            call.log(&format!("cannot use the list of locked accounts: {error}"))
-        });
-        bytes.ok().flatten().map(|bytes| String::from_utf8_lossy(&bytes).into_owned())
-    };
+    let read = |path| read_list(call, path);
     let list = read(call.dirs.locks()).map(|it| it.lines().filter_map(Lock::parse).collect());
     let of_format_1 = || {
         let list = read(call.dirs.locked_accounts())?;

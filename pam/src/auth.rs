@@ -11,7 +11,7 @@ use avouch_protocol::{
 use zeroize::Zeroizing;
 
 use crate::{
-    Verdict,
+    Verdict, account,
     call::Call,
     ffi::Style,
     password::PamDialogue,
@@ -62,9 +62,9 @@ fn take_turn(call: &Call) -> Verdict {
         return Verdict::NoObjection;
     }
     match (ask_for_turn(call, &name), password) {
-        (TurnAnswer::Granted(turn), _) => leave_to_the_stack(call, turn),
+        (TurnAnswer::Granted(turn), _) => leave_to_the_stack(call, Some(turn)),
         (TurnAnswer::Wanted(turn), Some(password)) => check_at_gateway(call, turn, password),
-        (TurnAnswer::Unlimited, _) => Verdict::NoObjection,
+        (TurnAnswer::Unlimited, _) => leave_to_the_stack(call, None),
         (unchecked, _) => {
             call.log(&format!("password refused unchecked: {}", unchecked.why()));
             refuse(call, &format!("{} The password was not checked.", unchecked.why()))
@@ -80,9 +80,20 @@ fn has_empty_password(name: &[u8]) -> bool {
         && !name.contains(&b':')
 }
 
-fn leave_to_the_stack(call: &Call, turn: Id) -> Verdict {
-    call.remember(|memory| memory.turn = Some(turn));
-    Verdict::NoObjection
+fn leave_to_the_stack(call: &Call, turn: Option<Id>) -> Verdict {
+    call.remember(|memory| memory.turn = turn);
+    if !account::has_stolen_password(call) {
+        return Verdict::NoObjection;
+    }
+    end_turn(call, false);
+    call.pam.delay_failure();
+    call.log(
+        "password refused unchecked: its owner's was stolen, and only a gateway checks it now",
+    );
+    refuse(
+        call,
+        "Only a gateway checks this account's password, and none answers. The password was not checked.",
+    )
 }
 
 /// Whatever the answer, no later module sees the ticket.
@@ -108,7 +119,7 @@ fn check_at_gateway(call: &Call, turn: Id, password: Password) -> Verdict {
     // As pam_unix does, so that a wrong password takes as long whoever checks it.
     call.pam.delay_failure();
     match (PamDialogue { call, turn: Cell::new(Some(turn)) }).prove(password, false) {
-        Ok(secrets::Verdict::NotOurs) => leave_to_the_stack(call, turn),
+        Ok(secrets::Verdict::NotOurs) => leave_to_the_stack(call, Some(turn)),
         Ok(secrets::Verdict::Right { permit, notice }) => {
             call.remember(|memory| memory.permit = permit);
             notice.filter(|_| !call.pam.is_silent).inspect(|notice| call.show(Style::Info, notice));

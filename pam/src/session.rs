@@ -117,7 +117,8 @@ fn open_in_emergency(
     Ok(())
 }
 
-/// Others have authenticated this login, so only a lock stops it.
+/// Others have authenticated this login, so only a lock stops it, unless it is by key into an account
+/// that the host has made for us.
 fn admit(call: &Call, method: Method, fingerprint: Option<Fingerprint>) -> Verdict {
     let Some(user) = call.user() else { return Verdict::NoObjection };
     // Not every application runs the account phase, and sudo runs it for the caller instead.
@@ -125,12 +126,15 @@ fn admit(call: &Call, method: Method, fingerprint: Option<Fingerprint>) -> Verdi
         return Verdict::Refuse;
     }
     let is_exempt = user.uid == 0;
+    let needs_yes =
+        call.service().is_ssh() && method != Method::Password && account::is_keyless(call, &user);
     match call.ask(&Request::Open { user, place: call.place(), method, ticket: None, fingerprint })
     {
         Ok(Reply::Opened { session, notice, is_made }) => begin(call, session, (&notice, is_made)),
-        Ok(Reply::Refused { reason: why @ (Refusal::Locked | Refusal::Retired) }) if !is_exempt => {
-            return refuse(call, why);
+        Ok(Reply::Refused { reason }) if reason.closes_account() && !is_exempt => {
+            return refuse(call, reason);
         }
+        _ if needs_yes => return refuse(call, Refusal::NoKeys),
         Ok(_) | Err(_) => {}
     }
     Verdict::NoObjection

@@ -43,6 +43,9 @@ pub struct Ask {
     /// Tells that login, forwarded or not, from every other on the host.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub login: Option<Id>,
+    /// The caller is part of a system service, and no one has logged in.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_service: bool,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]

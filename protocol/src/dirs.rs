@@ -61,6 +61,17 @@ impl Dirs {
         self.agent_state().join("locks")
     }
 
+    /// The made accounts that a key opens only on the agent's word, one a line: the UID, a space,
+    /// the name.
+    pub fn keyless_accounts(&self) -> PathBuf {
+        self.agent_state().join("keyless")
+    }
+
+    /// The names of the accounts that the host's own password no longer opens, one a line.
+    pub fn stolen_passwords(&self) -> PathBuf {
+        self.agent_state().join("stolen_passwords")
+    }
+
     /// The same for a module or an agent of format 1: the lowest UID meant, a space, the name.
     pub fn locked_accounts(&self) -> PathBuf {
         self.agent_state().join("locked")

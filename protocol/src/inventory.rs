@@ -22,7 +22,7 @@ pub struct Inventory {
     pub logins: Option<Listed<LiveLogin>>,
 }
 
-/// An account with a login shell: a person's, or root.
+/// An account that is no system account, or root.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct LoginAccount {
     pub name: AccountName,
@@ -30,6 +30,9 @@ pub struct LoginAccount {
     pub full_name: Option<AccountName>,
     /// `/etc/shadow` holds a password for it that can be used.
     pub has_password: bool,
+    /// Its shell refuses logins. sshd may still serve it sftp and tunnels.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub has_no_shell: bool,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -45,6 +48,23 @@ pub struct LiveLogin {
     /// The host's name for it, if it came without one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub session: Option<Id>,
+    #[serde(default)]
+    pub state: LoginState,
+    /// It has had sudo by a rule.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub used_sudo: bool,
+}
+
+/// A forwarded login stays listed for as long as anything that it started runs.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum LoginState {
+    #[default]
+    Open,
+    /// Its connection has closed, and something such as tmux or mosh runs on.
+    LeftBehind,
+    /// What it left behind gets no tickets, has no sudo and cannot be typed into.
+    CutOff,
 }
 
 /// What a host says of its own set-up.
@@ -68,8 +88,7 @@ pub struct Description {
 pub struct Sshd {
     /// The SHA-256 fingerprints of its keys.
     pub keys: Vec<Digest>,
-    /// Its `MaxAuthTries`; or 0, if it takes a ticket without asking its agent, and so leaves no
-    /// try for a key when that agent is away.
+    /// Its `MaxAuthTries`.
     pub tries: Option<u32>,
     pub takes_tickets: bool,
     /// `PermitRootLogin` lets a ticket in.

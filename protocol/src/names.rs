@@ -150,6 +150,12 @@ impl ServiceName {
     /// Whether the service changes account within a login, and so begins none.
     pub fn switches_account(&self) -> bool {
         matches!(self.as_str(), "su" | "su-l" | "sudo" | "sudo-i" | "doas" | "polkit-1")
+            || self.is_run0()
+    }
+
+    /// run0 has the first process start its command, which so does not descend from whoever asked.
+    pub fn is_run0(&self) -> bool {
+        self.as_str() == "systemd-run0"
     }
 }
 

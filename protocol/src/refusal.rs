@@ -37,6 +37,9 @@ refusals! {
     SharedAccount "shared-account" "a rule makes this a shared account, and those never vouch",
     SystemAccount "system-account" "no pattern links root or a system account; link it exactly",
     NeedsRequest "needs-request" "a rule gives this only on an approved request; run `avouch request add`",
+    Unattended "unattended" "a system service is no login; an officer can link its account with --unattended",
+    NameAlone "name-alone" "only its name ties this account to the person; an officer can run `avouch user link`",
+    NoKeys "no-keys" "an account that Avouch made takes no key; use a ticket, or an officer can give its group's link --keys",
     SignInEnded "sign-in-ended" "the sign-in has ended; run `avouch login`",
     BadSignIn "bad-sign-in" "the provider's answer could not be accepted; start again",
     NameInUse "name-in-use" "another person has that name; an officer can run `avouch user bind`",
@@ -47,7 +50,7 @@ refusals! {
     Locked "locked" "the person is locked; an officer can run `avouch user unlock`",
     Retired "retired" "the person is retired",
     AccountShut "account-shut" "someone who is locked or has left has held this account; an officer can run `avouch user release`",
-    LoginEnded "login-ended" "the login that this runs in was ended, or came from a host that is revoked; log in again",
+    LoginEnded "login-ended" "the login that started this was ended, or is no longer allowed; log in again",
     EndedByOfficer "ended-by-officer" "an officer ended this login",
     UidChanged "uid-changed" "the account's UID has changed since it was linked; an officer must link it again",
     SwitchedUser "switched-user" "the caller logged in under another account; log in directly, or use a rule with --allow-switched",
@@ -88,7 +91,7 @@ refusals! {
     PermitEnded "permit-ended" "the change took too long, or an officer stepped in; start again",
     TurnEnded "turn-ended" "the turn was used, or has run out; try again",
     NoTicketsHere "no-tickets-here" "this service takes no ticket for a password; list it in agent.toml",
-    NoRole "no-role" "you have no role that allows this from this host; an officer can run `avouch role add`",
+    NoRole "no-role" "you have no role that allows this from this host, and from wherever your login came through; an officer can run `avouch role add`",
     NotFromHere "not-from-here" "do this on a gateway's own machine; a token or a link can also come from an enrolled host",
     UnknownPass "unknown-pass" "the link, session or token is missing, spent or expired; run `avouch console`",
     CallerIsSshd "caller-is-sshd" "sshd forwards other people's connections, so it gets no ticket",
@@ -100,6 +103,16 @@ refusals! {
     TooLarge "too-large" "the message is over the size limit",
     Unsupported "unsupported" "the other side does not know this request; upgrade it",
     Other "other" "the reason is newer than this program; see the audit",
+}
+
+impl Refusal {
+    /// Whether it stops a login that has no ticket, and that the host has authenticated by itself.
+    pub fn closes_account(self) -> bool {
+        matches!(
+            self,
+            Self::Locked | Self::Retired | Self::NoKeys | Self::NeedsRequest | Self::NeedsCode
+        )
+    }
 }
 
 impl Serialize for Refusal {

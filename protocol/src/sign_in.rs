@@ -26,7 +26,7 @@ pub enum Request {
         key: PublicKey,
         code: Option<String>,
     },
-    /// Every name by which ssh may reach a host of the fleet.
+    /// Every name by which ssh may reach a host that a rule could open to this sign-in.
     Names,
     Route {
         name: SshName,

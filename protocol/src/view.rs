@@ -108,6 +108,12 @@ pub struct HostView {
     /// The accounts that this host is to make.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub made: Vec<MadeAccount>,
+    /// Those of them that a key opens even while no gateway answers.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub taking_keys: Vec<AccountName>,
+    /// The accounts whose owner's password was stolen. The host's own may be the same one.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub stolen_passwords: Vec<AccountName>,
     /// The certificates that open an account here while no gateway answers.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub emergency_keys: Vec<EmergencyKey>,

@@ -59,6 +59,8 @@ pub enum Request {
     },
     /// May this account be entered without a ticket, and what should its owner be told?
     Admit(Entry),
+    /// The same for a login by key, over the network, into an account that the host has made.
+    AdmitKey(Entry),
     /// `turn` is random, and the same when the request is sent again.
     Turn {
         attempt: Attempt,
@@ -105,6 +107,12 @@ pub enum Request {
     Admin {
         caller: Account,
         part: Part,
+        /// As [`Ask::via`].
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        via: Option<u64>,
+        /// As [`Ask::is_service`].
+        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        is_service: bool,
     },
     #[serde(other)]
     Unknown,

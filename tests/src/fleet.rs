@@ -28,8 +28,9 @@ impl Fleet {
         Self(Arc::new(Shared { systems: Mutex::default(), hub, addresses_taken: 0.into() }))
     }
 
-    pub(crate) fn boot(&self, base: &Path, name: &str) -> Arc<System> {
-        let system = Arc::new(System::boot(self.0.hub.pid(), base, name, self.take_address()));
+    pub(crate) fn boot(&self, base: &Path, name: &str, init: &str) -> Arc<System> {
+        let system =
+            Arc::new(System::boot(self.0.hub.pid(), base, name, self.take_address(), init));
         let mut systems = self.0.systems.lock().unwrap();
         for other in systems.iter() {
             introduce(&hosts_line(&system), other);

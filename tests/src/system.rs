@@ -24,13 +24,20 @@ impl System {
         self.namespaces.pid()
     }
 
-    pub(crate) fn boot(hub_pid: u32, base: &Path, name: &str, address: Ipv4Addr) -> Self {
+    /// `init` is `tini` or `systemd`.
+    pub(crate) fn boot(
+        hub_pid: u32,
+        base: &Path,
+        name: &str,
+        address: Ipv4Addr,
+        init: &str,
+    ) -> Self {
         let launcher = format!(
             "nsenter --target {hub_pid} --mount \
              unshare --mount --uts --ipc --net --pid --fork --kill-child"
         );
         let mut command = bash(&launcher, include_str!("scripts/boot.sh"));
-        command.arg(base).args([&hub_pid.to_string(), name, &address.to_string()]);
+        command.arg(base).args([&hub_pid.to_string(), name, &address.to_string(), init]);
         command.args(paths::STATE.get());
         let namespaces = Namespaces::hold(name, &mut command);
         Self { name: name.to_owned(), address, namespaces, logs: Mutex::default() }

@@ -2,6 +2,7 @@
 
 pub(crate) mod accounts;
 mod process;
+mod unit;
 
 use std::{
     io,
@@ -19,6 +20,7 @@ use nix::{
 pub(crate) use self::{
     accounts::{Accounts, uid_min},
     process::{Process, ProcessId},
+    unit::UserService,
 };
 
 pub(crate) struct Caller {

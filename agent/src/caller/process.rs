@@ -16,7 +16,7 @@ use nix::{
     fcntl::{OFlag, openat, readlinkat},
     sys::stat::Mode,
 };
-use rustix::process::{Signal, pidfd_send_signal};
+use rustix::process::{Pid, PidfdFlags, Signal, pidfd_open, pidfd_send_signal};
 use serde::{Deserialize, Serialize};
 
 /// How the kernel writes a login UID or an audit session that is not set.
@@ -26,6 +26,9 @@ const UNSET: u32 = u32::MAX;
 const MAX_ANCESTORS: usize = 64;
 
 const MAX_FILE: u64 = 1 << 20;
+
+/// The magic number of the file system that holds pidfds, from Linux 6.9.
+const PID_FS: u64 = 0x5049_4446;
 
 pub(crate) struct Process {
     pub(crate) pid: i32,
@@ -41,6 +44,9 @@ pub(crate) struct ProcessId {
     started: u64,
     #[serde(default)]
     session: Option<u32>,
+    /// Where there is no session: a number that the kernel gives no other process, if it has those.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    serial: Option<u64>,
 }
 
 impl Process {
@@ -74,7 +80,16 @@ impl Process {
             }
             _ => 0,
         };
-        Ok(ProcessId { pid: self.pid, started, session: self.audit_session() })
+        let session = self.audit_session();
+        let serial = if session.is_none() { self.serial() } else { None };
+        Ok(ProcessId { pid: self.pid, started, session, serial })
+    }
+
+    fn serial(&self) -> Option<u64> {
+        let pidfd = pidfd_open(Pid::from_raw(self.pid)?, PidfdFlags::empty()).ok()?;
+        let is_unique = u64::try_from(rustix::fs::fstatfs(&pidfd).ok()?.f_type) == Ok(PID_FS);
+        // If it still runs now, then the PID was its own above.
+        (is_unique && self.uids().is_ok()).then_some(rustix::fs::fstat(&pidfd).ok()?.st_ino)
     }
 
     /// A process may have given root up, or gained it, since `id` was taken.
@@ -85,7 +100,8 @@ impl Process {
         let now = self.id()?;
         Ok(match (id.started, now.started) {
             (0, 0) => now.session == id.session,
-            (0, _) | (_, 0) => now.session == id.session && id.session.is_some(),
+            (0, _) | (_, 0) if id.session.is_some() => now.session == id.session,
+            (0, _) | (_, 0) => now.serial == id.serial && id.serial.is_some(),
             (then, now) => then == now,
         })
     }
@@ -186,6 +202,50 @@ impl Process {
             Err(_) => Path::new("cwd").join(path),
         };
         Ok(openat(&self.folder, &within, OFlag::O_PATH | OFlag::O_CLOEXEC, Mode::empty())?)
+    }
+
+    /// Its control group, in the tree that systemd keeps.
+    pub(crate) fn control_group(&self) -> Option<String> {
+        let groups = self.text("cgroup").ok()?;
+        let path =
+            |tree: &str| groups.lines().find_map(|line| line.split_once(':')?.1.strip_prefix(tree));
+        path("name=systemd:").or_else(|| path(":")).map(Into::into)
+    }
+
+    /// Each of its descriptors, with what the kernel calls the file: a path, or `pipe:[7]`.
+    pub(crate) fn open_files(&self) -> Vec<(u32, PathBuf)> {
+        let entries = fs::read_dir(self.descriptors()).into_iter().flatten().flatten();
+        let describe = |entry: fs::DirEntry| {
+            Some((entry.file_name().to_str()?.parse().ok()?, fs::read_link(entry.path()).ok()?))
+        };
+        entries.filter_map(describe).collect()
+    }
+
+    /// Whether another machine can type into it: it joins a terminal to the network, as mosh does, or
+    /// reads its input from there.
+    pub(crate) fn takes_remote_input(&self) -> bool {
+        let files = self.open_files();
+        let has_terminal =
+            files.iter().any(|(_, file)| file.starts_with("/dev") && file.ends_with("ptmx"));
+        let is_network = |descriptor: &u32| {
+            let mut protocol = [0; 32];
+            let socket = self.descriptors().join(descriptor.to_string());
+            rustix::fs::getxattr(socket, "system.sockprotoname", &mut protocol).is_ok()
+                && [&b"TCP"[..], b"UDP", b"MPTCP", b"SCTP"]
+                    .iter()
+                    .any(|name| protocol.starts_with(name))
+        };
+        let sockets = files
+            .iter()
+            .filter(|(_, file)| file.as_os_str().as_encoded_bytes().starts_with(b"socket:"));
+        sockets
+            .map(|(descriptor, _)| descriptor)
+            .filter(|descriptor| has_terminal || **descriptor == 0)
+            .any(is_network)
+    }
+
+    fn descriptors(&self) -> PathBuf {
+        format!("/proc/self/fd/{}/fd", self.folder.as_raw_fd()).into()
     }
 
     pub(crate) fn kill(&self) -> io::Result<()> {

@@ -38,11 +38,16 @@ impl Call<'_> {
         ticket: Option<PublicKey>,
     ) -> Answer {
         self.must_speak_for(&place.service).await?;
-        let (account, source) =
-            (self.agent.accounts.describe(user), place::source(&place, self.caller));
+        let account = self.agent.accounts.describe(user);
+        let by_run0 = self.agent.logins.source_of_run0(self.caller, &place.service);
+        let source = by_run0.unwrap_or_else(|| place::source(&place, self.caller));
         let entry = Entry { account, service: place.service, source };
+        let is_made = self.is_made(&entry.account);
         let Admission { basis, notice } = match ticket {
             Some(key) => self.admit_by_ticket(&entry, key).await?,
+            None if is_made && entry.service.is_ssh() && method != Method::Password => {
+                self.admit_key(&entry).await?
+            }
             None => self.admit_without_ticket(&entry).await?,
         };
         let session = Id::random();
@@ -52,7 +57,6 @@ impl Call<'_> {
         }
         let notice = if entry.service.switches_account() { vec![] } else { notice::lines(&notice) };
         self.agent.guesses.befriend(entry.clone());
-        let is_made = self.is_made(&entry.account);
         self.agent.logins.open(session, self.caller, entry, basis);
         self.agent.store.sync().await;
         Ok(Reply::Opened { session, notice, is_made })
@@ -80,7 +84,10 @@ impl Call<'_> {
             return Err(Refusal::Guarded);
         }
         match self.agent.uplink.ask(GatewayNeed::Gateway, Request::Sudo { login, account }).await {
-            wire::Reply::Done => Ok(Reply::Done),
+            wire::Reply::Done => {
+                self.agent.logins.note_sudo(login);
+                Ok(Reply::Done)
+            }
             other => Err(other.into_refusal()),
         }
     }
@@ -99,6 +106,26 @@ impl Call<'_> {
             }
             Err(Refusal::Unavailable) => Err(self.refuse_entry(Refusal::Unavailable, entry)),
             Err(audited_by_the_gateway) => Err(audited_by_the_gateway),
+        }
+    }
+
+    /// A made account is there only for Avouch's sake, so a key opens it only where Avouch says so.
+    async fn admit_key(&self, entry: &Entry) -> Result<Admission, Refusal> {
+        let reply =
+            self.agent.uplink.ask(GatewayNeed::Optional, Request::AdmitKey(entry.clone())).await;
+        let known = self.agent.state.known();
+        match reply {
+            wire::Reply::Admitted { person, notice } => {
+                Ok(Admission { basis: Basis::Other(person), notice })
+            }
+            wire::Reply::Refused { reason } if reason.closes_account() => Err(reason),
+            _ if known.locked_owner(&entry.account).is_some() => {
+                Err(self.refuse_entry(Refusal::Locked, entry))
+            }
+            _ if known.host().taking_keys.contains(&entry.account.name) => {
+                Ok(Admission { basis: Basis::Other(None), notice: Notice::default() })
+            }
+            _ => Err(self.refuse_entry(Refusal::NoKeys, entry)),
         }
     }
 

@@ -23,7 +23,7 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use crate::{agent::Agent, caller::Caller};
+use crate::{agent::Agent, caller::Caller, logins::Provenance};
 
 pub(crate) use self::status::clock_problem;
 
@@ -140,14 +140,22 @@ impl Call<'_> {
         self.agent.accounts.by_uid(self.caller.uid).await
     }
 
+    async fn provenance(&self) -> Result<Provenance, Refusal> {
+        match self.agent.logins.provenance(self.caller) {
+            Err(reason) => Err(self.refuse(reason, None).await),
+            found => found,
+        }
+    }
+
     /// The caller's account, if the caller logged in under it and acts for no one else.
-    async fn own_login_account(&self) -> Result<Account, Refusal> {
-        match self.caller.login_uid {
+    async fn own_login_account(&self) -> Result<(Account, Provenance), Refusal> {
+        let provenance = self.provenance().await?;
+        match provenance.login_uid {
             _ if self.caller.is_sshd() => Err(self.refuse(Refusal::CallerIsSshd, None).await),
             Some(uid) if uid != self.caller.uid => {
                 Err(self.refuse(Refusal::SwitchedUser, None).await)
             }
-            _ => self.own_account().await,
+            _ => Ok((self.own_account().await?, provenance)),
         }
     }
 

@@ -25,9 +25,10 @@ impl Call<'_> {
     }
 
     pub(super) async fn step(&self, turn: Option<Id>, user: Option<User>, step: Step) -> Answer {
+        let provenance = self.agent.logins.provenance(self.caller).ok();
         let within = Within {
-            login: self.agent.logins.identify(&self.caller.process),
-            via: self.agent.logins.event_around(&self.caller.process),
+            login: provenance.and_then(|found| found.login),
+            via: provenance.and_then(|found| found.via),
         };
         let verdict = match turn {
             Some(turn) if step.is_guess() => self.guess_at_gateway(turn, within, step).await?,

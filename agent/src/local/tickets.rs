@@ -9,7 +9,7 @@ use avouch_protocol::{
 };
 
 use super::{Answer, Call, place};
-use crate::{ssh_client::Approach, uplink::GatewayNeed};
+use crate::{logins::Provenance, ssh_client::Approach, uplink::GatewayNeed};
 
 impl Call<'_> {
     pub(super) async fn ticket(
@@ -85,10 +85,9 @@ impl Call<'_> {
         account: Option<AccountName>,
         service: ServiceName,
     ) -> Result<Ask, Refusal> {
-        let (caller, login_uid) = (self.own_account().await?, self.caller.login_uid);
-        let (logins, process) = (&self.agent.logins, &self.caller.process);
-        let (via, login) = (logins.event_around(process), logins.identify(process));
-        Ok(Ask { caller, login_uid, target, service, account, ssh: None, via, login })
+        let caller = self.own_account().await?;
+        let Provenance { via, login, login_uid, is_service } = self.provenance().await?;
+        Ok(Ask { caller, login_uid, target, service, account, ssh: None, via, login, is_service })
     }
 
     pub(super) async fn whoami(&self) -> Answer {

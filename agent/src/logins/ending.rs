@@ -25,6 +25,10 @@ pub(super) enum Extent {
     Attached,
     /// Those too that have left their parents, as under tmux or nohup.
     Session,
+    /// Only those through which another machine can type into it.
+    Input,
+    /// Those, and what sudo runs.
+    InputAndSudo,
 }
 
 /// What is to end.
@@ -32,7 +36,7 @@ pub(super) enum Extent {
 pub(super) struct Targets {
     pub(super) logins: Vec<(Live, Extent)>,
     /// Logins of which only detached processes can be left.
-    pub(super) closed: Vec<Live>,
+    pub(super) closed: Vec<(Live, Extent)>,
     /// UIDs, each with whether its live logins are kept.
     pub(super) accounts: HashMap<u32, bool>,
     /// The audit sessions of the live logins.
@@ -86,19 +90,25 @@ impl Targets {
 
     fn include(&self, process: &Process, clients: &HashSet<ProcessId>) -> bool {
         let Ok((uid, _)) = process.uids() else { return false };
-        let (session, is_of) = (process.audit_session(), |it: &Live| it.entry.account.uid == uid);
-        // A daemon that was restarted from a login keeps its audit session, and may be sshd itself.
-        let was_started_by = |login: &Live| {
-            session.is_some()
-                && login.session == session
-                && (is_of(login) || is_under_sudo(process))
-                && !is_way_in(process)
-        };
+        let is_of = |login: &Live| login.entry.account.uid == uid;
         let goes_with = |(login, extent): &(Live, Extent)| {
-            (*extent == Extent::Session && was_started_by(login))
+            (*extent == Extent::Session && login.has_started(process))
                 || ((login.has_own_leader() || (uid != 0 && is_of(login)))
                     && (*extent == Extent::Session || !process.ignores_hangup())
                     && process.ancestors().any(|it| it.is(login.leader).unwrap_or(false)))
+        };
+        let was_left_by = |(login, extent): &(Live, Extent)| {
+            let is_its_service = || {
+                let service =
+                    process.user_service().filter(|service| !service.is_part_of_session());
+                service.is_some_and(|service| login.services.contains(&service.group))
+            };
+            (login.has_started(process) || (!login.services.is_empty() && is_its_service()))
+                && match extent {
+                    Extent::Attached | Extent::Session => true,
+                    Extent::Input => process.takes_remote_input(),
+                    Extent::InputAndSudo => process.takes_remote_input() || is_under_sudo(process),
+                }
         };
         let is_accounts = |keeps_logins: &bool| {
             let carries_login = || {
@@ -110,7 +120,7 @@ impl Targets {
         };
         self.accounts.get(&uid).is_some_and(is_accounts)
             || self.logins.iter().any(goes_with)
-            || self.closed.iter().any(was_started_by)
+            || self.closed.iter().any(was_left_by)
     }
 
     /// A login may be older than the agent. A desktop's needs the account's own service manager.
@@ -166,6 +176,16 @@ fn has_uid(process: &Process, uid: u32) -> bool {
 }
 
 impl Live {
+    /// Whether the process is the login's own work. A daemon that was restarted from a login keeps
+    /// its audit session, and may be sshd itself.
+    pub(super) fn has_started(&self, process: &Process) -> bool {
+        let is_of_account = || process.uids().is_ok_and(|(uid, _)| uid == self.entry.account.uid);
+        self.session.is_some()
+            && self.session == process.audit_session()
+            && (is_of_account() || is_under_sudo(process))
+            && !is_way_in(process)
+    }
+
     /// Whether the leader serves this login alone. Other servers may hold many in one process.
     fn has_own_leader(&self) -> bool {
         let service = &self.entry.service;

@@ -1,22 +1,27 @@
 //! The logins that are open on this host, so that each gets its logout and can be ended.
 
 mod ending;
+mod left_behind;
+mod provenance;
 mod watch;
 
 use std::{
+    collections::BTreeSet,
     fs,
     sync::{Arc, Mutex},
 };
 
 use avouch_protocol::{
-    Account, Address, Digest, Fixed, HostName, Id, PersonId, Refusal, Timestamp,
-    inventory::LiveLogin,
+    Address, HostName, Id, PersonId, Refusal, Timestamp,
+    inventory::{LiveLogin, LoginState},
     report::{Entry, Report},
 };
 use serde::{Deserialize, Serialize};
 
+use self::provenance::Invoker;
+pub(crate) use self::provenance::Provenance;
 use crate::{
-    caller::{Caller, Process, ProcessId},
+    caller::{Caller, ProcessId},
     lock,
     spool::Spool,
     state::Snapshot,
@@ -56,6 +61,20 @@ struct Live {
     /// The certificate that opened it.
     #[serde(default)]
     emergency: Option<u64>,
+    #[serde(default)]
+    used_sudo: bool,
+    /// Who asked for it, if run0 opened it.
+    #[serde(default)]
+    invoker: Option<Invoker>,
+    /// When its connection closed.
+    #[serde(default)]
+    closed: Option<Timestamp>,
+    /// It has closed, and processes of its have been seen since.
+    #[serde(default)]
+    has_left_some: bool,
+    /// The control groups of the user services that it has started.
+    #[serde(default)]
+    services: BTreeSet<String>,
 }
 
 /// What let a login in.
@@ -82,6 +101,7 @@ impl Logins {
 
     /// Records a login, under the name `id` by which it is to be closed.
     pub(crate) fn open(&self, id: Id, caller: &Caller, entry: Entry, basis: Basis) {
+        let invoker = self.invoker(caller, &entry.service);
         let (person, event, origin, emergency) = match basis {
             Basis::Ticket { person, event, origin } => {
                 (Some(person), Some(event), Some(origin), None)
@@ -107,6 +127,11 @@ impl Logins {
             boot,
             ended_for,
             emergency,
+            used_sudo: false,
+            invoker,
+            closed: None,
+            has_left_some: false,
+            services: BTreeSet::new(),
         };
         lock(&self.live).insert(id, live);
     }
@@ -122,69 +147,45 @@ impl Logins {
 
     /// Newest first, and without su and sudo, which begin no login.
     pub(crate) fn list(&self, host: &HostName) -> Vec<LiveLogin> {
-        let describe = |(id, live): (&Id, &Live)| {
-            let Live { entry, person, event, origin, since, .. } = live.clone();
-            let Entry { account, service, source } = entry;
-            let (account, port, session) =
-                (account.name, source.port(host), event.is_none().then_some(*id));
-            LiveLogin { since, person, account, service, port, origin, event, session }
+        let describe = |id: Option<Id>, live: &Live, state: LoginState| {
+            let Live { entry, person, event, origin, since, used_sudo, .. } = live.clone();
+            LiveLogin {
+                since,
+                person,
+                account: entry.account.name,
+                service: entry.service,
+                port: entry.source.port(host),
+                origin,
+                event,
+                session: id.filter(|_| event.is_none()),
+                state,
+                used_sudo,
+            }
         };
-        let mut all: Vec<_> = lock(&self.live).iter().map(describe).collect();
+        let mut all: Vec<_> = lock(&self.live)
+            .iter()
+            .map(|(id, live)| describe(Some(*id), live, LoginState::Open))
+            .collect();
+        for closed in lock(&self.closed).values().filter(|closed| closed.has_left_some) {
+            let state = if closed.ended_for.is_some() {
+                LoginState::CutOff
+            } else {
+                LoginState::LeftBehind
+            };
+            all.push(describe(None, closed, state));
+        }
         all.retain(|login| !login.service.switches_account());
         all.sort_by_key(|login| std::cmp::Reverse(login.since));
         all
     }
 
-    /// The event of the forwarded login that `process` runs in. Its ancestry tells where there
-    /// are no audit sessions, and its session where it has left its parents, as under tmux.
-    pub(crate) fn event_around(&self, process: &Process) -> Option<u64> {
-        let (all, closed) = (lock(&self.live), lock(&self.closed));
-        let forwarded = || all.values().filter(|live| live.event.is_some());
-        forwarded().chain(closed.values()).next()?;
-        let by_session = process.audit_session().and_then(|session| {
-            forwarded().find(|live| live.session == Some(session)).or(closed.get(&session))
-        });
-        let by_ancestry = || {
-            let leader = process.nearest(&Vec::from_iter(forwarded().map(|live| live.leader)))?;
-            forwarded().find(|live| live.leader == leader)
-        };
-        by_session.or_else(by_ancestry)?.event
-    }
-
-    /// The event and the account of the open forwarded login that `process` belongs to. This gives
-    /// sudo, so it is strict: a server that was started from that login opens logins of its own.
-    pub(crate) fn forwarded_login_of(
-        &self,
-        process: &Process,
-    ) -> Option<(u64, Account, Option<avouch_protocol::Address>)> {
-        let (all, session) = (lock(&self.live), process.audit_session());
-        let logins = || all.values().filter(|live| !live.entry.service.switches_account());
-        let leader = process.nearest(&Vec::from_iter(logins().map(|live| live.leader)));
-        let login = match leader {
-            Some(leader) => logins().find(|live| live.leader == leader),
-            None => logins().find(|live| session.is_some() && live.session == session),
-        }?;
-        let is_within = login.session.is_none() || login.session == session;
-        let is_open = login.entry.service.is_ssh() && login.ended_for.is_none();
-        login
-            .event
-            .filter(|_| is_within && is_open)
-            .map(|event| (event, login.entry.account.clone(), login.origin.clone()))
-    }
-
-    /// Tells the login that `process` runs in from every other: by the kernel's audit session, which
-    /// only root can leave, or where there is none by its ancestry.
-    pub(crate) fn identify(&self, process: &Process) -> Option<Id> {
-        let by_session = process.audit_session().map(|session| {
-            let digest = Digest::of(&[self.boot.as_bytes(), &session.to_be_bytes()]);
-            Fixed(std::array::from_fn(|i| digest.0[i]))
-        });
-        by_session.or_else(|| {
-            let all = lock(&self.live);
-            all.values().next()?;
-            let leader = process.nearest(&Vec::from_iter(all.values().map(|live| live.leader)))?;
-            all.iter().find(|(_, live)| live.leader == leader).map(|(id, _)| *id)
-        })
+    /// From now on the login may hold a root shell.
+    pub(crate) fn note_sudo(&self, event: u64) {
+        let mut all = lock(&self.live);
+        let found = all.iter().find(|(_, live)| live.event == Some(event) && !live.used_sudo);
+        if let Some((id, live)) = found.map(|(id, live)| (*id, live.clone())) {
+            all.insert(id, Live { used_sudo: true, ..live });
+        }
     }
 
     fn log_out_where(&self, is_over: impl Fn(&Live) -> bool) {
@@ -198,7 +199,7 @@ impl Logins {
         if let Some(session) = live.session.filter(|_| live.event.is_some())
             && closed.len() < MAX_CLOSED
         {
-            closed.insert(session, live);
+            closed.insert(session, Live { closed: Some(Timestamp::now()), ..live });
         }
     }
 }
@@ -220,10 +221,11 @@ impl Live {
         self.person(known).is_some_and(|person| known.fleet().ended.contains(person))
     }
 
-    /// Why it must end, if it must. `id` is our name for it.
-    fn reason_to_end(&self, id: &Id, known: &Snapshot) -> Option<Refusal> {
+    /// Why it must end, if it must. `id` is our name for it, while it is open.
+    fn reason_to_end(&self, id: Option<Id>, known: &Snapshot) -> Option<Refusal> {
         let mut endings = known.host().ending.iter();
-        let named = endings.find(|it| self.event == Some(it.login) || it.session == Some(*id));
+        let named =
+            endings.find(|it| self.event == Some(it.login) || (id.is_some() && it.session == id));
         named
             .map(|ending| ending.reason)
             .or(self.is_shut_out(known).then_some(Refusal::Locked))
@@ -251,7 +253,10 @@ mod tests {
     use avouch_protocol::{ServiceName, Source, view::FleetView};
 
     use super::*;
-    use crate::state::tests::{account, locking, viewing};
+    use crate::{
+        caller::Process,
+        state::tests::{account, locking, viewing},
+    };
 
     fn live(name: &str, uid: u32, person: Option<&str>, event: Option<u64>) -> Live {
         let (service, source) = (ServiceName::ssh(), Source::Local { uid });
@@ -267,6 +272,11 @@ mod tests {
             boot: String::new(),
             ended_for: None,
             emergency: None,
+            used_sudo: false,
+            invoker: None,
+            closed: None,
+            has_left_some: false,
+            services: BTreeSet::new(),
         }
     }
 

@@ -5,7 +5,7 @@ use std::{
     time::Duration,
 };
 
-use avouch_protocol::{Account, view::LockedAccount};
+use avouch_protocol::{Account, Refusal, Span, Timestamp, view::LockedAccount};
 use tokio::{
     task::spawn_blocking,
     time::{Instant, timeout},
@@ -27,18 +27,20 @@ const LOOK_EVERY: Duration = Duration::from_secs(1);
 /// something other than PAM has started.
 const SEARCH_EVERY: Duration = Duration::from_secs(5);
 
-/// Closed logins that have left nothing behind are forgotten this often.
-const FORGET_EVERY: Duration = Duration::from_secs(60);
+/// What closed logins have left behind is looked for this often, and soon after each logout.
+const LOOK_BEHIND_EVERY: Span = Span::seconds(10);
 
 impl Logins {
     pub(crate) async fn keep_watch(&self, state: &State, accounts: &Accounts) {
         let mut changes = state.changes();
-        let (mut searched, mut forgot) = (None::<(Snapshot, Instant)>, Instant::now());
+        let mut searched = None::<(Snapshot, Instant)>;
+        let mut looked_behind = Timestamp::default();
         loop {
             let known = changes.borrow_and_update().clone();
-            let is_due = searched.as_ref().is_none_or(|(last, at)| {
-                at.elapsed() >= SEARCH_EVERY || !has_same_locks(last, &known)
-            });
+            let is_due = self.cut_off_closed(&known)
+                || searched.as_ref().is_none_or(|(last, at)| {
+                    at.elapsed() >= SEARCH_EVERY || !has_same_locks(last, &known)
+                });
             // An agent that is only being tried out has no business with the host's processes.
             if nix::unistd::geteuid().is_root() && avouch_wiring::is_installed(&state.dirs) {
                 let mut targets = self.logins_to_end(&known);
@@ -46,15 +48,19 @@ impl Logins {
                     self.add_other_processes(&mut targets, &known, accounts).await;
                     searched = Some((known.clone(), Instant::now()));
                 }
+                self.add_run0(&mut targets);
                 if !targets.is_empty() {
                     let _ = spawn_blocking(move || targets.end()).await;
                 }
             }
             self.log_out_where(|live| matches!(Process::find(live.leader), Ok(None)));
             state.note_enforced(known);
-            if forgot.elapsed() >= FORGET_EVERY {
-                self.forget_closed().await;
-                forgot = Instant::now();
+            let now = Timestamp::now();
+            if self.has_newly_closed(looked_behind)
+                || (now - looked_behind).abs() >= LOOK_BEHIND_EVERY
+            {
+                self.search_closed().await;
+                looked_behind = now;
             }
             let _ = timeout(LOOK_EVERY, changes.changed()).await;
         }
@@ -64,7 +70,10 @@ impl Logins {
     fn logins_to_end(&self, known: &Snapshot) -> Targets {
         let (mut all, mut targets) = (lock(&self.live), Targets::default());
         let ending = all.iter().filter_map(|(id, live)| {
-            Some((*id, Live { ended_for: Some(live.reason_to_end(id, known)?), ..live.clone() }))
+            Some((
+                *id,
+                Live { ended_for: Some(live.reason_to_end(Some(*id), known)?), ..live.clone() },
+            ))
         });
         for (id, live) in ending.collect::<Vec<_>>() {
             let extent = match live.is_shut_out(known) {
@@ -86,34 +95,47 @@ impl Logins {
         known: &Snapshot,
         accounts: &Accounts,
     ) {
-        let is_meant = |closed: &&Live| closed.must_leave_nothing(known);
-        targets.closed = lock(&self.closed).values().filter(is_meant).cloned().collect();
+        self.add_closed(targets, known);
         for (account, keeps_logins) in accounts_to_empty(known, accounts).await {
             *targets.accounts.entry(account.uid).or_insert(true) &= keeps_logins;
         }
         targets.kept_sessions = lock(&self.live).values().filter_map(|it| it.session).collect();
     }
 
-    async fn forget_closed(&self) {
-        let before: HashSet<_> = lock(&self.closed).keys().copied().collect();
-        if before.is_empty() {
-            return;
-        }
-        let list = || Process::all().filter_map(|it| it.audit_session()).collect::<HashSet<_>>();
-        if let Ok(running) = spawn_blocking(list).await {
-            lock(&self.closed).remove_where(|it, _| before.contains(it) && !running.contains(it));
+    /// What run0 runs for a login goes with it, as what sudo runs does.
+    fn add_run0(&self, targets: &mut Targets) {
+        let closed = targets.closed.iter().filter(|(login, _)| {
+            !matches!(login.ended_for, Some(Refusal::Locked | Refusal::Retired))
+        });
+        let whole = targets.closed.iter().filter(|(_, extent)| *extent == Extent::Session);
+        let sessions: HashSet<_> = targets
+            .logins
+            .iter()
+            .chain(closed)
+            .chain(whole)
+            .filter_map(|(login, _)| login.session)
+            .collect();
+        for live in lock(&self.live).values() {
+            if live
+                .invoker
+                .and_then(|invoker| invoker.session)
+                .is_some_and(|session| sessions.contains(&session))
+            {
+                targets.logins.push((live.clone(), Extent::Session));
+            }
         }
     }
 }
 
 impl Live {
-    fn must_leave_nothing(&self, known: &Snapshot) -> bool {
+    pub(super) fn must_leave_nothing(&self, known: &Snapshot) -> bool {
         self.person(known).is_some_and(|person| known.fleet().processes_ended.contains(person))
     }
 }
 
 fn has_same_locks(one: &Snapshot, other: &Snapshot) -> bool {
     one.host().locked == other.host().locked
+        && one.host().ending == other.host().ending
         && one.fleet().processes_ended == other.fleet().processes_ended
 }
 
@@ -128,7 +150,7 @@ async fn accounts_to_empty(known: &Snapshot, accounts: &Accounts) -> Vec<(Accoun
     let by_uid: HashMap<_, _> = locks().filter_map(|lock| Some((lock.uid?, lock))).collect();
     let look_up = async |uid| match accounts.by_uid(uid).await {
         // The leaver's account may have been deleted first, and left its processes running.
-        Err(avouch_protocol::Refusal::UnknownAccount) => {
+        Err(Refusal::UnknownAccount) => {
             let LockedAccount { account, .. } = by_uid.get(&uid)?;
             Some(accounts.describe(avouch_protocol::local::User { name: account.clone(), uid }))
         }

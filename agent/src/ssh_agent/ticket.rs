@@ -12,7 +12,7 @@ use avouch_protocol::{
 };
 
 use super::message::{Bind, UserAuth};
-use crate::{agent::Agent, caller::Caller, uplink::GatewayNeed};
+use crate::{agent::Agent, caller::Caller, logins::Provenance, uplink::GatewayNeed};
 
 /// A ticket, and the three passwords that ssh asks for.
 const OTHER_TRIES: usize = 4;
@@ -85,18 +85,27 @@ impl Peer {
             .identify(&known.fleet().servers, &known.trust().ssh_host, meant)
             .ok_or(Refusal::UnknownHost)?;
         let account = agent.accounts.by_uid(caller.uid).await?;
-        if caller.is_sshd() {
-            let (reason, service) = (Refusal::CallerIsSshd, Some(ServiceName::ssh()));
-            let (account, source) = (Some(account), Some(caller.source()));
-            agent.spool.count_refusal(LocalRefusal { reason, account, service, source });
-            return Err(reason);
-        }
-        let (via, mut key) = (agent.logins.event_around(&caller.process), None);
-        let login = agent.logins.identify(&caller.process);
+        let provenance = if caller.is_sshd() {
+            Err(Refusal::CallerIsSshd)
+        } else {
+            agent.logins.provenance(caller)
+        };
+        let Provenance { via, login, login_uid, is_service } =
+            provenance.inspect_err(|&reason| {
+                let (account, source) = (Some(account.clone()), Some(caller.source()));
+                agent.spool.count_refusal(LocalRefusal {
+                    reason,
+                    account,
+                    service: Some(ServiceName::ssh()),
+                    source,
+                });
+            })?;
+        let mut key = None;
         // A ticket is known by its key, so each try has a new one.
         let ask = || Ask {
             caller: account.clone(),
-            login_uid: caller.login_uid,
+            login_uid,
+            is_service,
             target: target.name.clone(),
             service: ServiceName::ssh(),
             account: wanted.clone(),

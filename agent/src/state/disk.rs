@@ -1,6 +1,7 @@
 //! The files that hold what the agent knows.
 
 use std::{
+    collections::HashSet,
     io,
     path::{Path, PathBuf},
 };
@@ -94,7 +95,21 @@ impl Snapshot {
         let uid_min = uid_min();
         let of_format_1 = self.locked_accounts(uid_min);
         files::write_labelled(&dirs.locks(), self.locks(uid_min).as_bytes(), Access::Public)?;
+        files::write_labelled(
+            &dirs.keyless_accounts(),
+            self.keyless_accounts().as_bytes(),
+            Access::Public,
+        )?;
+        let stolen: String =
+            self.host().stolen_passwords.iter().map(|name| format!("{name}\n")).collect();
+        files::write_labelled(&dirs.stolen_passwords(), stolen.as_bytes(), Access::Public)?;
         files::write_labelled(&path, of_format_1.as_bytes(), Access::Public)
+    }
+
+    fn keyless_accounts(&self) -> String {
+        let taking_keys: HashSet<_> = self.host().taking_keys.iter().collect();
+        let keyless = self.host().made.iter().filter(|made| !taking_keys.contains(&made.name));
+        keyless.map(|made| format!("{} {}\n", made.uid, made.name)).collect()
     }
 
     fn locks(&self, uid_min: u32) -> String {

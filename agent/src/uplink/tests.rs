@@ -100,7 +100,14 @@ async fn a_request_that_is_too_large_fails_alone_and_the_connection_goes_on() {
     for (size, refusal) in [(frame::MAX_REQUEST - 50, Some(Refusal::TooLarge)), (60_000, None)] {
         let bytes = vec![0; size].into();
         let part = Part { command: Id::random(), offset: 0, bytes, is_last: true };
-        let reply = uplink.ask_once(Request::Admin { caller: account("pat", 1000), part }).await;
+        let reply = uplink
+            .ask_once(Request::Admin {
+                caller: account("pat", 1000),
+                part,
+                via: None,
+                is_service: false,
+            })
+            .await;
         assert_eq!(reply.refusal(), refusal);
         assert!(connection.is_usable());
     }

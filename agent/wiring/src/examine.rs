@@ -79,7 +79,7 @@ pub fn sudo(dirs: &Dirs) -> Option<Result<String>> {
 pub fn made_accounts(dirs: &Dirs) -> Option<Result<String>> {
     let made = Some(installed(dirs).ok()?.0.made).filter(|it| !it.is_empty())?;
     Some(
-        crate::made_accounts::examine(&made)
+        crate::made_accounts::examine(dirs, &made)
             .map(|()| format!("all {} that groups call for are there", made.len())),
     )
 }

@@ -92,7 +92,7 @@ pub fn uninstall(dirs: &Dirs) -> Result<Vec<String>> {
     ];
     own.iter().for_each(|path| plan.remove(&path(dirs)));
     let lines = [carry_out(dirs, &plan)?, left].concat();
-    made_accounts::provide(&[])?;
+    made_accounts::provide(dirs, &[])?;
     if paths::agent_links(dirs).exists() {
         fs::remove_dir_all(paths::agent_links(dirs))
             .map_err(files::at(&paths::agent_links(dirs)))?;

@@ -12,6 +12,7 @@ mod hook_program;
 pub mod hooks;
 mod install;
 mod made_accounts;
+mod mentions;
 mod pam;
 mod paths;
 mod plan;

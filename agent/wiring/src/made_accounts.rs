@@ -2,21 +2,23 @@
 //! touched, and nothing of the host's own is taken over.
 
 use std::{
-    collections::{HashMap, HashSet},
+    cell::LazyCell,
+    collections::{BTreeSet, HashMap, HashSet},
     fs, io,
     os::unix::fs::{MetadataExt, symlink},
     path::{Path, PathBuf},
 };
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use avouch_protocol::{
+    Dirs,
     files::{self, Access},
     view::MadeAccount,
 };
 use nix::unistd::{Group, User};
 use serde_json::{Value, json};
 
-use crate::sudo;
+use crate::{mentions::Mentions, paths};
 
 const FOLDER: &str = "/run/userdb";
 
@@ -27,7 +29,7 @@ const SERVICE: &str = "invalid.avouch";
 const KINDS: [&str; 2] = ["group", "user"];
 
 /// Makes those that are missing and removes the others; homes stay. Gives why any is not there.
-pub(crate) fn provide(wanted: &[MadeAccount]) -> io::Result<Vec<String>> {
+pub(crate) fn provide(dirs: &Dirs, wanted: &[MadeAccount]) -> io::Result<Vec<String>> {
     let wanted_names: HashSet<_> = wanted.iter().map(|it| (it.name.as_str(), it.uid)).collect();
     let mut present = ours();
     for (name, uid) in
@@ -35,23 +37,69 @@ pub(crate) fn provide(wanted: &[MadeAccount]) -> io::Result<Vec<String>> {
     {
         remove(&name, uid)?;
     }
-    let missing = wanted.iter().filter(|it| !present.contains_key(it.name.as_str()));
-    let failures =
-        missing.filter_map(|it| Some(format!("{} is not made: {:#}", it.name, make(it).err()?)));
-    Ok(failures.collect())
+    let mut history = History::read(dirs);
+    let known = history.made.len();
+    let mut failures = Vec::new();
+    for account in wanted {
+        let made = if present.contains_key(account.name.as_str()) {
+            Ok(())
+        } else {
+            make(account, &history)
+        };
+        match made {
+            Ok(()) => drop(history.made.insert(History::line(account))),
+            Err(error) => failures.push(format!("{} is not made: {error:#}", account.name)),
+        }
+    }
+    if history.made.len() > known {
+        let text: String = history.made.iter().map(|line| format!("{line}\n")).collect();
+        files::write(&paths::made_before(dirs), text.as_bytes(), Access::Public)?;
+    }
+    Ok(failures)
+}
+
+/// A line of the site's that names an account which the host has made before is meant for it. One
+/// that is older than the account was meant for someone else.
+struct History {
+    made: BTreeSet<String>,
+    mentions: LazyCell<Mentions>,
+}
+
+impl History {
+    fn read(dirs: &Dirs) -> Self {
+        let made = fs::read_to_string(paths::made_before(dirs)).unwrap_or_default();
+        Self {
+            made: made.lines().map(Into::into).collect(),
+            mentions: LazyCell::new(Mentions::read),
+        }
+    }
+
+    fn line(account: &MadeAccount) -> String {
+        format!("{} {}", account.uid, account.name)
+    }
+
+    /// The line from which the account would inherit.
+    fn inheritance(&self, account: &MadeAccount) -> Option<&str> {
+        let has_home =
+            || fs::symlink_metadata(home(account)).is_ok_and(|home| home.uid() == account.uid);
+        if self.made.contains(&Self::line(account)) || has_home() {
+            return None;
+        }
+        self.mentions.line_naming(account.name.as_str(), account.uid)
+    }
 }
 
 /// For `doctor`. It changes nothing.
-pub(crate) fn examine(wanted: &[MadeAccount]) -> Result<()> {
+pub(crate) fn examine(dirs: &Dirs, wanted: &[MadeAccount]) -> Result<()> {
     let present = ours();
     let Some(missing) = wanted.iter().find(|it| present.get(it.name.as_str()) != Some(&it.uid))
     else {
         return Ok(());
     };
-    let why = check_free(missing)
+    let why = check_free(missing, &History::read(dirs))
         .err()
         .map_or("the agent has not made it".into(), |it| format!("{it:#}"));
-    anyhow::bail!("{} is not made: {why}", missing.name)
+    bail!("{} is not made: {why}", missing.name)
 }
 
 fn path(name: impl std::fmt::Display, kind: &str) -> PathBuf {
@@ -75,7 +123,7 @@ fn home(account: &MadeAccount) -> String {
     format!("/home/{}", account.name)
 }
 
-fn check_free(account @ MadeAccount { name, uid }: &MadeAccount) -> Result<()> {
+fn check_free(account @ MadeAccount { name, uid }: &MadeAccount, history: &History) -> Result<()> {
     // A gateway is not believed so far as to be given a path, or a UID of the system's.
     ensure!(name.is_portable() && (1 << 16..1 << 31).contains(uid), "no account can be like that");
     let switch = fs::read_to_string("/etc/nsswitch.conf")
@@ -93,10 +141,9 @@ fn check_free(account @ MadeAccount { name, uid }: &MadeAccount) -> Result<()> {
     let name = name.as_str();
     ensure!(User::from_name(name)?.is_none(), "this host has an account of that name");
     ensure!(User::from_uid((*uid).into())?.is_none(), "an account of this host has the UID {uid}");
-    ensure!(
-        !sudo::names_group(name),
-        "sudoers names a group {name}, which the account's own group would be"
-    );
+    if let Some(line) = history.inheritance(account) {
+        bail!("{line} already names it or its group, and a new account would inherit that");
+    }
     // A group of this name and ID is ours, from a try that was cut short.
     let by_name = Group::from_name(name)?.map(|it| it.gid.as_raw());
     let by_id = Group::from_gid((*uid).into())?.map(|it| it.name);
@@ -113,8 +160,8 @@ fn check_free(account @ MadeAccount { name, uid }: &MadeAccount) -> Result<()> {
     Ok(())
 }
 
-fn make(account @ MadeAccount { name, uid }: &MadeAccount) -> Result<()> {
-    check_free(account)?;
+fn make(account @ MadeAccount { name, uid }: &MadeAccount, history: &History) -> Result<()> {
+    check_free(account, history)?;
     let shell = ["/bin/bash", "/bin/sh"].into_iter().find(|it| Path::new(it).exists());
     let records = [
         json!({ "groupName": name, "gid": uid, "disposition": "regular", "service": SERVICE }),

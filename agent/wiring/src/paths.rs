@@ -35,9 +35,11 @@ files_in_folder! {
     /// What sshd includes.
     sshd_config = "sshd_config";
     user_authorities = "user_authorities";
-    /// A file of authorized keys for each account, where sshd has no other setting free.
+    /// Where format 2 kept a file of authorized keys for each account. It is only ever emptied.
     account_keys = "keys";
     host_certificate = "host_certificate";
+    /// Every account that this host has ever made for us, one a line: the UID, a space, the name.
+    made_before = "made_before";
     /// Exists from a change to what sshd reads until sshd has read it.
     reload_due = "reload_due";
     /// The fleet's host keys, for an ssh that does not run the helper.

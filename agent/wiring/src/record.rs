@@ -8,7 +8,7 @@ use std::{
 
 use avouch_pki::authority_line;
 use avouch_protocol::{
-    AccountName, Dirs, HostName, Id, PublicKey, SshName,
+    AccountName, Dirs, HostName, PublicKey, SshName,
     files::{self, Access},
     frame,
     ssh::AuthorityKey,
@@ -32,8 +32,7 @@ pub struct Facts {
     pub(crate) user_authorities: Vec<AuthorityKey>,
     pub(crate) host_authorities: Vec<AuthorityKey>,
     pub(crate) revoked: Vec<PublicKey>,
-    #[serde(default)]
-    pub(crate) id: Option<Id>,
+
     /// Empty until a gateway that speaks version 2 has been heard.
     #[serde(default)]
     pub(crate) servers: Vec<Server>,
@@ -87,7 +86,7 @@ impl Facts {
             user_authorities: credentials.trust.ssh_user.clone(),
             host_authorities: credentials.trust.ssh_host.clone(),
             revoked: fleet.revoked_ssh_keys.clone(),
-            id: Some(credentials.id),
+
             servers: fleet.servers.clone(),
             vouching: host.vouching.clone(),
             receiving: host.receiving.clone(),

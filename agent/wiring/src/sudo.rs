@@ -72,18 +72,6 @@ pub(crate) fn examine(dirs: &Dirs) -> Result<()> {
     check_site(&program::find("visudo").context("sudo is gone")?)
 }
 
-/// Whether the site's lines give anything to this group. Some name one that the host does not have.
-pub(crate) fn names_group(name: &str) -> bool {
-    let files = fs::read_dir(FOLDER).into_iter().flatten().flatten().map(|it| it.path());
-    let names_it = |line: &str| {
-        let mut words =
-            line.split('#').next().unwrap_or_default().split([' ', '\t', ',', '=', '"']);
-        words.any(|word| word.strip_prefix('%').is_some_and(|it| it.eq_ignore_ascii_case(name)))
-    };
-    let mut texts = files.chain([SUDOERS.into()]).flat_map(fs::read);
-    texts.any(|bytes| String::from_utf8_lossy(&bytes).lines().any(names_it))
-}
-
 /// sudo has room for one group plugin, and must read our folder.
 fn check_site(visudo: &Path) -> Result<()> {
     // It names each file that sudo reads. A mistake in one is the site's own affair.

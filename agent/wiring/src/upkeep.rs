@@ -70,7 +70,7 @@ impl Upkeep {
             return Ok(plan.apply(&mut Applied::default()).map(|()| description)?);
         };
 
-        description.unmade = made_accounts::provide(&facts.made)?.into_iter().next();
+        description.unmade = made_accounts::provide(dirs, &facts.made)?.into_iter().next();
         let (mut faults, hooks) = (Vec::new(), hook_program::choose(&installation.program));
         let sshd = Sshd::find().unwrap_or_else(|error| {
             faults.push(format!("{error:#}"));
@@ -147,9 +147,7 @@ impl Upkeep {
                 Err(format!("{} is missing", installation.program.display()))
             }
             true => {
-                let loads = if wiring.asks_agent() { Ok(()) } else { pam::check_loads() };
-                let redeems = loads.and_then(|()| pam::check_sshd_redeems());
-                redeems.map(|()| wiring).map_err(|error| format!("{error:#}"))
+                pam::check_sshd_redeems().map(|()| wiring).map_err(|error| format!("{error:#}"))
             }
             false if sshd.site().is_inline() => {
                 Err(format!("our lines are gone from {SSHD_CONFIG}"))

@@ -79,7 +79,7 @@ impl Demo<'_> {
         let (mine, other) = accounts()?;
         self.say(&format!("You are the person \"you\": {mine} on ws1, and {other} on db1."))?;
         self.show("gw", &["user", "add", "you"])?;
-        self.show("gw", &["user", "link", "you", "--", &format!("{mine}@ws1")])?;
+        self.show("gw", &["user", "link", "you", "--unattended", "--", &format!("{mine}@ws1")])?;
         self.show("gw", &["user", "link", "you", "--", &format!("{other}@db1")])?;
         self.say("Rules are for groups, which can come from LDAP. This one gives sudo too.")?;
         self.show("gw", &["group", "add", "dba"])?;
@@ -131,7 +131,10 @@ impl Demo<'_> {
         }
         for (person, host) in &PEOPLE[1..] {
             self.show("gw", &["user", "add", person])?;
-            self.show("gw", &["user", "link", person, "--", &format!("{mine}@{host}")])?;
+            self.show(
+                "gw",
+                &["user", "link", person, "--unattended", "--", &format!("{mine}@{host}")],
+            )?;
         }
         for server in SERVERS {
             let rule = ["--to", server, "--as", "daemon", "--service", "demo", "--allow-switched"];

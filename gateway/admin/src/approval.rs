@@ -51,9 +51,7 @@ impl Scrutiny {
         let (records, mut events) = (transaction.records_written()?, transaction.events_written()?);
         events.retain(is_shown);
         let widens = match self.waits {
-            Waits::IfItWidens => {
-                second_officer::widens(&before, &transaction.directory(), &records)
-            }
+            Waits::IfItWidens => avouch_policy::widens(&before, &transaction.directory(), &records),
             _ => !events.is_empty() || !records.is_empty(),
         };
         if widens && actor.is_owner() {

@@ -108,7 +108,9 @@ impl Command {
     pub(crate) fn has_later_options(&self) -> bool {
         use {AuditQuery as Audit, BulkCommand as Bulk, HostCommand as Host, UserCommand as User};
         match self {
-            Self::User(User::Link { receive_only: true, .. }) => true,
+            Self::User(
+                User::Link { receive_only: true, .. } | User::Link { unattended: true, .. },
+            ) => true,
             Self::Role(RoleCommand::Add { holder, .. } | RoleCommand::Remove(holder))
                 if holder.group =>
             {

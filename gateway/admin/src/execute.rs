@@ -18,6 +18,7 @@ use crate::{
     command::Command,
     operations::change_requests::Answered,
     outcome::Outcome,
+    scim::hold,
 };
 
 /// It is boxed, or every crate that awaits it would compile all the operations again.
@@ -95,8 +96,14 @@ async fn dispatch(call: AdminCall, command: Command, rank: Rank) -> Result<Outco
         Command::Overview(question) => call.overview(question).await,
         Command::User(command) => call.user(command).await,
         Command::Group(command) => call.group(command).await,
-        Command::Sync(options) if options.is_forced() && call.release_scim().await? => {
-            Ok(Outcome::done("SCIM's locks go ahead when the provider next tries them."))
+        Command::Sync(options)
+            if options.is_for_held_locks() && hold::held(&call.directory).next().is_some() =>
+        {
+            let mut outcome = call.lock_held(options.is_dry_run()).await?;
+            if call.gateway.settings.ldap.is_some() {
+                outcome.notes.push("That was for SCIM alone. Once none of its locks is held, this syncs with LDAP.".into());
+            }
+            Ok(outcome)
         }
         Command::Sync(options) => call.sync(options).await,
         Command::Request(command) => match call.request(command, rank).await? {
@@ -114,9 +121,7 @@ async fn dispatch(call: AdminCall, command: Command, rank: Rank) -> Result<Outco
         Command::Role(command) => call.role(command).await,
         Command::Token(command) => call.token(command).await,
         Command::Directory(command) => call.bulk(command).await,
-        Command::Explain(question) => {
-            question.answer(&call.directory, &call.gateway.settings.domains)
-        }
+        Command::Explain(question) => question.answer(&call).await,
         Command::Password(command) => call.password(command).await,
         Command::Code(command) => call.code(command).await,
         Command::Limit(command) => call.limit(command).await,

@@ -24,6 +24,7 @@ pub mod sign_ins;
 pub mod socket;
 pub mod startup;
 mod sync;
+mod upgrade;
 
 pub use avouch_state::credentials;
 use avouch_state::{actor, invitation};
@@ -63,7 +64,7 @@ pub use self::{
     },
     options::{ChangeOptions, Why},
     outcome::{Layout, Outcome},
-    scim::{ScimCall, ScimChange},
+    scim::{ScimCall, ScimChange, hold::ScimHealth},
     socket::answer,
     startup::open,
     sync::{SourceCommand, SyncOptions, keep_synced},

@@ -85,9 +85,7 @@ impl Command {
         use HostCommand as Host;
         use UserCommand as User;
         match self {
-            Self::User(
-                User::Lock(_) | User::Retire(_) | User::EndLogin { .. } | User::SignOut { .. },
-            )
+            Self::User(User::EndLogin { .. } | User::SignOut { .. })
             | Self::Host(Host::Revoke { .. } | Host::Withdraw { .. })
             | Self::Emergency(EmergencyCommand::Revoke { .. })
             | Self::Token(TokenCommand::Revoke { .. })

@@ -3,9 +3,9 @@
 use anyhow::{Context, Result, ensure};
 use avouch_limiter::Budget;
 use avouch_policy::{SignIn, SignIns, decision};
-use avouch_protocol::{PersonId, Port, PublicKey, Refusal, Span, Timestamp};
+use avouch_protocol::{GroupName, PersonId, Port, PublicKey, Refusal, Span, Timestamp};
 use avouch_sources::oidc::Identity;
-use avouch_state::{Gateway, spend};
+use avouch_state::{Gateway, spend, warn};
 use avouch_store::{Event, Kind, Transaction, state};
 use serde::{Deserialize, Serialize};
 
@@ -47,6 +47,7 @@ pub async fn welcome(
         let mut draft = Draft::new(&transaction.directory(), transaction.now, &Actor::provider());
         let person = draft.welcome(&identity, &settings)?;
         draft.conclude(transaction, &ChangeOptions::default())?;
+        warn_of_officers_groups(transaction, &person, &identity)?;
         if let Some(place) = for_laptop {
             transaction.put(&place, &Awaited(person), transaction.now + WAITS_FOR);
             return Ok(None);
@@ -60,6 +61,34 @@ pub async fn welcome(
         Ok(Some(CredentialKind::Session.issue(transaction, actor, SESSION_LIFETIME)))
     };
     gateway.store.write(job).await
+}
+
+/// Either someone hopes to get in by a group's name, or an officer meant the provider to fill it.
+fn warn_of_officers_groups(
+    transaction: &mut Transaction<'_>,
+    person: &PersonId,
+    identity: &Identity,
+) -> Result<()> {
+    let directory = transaction.directory();
+    for name in identity.groups.iter().flatten().flat_map(|name| name.parse::<GroupName>()) {
+        let is_officers = directory
+            .groups
+            .get(&name)
+            .is_some_and(|group| !group.by_claim && group.source_id.is_none());
+        if is_officers && !directory.is_member(person, &name) {
+            let message = format!(
+                "the provider says that {person} is in {name}, but that group is the officers', so they are not; \
+                 `avouch group add --from-provider` hands it over"
+            );
+            let alert = Event {
+                person: Some(person.clone()),
+                group: Some(name.clone()),
+                ..Event::alert("group-claimed", message)
+            };
+            warn(transaction, name.as_str(), alert, transaction.now + Span::days(1))?;
+        }
+    }
+    Ok(())
 }
 
 /// Gives the person, the sign-in's end and its token, if someone has signed in for this `place`.

@@ -10,7 +10,7 @@ use avouch_state::{Gateway, change_request};
 use avouch_store::{Event, EventFilter, Kind, Store, StoredEvent, Transaction, state};
 use serde::{Deserialize, Serialize};
 
-use crate::{actor::Actor, changes::draft::Draft};
+use crate::{actor::Actor, changes::draft::Draft, upgrade};
 
 const PAGE: u64 = 1000;
 
@@ -54,7 +54,7 @@ pub(crate) async fn recover_former_links(store: &Store) -> Result<()> {
         for step in steps.into_iter().rev() {
             match step {
                 Step::Linked(link) => {
-                    draft.take_steps(draft.directory.forgetting_holders(&link.accounts))
+                    draft.take_steps(draft.directory.forgetting_holders(&link.accounts, |_| true))
                 }
                 Step::Unlinked(Recorded { link, uids }, ended) => {
                     draft.set(FormerLink { uids, ..draft.directory.as_former(&link, ended) })
@@ -81,6 +81,11 @@ pub async fn open(dirs: &Dirs) -> Result<Arc<Gateway>> {
     // A full disk must not keep the gateway from starting. The next start tries again.
     if let Err(error) = recover_former_links(&gateway.store).await {
         tracing::warn!("links that format 1 removed are not yet known to locks: {error:#}");
+    }
+    if let Err(error) = upgrade::run(&gateway.store).await {
+        tracing::warn!(
+            "what an earlier format stored is not yet under today's defaults: {error:#}"
+        );
     }
     let is_wanted = gateway.settings.second_officer;
     if let Err(error) =

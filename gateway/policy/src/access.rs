@@ -2,10 +2,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use avouch_protocol::{Account, AccountName, PersonId, wire::Route};
+use avouch_protocol::{Account, AccountName, PersonId, Span, wire::Route};
 
 use crate::{
     decision::{self, AllowedAccount, Origin, ProposedLogin},
+    direct::{self, Way},
     directory::{
         Directory,
         records::{Host, Link, Rule},
@@ -24,6 +25,8 @@ pub struct Access<'a> {
     /// Absent for a shared account.
     pub link: Option<&'a Link>,
     pub request: Option<&'a AccessRequest>,
+    /// How recent a one-time code this rule, or another, demands there.
+    pub code: Option<Span>,
 }
 
 /// Whether a rule holds does not depend on which of its origins it is used from, so one is tried.
@@ -62,10 +65,55 @@ pub fn access_of<'a>(
                 account: it.account,
                 link: it.link,
                 request: directory.approval(person, rule, target),
+                code: it.code,
             }));
         }
     }
     all
+}
+
+/// The person's accounts that a key or an Avouch password opens over the network.
+pub fn direct_access_of<'a>(
+    directory: &'a Directory,
+    person: &PersonId,
+    way: Way,
+    only: Option<&'a Host>,
+) -> Vec<(&'a Host, &'a Link)> {
+    let places: Vec<&Hosts> = match way {
+        Way::Key => {
+            let links = directory.groups_of(person).flat_map(|group| &group.links);
+            links.filter(|(_, link)| link.keys).map(|(hosts, _)| hosts).collect()
+        }
+        Way::Password => directory.password_hosts.keys().collect(),
+    };
+    let hosts: BTreeMap<_, _> = match only {
+        Some(host) => [(&host.name, host)].into(),
+        None => places
+            .iter()
+            .flat_map(|hosts| directory.hosts_among(hosts))
+            .map(|host| (&host.name, host))
+            .collect(),
+    };
+    let mut all = Vec::new();
+    for host in hosts.into_values().filter(|host| host.revoked.is_none()) {
+        for link in directory.accounts_of(person, host) {
+            let account = directory.presumed(&link.accounts.name, host);
+            if direct::decide(directory, way, &account, host).is_ok()
+                && directory.shut_by(&account, host).is_none()
+            {
+                all.push((host, link));
+            }
+        }
+    }
+    all
+}
+
+/// Whether a rule could open the host to the person's sign-in, if need be on request.
+pub fn is_open_to_sign_in(directory: &Directory, person: &PersonId, host: &Host) -> bool {
+    let has_account = || !directory.accounts_of(person, host).is_empty();
+    let leads_there =
+        |rule: &&Rule| rule.from == Hosts::SignedIn && (rule.shared.is_some() || has_account());
+    host.revoked.is_none() && directory.rules_into(person, host).iter().any(leads_there)
 }
 
 fn some_origin<'a>(

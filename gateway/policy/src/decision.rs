@@ -23,6 +23,8 @@ pub struct ProposedLogin<'a> {
     pub origin: Origin<'a>,
     /// The caller logged in under another UID.
     pub switched: bool,
+    /// The caller is a system service.
+    pub is_service: bool,
     /// How long ago the person typed a one-time code in this login.
     pub confirmed: Option<Span>,
     pub target: &'a Host,
@@ -41,10 +43,19 @@ impl Origin<'_> {
 }
 
 impl<'a> ProposedLogin<'a> {
-    /// For saying where someone could go: from their own login, with a fresh code.
+    /// For saying where someone could go: from their own login, with a fresh code if they can give
+    /// one there.
     pub fn at_best(origin: Origin<'a>, target: &'a Host, service: &'a ServiceName) -> Self {
-        let confirmed = Some(Span::ZERO);
-        Self { origin, switched: false, confirmed, target, service, as_if_approved: false }
+        let confirmed = matches!(origin, Origin::Host(..)).then_some(Span::ZERO);
+        Self {
+            origin,
+            switched: false,
+            is_service: false,
+            confirmed,
+            target,
+            service,
+            as_if_approved: false,
+        }
     }
 }
 
@@ -64,6 +75,8 @@ pub struct AllowedAccount<'a> {
     pub link: Option<&'a Link>,
     /// A rule that opens it too, and gives sudo there.
     pub sudo: Option<&'a Rule>,
+    /// How recent a one-time code it demands, if it demands one.
+    pub code: Option<Span>,
 }
 
 /// Decides a vouch, and decides it again when its ticket is redeemed.
@@ -72,6 +85,11 @@ pub fn decide<'a>(
     proposed: ProposedLogin<'_>,
 ) -> Result<Grant<'a>, Refusal> {
     let person = person_at(directory, proposed.origin)?;
+    if let Origin::Host(host, caller) = proposed.origin
+        && proposed.is_service
+    {
+        admits_services(directory, caller, host)?;
+    }
     in_good_standing(proposed.target)?;
     let allowed_accounts = allowed_accounts(directory, person, proposed)?;
     Ok(Grant { person, allowed_accounts })
@@ -114,6 +132,19 @@ fn vouch_for<'a>(
     let link = vouching_link(directory, caller, origin)?;
     standing(directory, &link.person)?;
     is_open(directory, caller, origin).map(|()| link)
+}
+
+/// Whether the host's word counts for a system service that runs in this account.
+pub fn admits_services(
+    directory: &Directory,
+    caller: &Account,
+    host: &Host,
+) -> Result<(), Refusal> {
+    if vouching_link(directory, caller, host)?.unattended {
+        Ok(())
+    } else {
+        Err(Refusal::Unattended)
+    }
 }
 
 impl<'a> Grant<'a> {
@@ -163,7 +194,10 @@ pub fn owner<'a>(directory: &'a Directory, account: &Account, host: &Host) -> Op
         Err(Refusal::UidChanged) => link.uid.is_none() && !directory.is_shut_out(&link.person),
         fit => fit.is_ok(),
     };
-    let link = directory.deciding_link(&account.name, host).filter(is_theirs);
+    let is_held = |link: &&Link| {
+        directory.opens(link, host) || directory.pinned_uid(&account.name, host).is_some()
+    };
+    let link = directory.deciding_link(&account.name, host).filter(is_theirs).filter(is_held);
     link.map(|link| &link.person).or_else(|| directory.shut_by(account, host))
 }
 
@@ -176,7 +210,10 @@ pub fn proven_link<'a>(
     if directory.rule_sharing(&account.name, host).is_some() {
         return Err(Refusal::SharedAccount);
     }
-    let link = directory.deciding_link(&account.name, host).ok_or(Refusal::NoLink)?;
+    let Some(link) = directory.deciding_link(&account.name, host) else {
+        let is_named = directory.likely_link(&account.name, host).is_some();
+        return Err(if is_named { Refusal::NameAlone } else { Refusal::NoLink });
+    };
     link_fits(directory, link, account, host)?;
     Ok(link)
 }
@@ -223,11 +260,9 @@ fn link_fits(
     if is_system_by_pattern(link, account) {
         return Err(Refusal::SystemAccount);
     }
-    if [link.uid, directory.pinned_uid(&account.name, host)]
-        .iter()
-        .flatten()
-        .any(|it| *it != account.uid)
-    {
+    let by_name = link.outside_name.as_ref().and_then(|_| directory.known_uid(&account.name, host));
+    let expected = [link.uid, directory.pinned_uid(&account.name, host), by_name];
+    if expected.into_iter().flatten().any(|uid| uid != account.uid) {
         return Err(Refusal::UidChanged);
     }
     // A name that is used again must not lead to the files of whoever had it before.
@@ -247,66 +282,76 @@ pub fn allowed_accounts<'a>(
     person: &PersonId,
     proposed: ProposedLogin<'_>,
 ) -> Result<Vec<AllowedAccount<'a>>, Refusal> {
-    let mut rules = directory.rules_into(person, proposed.target);
-    rules.retain(|rule| rule.service == *proposed.service && proposed.origin.is_among(&rule.from));
-    if rules.is_empty() {
+    let target = proposed.target;
+    let mut in_force = directory.rules_into(person, target);
+    in_force.retain(|rule| rule.service == *proposed.service);
+    let is_from_here = |rule: &&Rule| proposed.origin.is_among(&rule.from);
+    if !in_force.iter().any(is_from_here) {
         return Err(Refusal::NoRule);
     }
-    rules.retain(|rule| {
-        proposed.as_if_approved || directory.is_in_force(rule, person, proposed.target)
+    in_force.retain(|rule| {
+        directory.is_in_force(rule, person, target)
+            || (proposed.as_if_approved && is_from_here(rule))
     });
+    let mut rules: Vec<_> = in_force.iter().copied().filter(is_from_here).collect();
     if rules.is_empty() {
         return Err(Refusal::NeedsRequest);
     }
     // A login rests on a request only where no other rule would do.
     rules.sort_by_key(|rule| {
-        (rule.approvers.is_some(), !directory.is_in_force(rule, person, proposed.target))
+        (rule.approvers.is_some(), !directory.is_in_force(rule, person, target))
     });
-    // A demand for a code holds even where a laxer rule opens the same account.
-    let is_unmet = |rule: &&Rule| {
-        rule.confirm.is_some_and(|within| proposed.confirmed.is_none_or(|ago| ago > within))
-    };
-    let unmet: Vec<_> =
-        rules.iter().copied().filter(is_unmet).map(|rule| rule.shared.as_ref()).collect();
     rules.retain(|rule| rule.allow_switched || !proposed.switched);
     if rules.is_empty() {
         return Err(Refusal::SwitchedUser);
     }
-    let sudo = |shared| rules.iter().copied().find(|it| it.sudo && it.shared.as_ref() == shared);
+
+    let own = directory.accounts_of(person, target);
+    let allow = |account: &'a AccountName, rule: &'a Rule, link: Option<&'a Link>| {
+        let is_own = own.iter().any(|link| link.accounts.name == *account);
+        let sudo = rules.iter().copied().find(|rule| rule.sudo && rule.opens(account, is_own));
+        let code =
+            code_demanded(in_force.iter().copied().filter(|rule| rule.opens(account, is_own)));
+        AllowedAccount { account, rule, link, sudo, code }
+    };
     let mut allowed_accounts = Vec::new();
-    if let Some(&rule) = rules.iter().find(|rule| rule.shared.is_none()) {
-        let own = directory.accounts_of(person, proposed.target).into_iter();
-        allowed_accounts.extend(own.map(|link| AllowedAccount {
-            account: &link.accounts.name,
-            rule,
-            link: Some(link),
-            sudo: sudo(None),
-        }));
+    if let Some(rule) = rules.iter().find(|rule| rule.shared.is_none()) {
+        allowed_accounts
+            .extend(own.iter().map(|link| allow(&link.accounts.name, rule, Some(link))));
         if let Origin::Host(_, caller) = proposed.origin {
             allowed_accounts.sort_by_key(|allowed| *allowed.account != caller.name);
         }
     }
-    for &rule in &rules {
+    for rule in &rules {
         if let Some(account) = &rule.shared
             && allowed_accounts.iter().all(|allowed| allowed.account != account)
         {
-            allowed_accounts.push(AllowedAccount {
-                account,
-                rule,
-                link: None,
-                sudo: sudo(Some(account)),
-            });
+            allowed_accounts.push(allow(account, rule, None));
         }
     }
     if allowed_accounts.is_empty() {
-        return Err(Refusal::NoTargetLink);
+        return Err(why_no_account(directory, person, target));
     }
     allowed_accounts.retain(|allowed| {
-        !unmet
-            .iter()
-            .any(|shared| shared.map_or(allowed.link.is_some(), |it| it == allowed.account))
+        allowed.code.is_none_or(|within| proposed.confirmed.is_some_and(|ago| ago <= within))
     });
     if allowed_accounts.is_empty() { Err(Refusal::NeedsCode) } else { Ok(allowed_accounts) }
+}
+
+/// The strictest demand of the rules that open one account. It holds whichever of them is used,
+/// and from every origin.
+pub(crate) fn code_demanded<'a>(rules: impl Iterator<Item = &'a Rule>) -> Option<Span> {
+    rules.filter_map(|rule| rule.confirm).min()
+}
+
+fn why_no_account(directory: &Directory, person: &PersonId, host: &Host) -> Refusal {
+    let mut links =
+        directory.names_of(person, host).flat_map(|name| directory.likely_link(name, host));
+    if links.any(|link| link.person == *person && !directory.opens(link, host)) {
+        Refusal::NameAlone
+    } else {
+        Refusal::NoTargetLink
+    }
 }
 
 /// The host of this name, if it is still the enrolment `id` and in good standing.

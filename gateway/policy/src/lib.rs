@@ -2,25 +2,30 @@
 //!
 //! Nothing here reads a clock, a file, a socket or a database. Start with `decision`, which says who
 //! may go where. `ticket` and `review` take that decision again, at a login and while it lasts.
+//! `direct` decides the logins that have no ticket, and `widening` compares two directories.
 
 mod access;
 pub mod decision;
+pub mod direct;
 mod directory;
+pub mod reach;
 pub mod review;
 pub mod second_officer;
 mod ticket;
+mod widening;
 
 pub use self::{
-    access::{Access, access_of, routes_from},
+    access::{Access, access_of, direct_access_of, is_open_to_sign_in, routes_from},
     decision::{AllowedAccount, Grant, Origin, ProposedLogin, current_host},
+    direct::Way,
     directory::{
         Directory,
         details::{Contact, Details},
         holders::Holder,
         records::{
-            Emergency, Endings, FormerLink, FromSource, Group, GroupLink, Host, Link, Member,
-            Membership, PasswordHosts, Person, Pin, Rank, Record, Role, Rule, SeenAddress, SshKey,
-            Standing,
+            Emergency, Endings, ForgottenHost, FormerLink, FromSource, Group, GroupLink, Host,
+            HostAccounts, Link, ListedAccount, Member, Membership, OutsideName, Passage,
+            PasswordHosts, Person, Pin, Rank, Record, Role, Rule, SeenAddress, SshKey, Standing,
         },
         requests::{AccessRequest, RequestState, SecondOfficer},
         selector::{Accounts, Hosts, Label, NamePattern},
@@ -28,4 +33,5 @@ pub use self::{
     },
     review::{ForwardedLogin, Hop, Review, Voucher},
     ticket::{Ticket, Use},
+    widening::widens,
 };

@@ -2,14 +2,16 @@
 
 use std::collections::HashSet;
 
-use avouch_protocol::{Account, Id, PersonId, PublicKey, Refusal, ServiceName, Span};
+use avouch_protocol::{Account, Address, Id, PersonId, PublicKey, Refusal, ServiceName, Span};
 use serde::{Deserialize, Serialize};
 
 use crate::{
     decision::{self, AllowedAccount, Origin, ProposedLogin},
+    direct::{self, Way},
     directory::{
         Directory,
-        records::{Host, Rule},
+        records::{Host, Passage, Rank, Rule},
+        selector::Hosts,
     },
 };
 
@@ -21,6 +23,8 @@ pub struct ForwardedLogin {
     /// The account that a host vouched for.
     pub caller: Option<Account>,
     pub switched: bool,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_service: bool,
     pub confirmed: Option<Span>,
     pub target: Id,
     pub account: Account,
@@ -29,7 +33,7 @@ pub struct ForwardedLogin {
     pub earlier: Vec<Hop>,
     /// An officer has let it go on in spite of this.
     pub spared: Option<Refusal>,
-    /// It has used sudo by a request, and may hold a root shell. So it ends when that sudo does.
+    /// It has used sudo, and may hold a root shell. So it ends when that sudo does.
     pub needs_sudo: bool,
     /// It is known only from events, which have no seal. So it gets no sudo.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
@@ -43,6 +47,11 @@ pub enum Voucher {
     /// By its key, which no other enrolment has.
     Host(PublicKey),
     SignIn(u64),
+    /// It had no ticket. `session` is its host's name for it.
+    Direct {
+        way: Way,
+        session: Id,
+    },
 }
 
 /// A forwarded login from which another was made.
@@ -74,7 +83,7 @@ impl Review {
                 review.out_of_reach.push((id, login));
                 continue;
             };
-            match decide_again(directory, &login, target).map(drop) {
+            match login.stands(directory, target) {
                 Err(reason) if login.spared != Some(reason) => {
                     review.failed.push((id, login, reason))
                 }
@@ -90,6 +99,69 @@ impl Review {
             }
         }
         review
+    }
+}
+
+impl ForwardedLogin {
+    /// A login that has just begun on `target`, and came from no other.
+    pub fn new(
+        person: PersonId,
+        origin: Voucher,
+        target: Id,
+        account: Account,
+        service: ServiceName,
+    ) -> Self {
+        Self {
+            person,
+            origin,
+            caller: None,
+            switched: false,
+            is_service: false,
+            confirmed: None,
+            target,
+            account,
+            service,
+            earlier: Vec::new(),
+            spared: None,
+            needs_sudo: false,
+            is_from_audit: false,
+        }
+    }
+
+    fn stands(&self, directory: &Directory, target: &Host) -> Result<(), Refusal> {
+        let Voucher::Direct { way, .. } = self.origin else {
+            return decide_again(directory, self, target).map(drop);
+        };
+        let link = direct::decide(directory, way, &self.account, target)?;
+        if link.person == self.person { Ok(()) } else { Err(Refusal::NoLink) }
+    }
+
+    /// Whether what runs in it, or what it has left behind, may still act for its person.
+    pub fn may_go_on(&self, directory: &Directory, target: &Host) -> bool {
+        self.stands(directory, target).err().is_none_or(|reason| self.spared == Some(reason))
+    }
+
+    /// The account that it came from, if a host that is still known vouched for one.
+    pub fn origin_address(&self, directory: &Directory) -> Option<Address> {
+        let Voucher::Host(key) = self.origin else { return None };
+        let host = directory.host_with_key(&key)?.name.clone();
+        Some(Address { account: self.caller.as_ref()?.name.clone(), host })
+    }
+
+    /// The way that it has gone, if that is new, and could let it act as anyone at its end.
+    pub fn new_passage(&self, directory: &Directory, target: &Host) -> Option<Passage> {
+        let had_root = self.needs_sudo || self.account.uid == 0;
+        let vouches = || decision::vouching_link(directory, &self.account, target).is_ok();
+        if !self.service.is_ssh() || !(had_root || vouches()) {
+            return None;
+        }
+        let passage = Passage {
+            person: self.person.clone(),
+            from: self.origin_address(directory),
+            to: Address { account: self.account.name.clone(), host: target.name.clone() },
+            had_root,
+        };
+        (!directory.has_passage(&passage)).then_some(passage)
     }
 }
 
@@ -116,22 +188,26 @@ fn decide_again<'a>(
         (Voucher::Host(key), Some(caller)) => {
             Origin::Host(directory.host_with_key(&key).ok_or(Refusal::HostRevoked)?, caller)
         }
-        (Voucher::Host(_), None) => return Err(Refusal::Malformed),
+        (Voucher::Host(_), None) | (Voucher::Direct { .. }, _) => return Err(Refusal::Malformed),
         (Voucher::SignIn(_), _) => Origin::SignIn(person),
     };
     login.origin.stands(directory)?;
     // A link may be gone too, but the lock is what an officer will look for in the logout.
     decision::standing(directory, person)?;
-    let (switched, confirmed) = (*switched, *confirmed);
-    let proposed =
-        ProposedLogin { origin, switched, confirmed, target, service, as_if_approved: false };
+    let proposed = ProposedLogin {
+        switched: *switched,
+        is_service: login.is_service,
+        confirmed: *confirmed,
+        ..ProposedLogin::at_best(origin, target, service)
+    };
     let grant = decision::decide(directory, proposed)?;
     if grant.person() != person {
         return Err(Refusal::NoLink);
     }
     let allowed = grant.allowed(&account.name).ok_or(Refusal::NoRule)?;
     if login.needs_sudo && allowed.sudo.is_none() {
-        return Err(Refusal::NeedsRequest);
+        let on_request = decision::rule_to_request(directory, proposed, Some(&account.name));
+        return Err(if on_request.is_some() { Refusal::NeedsRequest } else { Refusal::NoSudo });
     }
     allowed.admits(directory, account, target).map(|()| allowed)
 }
@@ -143,6 +219,21 @@ impl Voucher {
                 directory.host_with_key(&key).ok_or(Refusal::HostRevoked)?,
             ),
             Self::SignIn(id) => directory.signed_in(id).map(drop).ok_or(Refusal::SignInEnded),
+            Self::Direct { .. } => Ok(()),
+        }
+    }
+
+    /// The most that the person may do in a login that came by this word.
+    pub fn rank(self, directory: &Directory, person: &PersonId) -> Rank {
+        match self {
+            Self::Host(key) => {
+                match directory.host_with_key(&key).filter(|host| host.revoked.is_none()) {
+                    Some(host) => directory.best_role(person, host.selectors()),
+                    None => Rank::Member,
+                }
+            }
+            Self::SignIn(_) => directory.best_role(person, [Hosts::SignedIn].into_iter()),
+            Self::Direct { .. } => Rank::Member,
         }
     }
 }

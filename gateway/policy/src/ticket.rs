@@ -26,6 +26,8 @@ pub struct Ticket {
     pub origin: (HostName, Id),
     pub caller: Account,
     pub switched: bool,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_service: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub confirmed: Option<Span>,
     pub target: Id,
@@ -72,6 +74,7 @@ impl Ticket {
         let proposed = ProposedLogin {
             origin: Origin::Host(origin, caller),
             switched: *switched,
+            is_service: self.is_service,
             confirmed: *confirmed,
             target: host,
             service,

@@ -44,7 +44,7 @@ impl Ldap {
         let (names, mut people) = (&self.attributes, People::default());
         let wanted =
             [&names.id, &names.name, &names.full_name, &names.contact].into_iter().flatten();
-        let wanted: Vec<_> = wanted.map(String::as_str).chain(MARKS).collect();
+        let wanted: Vec<_> = wanted.map(String::as_str).chain(MARKS).chain(["uidNumber"]).collect();
         connection.search((&self.base, Subtree), self.user_filter(), &wanted, |entry| {
             // Directories compare names without case, and accounts are spelt in lower case.
             let (place, name) =
@@ -68,6 +68,7 @@ impl Ldap {
                 name,
                 full_name: entry.first_of(&names.full_name),
                 contact: entry.first_of(&names.contact),
+                uid: entry.texts("uidNumber").next().and_then(|uid| uid.parse().ok()),
                 barred: entry.barred(now),
             });
             Ok(())

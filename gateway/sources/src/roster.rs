@@ -15,6 +15,8 @@ pub struct SourcePerson {
     pub name: Option<String>,
     pub full_name: Option<String>,
     pub contact: Option<String>,
+    /// Their `uidNumber`.
+    pub uid: Option<u32>,
     /// Why the source does not let them in.
     pub barred: Option<&'static str>,
 }

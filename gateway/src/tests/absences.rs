@@ -84,7 +84,9 @@ async fn the_next_host_of_a_forgotten_name_has_none_of_its_links() {
     assert!(refused.to_string().contains("is connected"));
     rig.admin("host revoke ws1; host forget ws1 --dry-run; host show ws1; host forget ws1").await;
 
-    let mut successor = rig.host("ws1").await;
+    assert!(rig.try_admin("host invite ws1").await.is_err());
+    let mut successor = rig.host("ws1 --replace").await;
+    assert_eq!(rig.try_admin("rule list").await.unwrap().rows.len(), 1);
     for account in ["alice", "bob"] {
         assert_eq!(successor.vouch(ask(account, "db1")).await.err(), Some(Refusal::NoLink));
     }

@@ -238,6 +238,7 @@ async fn a_link_is_suggested_only_where_every_clue_agrees() {
     rig.admin("user set bob --full-name Bob").await;
     for (host, accounts) in [(&mut ws1, &[("alice", "Alice Smith")][..]), (&mut db1, &here)] {
         let account = |(name, full_name): &(&str, &str)| LoginAccount {
+            has_no_shell: false,
             name: name.parse().unwrap(),
             uid: 1000,
             full_name: full_name.parse().ok(),

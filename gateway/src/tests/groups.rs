@@ -31,8 +31,13 @@ async fn a_group_gives_rules_links_and_roles_only_to_its_members_and_only_while_
     assert!(review["group"] == "dba" && review["last_used"].is_string(), "{review}");
 
     let directory = rig.gateway.store.directory();
-    let ann = Actor::on_host(&directory, account("ann"), directory.hosts.values().last().unwrap())
-        .unwrap();
+    let ann = Actor::on_host(
+        &directory,
+        account("ann"),
+        directory.hosts.values().last().unwrap(),
+        Vec::new(),
+    )
+    .unwrap();
     assert_eq!(ann.rank(&directory), Ok(Rank::Auditor));
     assert!(rig.try_admin("group remove dba").await.is_err());
     rig.admin("user link ann ann@ws1; group leave dba ann").await;

@@ -51,9 +51,7 @@ async fn an_account_stays_shut_however_its_link_went_until_it_is_opened_on_purpo
         ("x@env=prod", "user unlink alice x@env=prod; host label db1 --remove env"),
         ("x@env=prod", "user list"),
     ] {
-        for opening in
-            ["user release x@db1", "user release x@*", "user unlock alice", "user link bob x@db1"]
-        {
+        for opening in ["user release x@db1", "user release x@*", "user unlock alice"] {
             let rig = Rig::new("").await;
             let mut db1 = rig.host("db1 --label env=prod").await;
             rig.admin(&format!("user add alice; user add bob; user link alice {link}; {going}"))
@@ -63,7 +61,10 @@ async fn an_account_stays_shut_however_its_link_went_until_it_is_opened_on_purpo
             rig.admin(LOCK).await;
             assert!(!admits(&rig, &mut db1, account("x")).await, "{link}; {going}");
             assert_eq!(rig.admin("user show alice").await["accounts_shut"], json!(["x@db1"]));
+            rig.admin("user link bob x@db1").await;
+            assert!(!admits(&rig, &mut db1, account("x")).await, "{link}; {going}; a new link");
             rig.admin(opening).await;
+
             assert!(admits(&rig, &mut db1, account("x")).await, "{link}; {going}; {opening}");
         }
     }
@@ -82,8 +83,13 @@ async fn an_account_that_was_never_hers_or_has_a_new_uid_or_uid_0_is_not_shut() 
     assert_eq!(rig.admin(LOCK).await["shared_accounts"], json!(["root@db1"]));
     for uid in [1000, 1001] {
         let (name, full_name) = ("unused".parse().unwrap(), None);
-        let accounts =
-            Some(Listed::of(vec![LoginAccount { name, uid, full_name, has_password: false }]));
+        let accounts = Some(Listed::of(vec![LoginAccount {
+            has_no_shell: false,
+            name,
+            uid,
+            full_name,
+            has_password: false,
+        }]));
         db1.line
             .call(Request::Inventory(Inventory { accounts, ..Inventory::default() }))
             .await

@@ -26,6 +26,8 @@ pub(crate) async fn log_in(
 /// The host says that it has these logins, and no others.
 pub(crate) async fn list(host: &mut Peer, events: &[u64]) {
     let login = |event: &u64| LiveLogin {
+        state: Default::default(),
+        used_sudo: false,
         since: Timestamp::now(),
         person: None,
         account: "x".parse().unwrap(),

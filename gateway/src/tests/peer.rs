@@ -62,6 +62,7 @@ pub(crate) fn ask(caller: &str, target: &str) -> Ask {
         ssh: None,
         via: None,
         login: None,
+        is_service: false,
     }
 }
 

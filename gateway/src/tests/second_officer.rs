@@ -124,6 +124,7 @@ async fn only_the_asker_sees_a_secret_and_an_approval_is_for_one_use_of_the_very
     }
     assert!(request_of(&mut ws1, "ann", "code invite alice").await.is_some());
 
+    rig.admin("rule add --from ws1 --to tier=1 --as root").await;
     let id = request_of(&mut ws1, "ann", "host label db1 tier=1").await.unwrap();
     rig.admin("host label db1 other=2").await;
     let again = approve(&mut ws1, "ben", id).await.unwrap();
@@ -171,7 +172,7 @@ async fn one_officer_cannot_be_both_by_a_token_a_second_person_a_group_or_sudo()
     rig.admin("rule add --from ws1 --to ws1 --user ann --sudo").await;
     assert!(approve(&mut ws1, "ben", id).await.unwrap_err().contains("can become root"));
     let as_ben = request_of(&mut ws1, "ben", "user unlock gone").await.unwrap();
-    assert!(approve(&mut ws1, "ann", as_ben).await.unwrap_err().contains("a third officer"));
+    assert!(approve(&mut ws1, "ann", as_ben).await.unwrap_err().contains("third person"));
     assert!(rig.alerts().await.contains(&"one-officer".into()));
 }
 

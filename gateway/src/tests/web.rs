@@ -158,7 +158,10 @@ pub(crate) async fn command_from(
 ) -> Result<Value, String> {
     let bytes = serde_json::to_vec(&Command::parse_from(words.split(' '))).unwrap().into();
     let part = Part { command: Id::random(), offset: 0, bytes, is_last: true };
-    let reply = host.line.call(Request::Admin { caller: account(caller), part }).await;
+    let reply = host
+        .line
+        .call(Request::Admin { caller: account(caller), part, via: None, is_service: false })
+        .await;
     let Reply::Answer { json } = reply.map_err(|it| it.to_string())? else { panic!("no answer") };
     serde_json::from_slice::<Result<Value, String>>(&json).unwrap().map(|it| it["rows"][0].clone())
 }
@@ -387,7 +390,7 @@ async fn a_host_has_only_so_many_commands_running_and_a_person_only_so_many_link
     let bytes = serde_json::to_vec(&wait).unwrap().into();
     let part = Part { command: Id::random(), offset: 0, bytes, is_last: true };
     command_from(&mut ws1, "auditor", "me").await.unwrap();
-    let body = Request::Admin { caller: account("auditor"), part };
+    let body = Request::Admin { caller: account("auditor"), part, via: None, is_service: false };
     let many = frame::pack(&Envelope { id: 1, body }).repeat(17);
     assert_eq!(ws1.line.exchange(&many).await.unwrap().refusal(), Some(Refusal::Busy));
 }

@@ -1,6 +1,6 @@
 //! Who gives a command.
 
-use avouch_policy::{Directory, Host, Rank, decision};
+use avouch_policy::{Directory, Host, Rank, Voucher, decision};
 use avouch_protocol::{Account, Address, HostName, Id, PersonId, PublicKey, Refusal, Timestamp};
 use avouch_store::{Event, Kind};
 use nix::unistd::{Uid, User};
@@ -45,6 +45,9 @@ pub struct Vouched {
     host: (HostName, Id),
     /// When the person's standing had last changed. What a lock has ended, no unlock brings back.
     since: Option<Timestamp>,
+    /// On whose word the login began, and each that it was made from. A role must name them all.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    came_through: Vec<Voucher>,
 }
 
 impl Actor {
@@ -106,11 +109,22 @@ impl Actor {
         Self { login: account.map(|account| Address { account, host: gateway.clone() }), ..actor }
     }
 
-    pub fn on_host(directory: &Directory, caller: Account, host: &Host) -> Result<Self, Refusal> {
+    pub fn on_host(
+        directory: &Directory,
+        caller: Account,
+        host: &Host,
+        came_through: Vec<Voucher>,
+    ) -> Result<Self, Refusal> {
         let person = decision::vouching_link(directory, &caller, host)?.person.clone();
         let name = format!("{person} ({}@{})", caller.name, host.name);
         let since = directory.people.get(&person).map(|person| person.since);
-        let vouched = Some(Vouched { person, caller, host: (host.name.clone(), host.id), since });
+        let vouched = Some(Vouched {
+            person,
+            caller,
+            host: (host.name.clone(), host.id),
+            since,
+            came_through,
+        });
         Ok(Self {
             name,
             vouched,
@@ -151,15 +165,25 @@ impl Actor {
                 Refusal::UnknownPass
             });
         }
-        let Some(Vouched { person, caller, host, since }) = &self.vouched else {
+        let Some(Vouched { person, caller, host, since, came_through }) = &self.vouched else {
             // Whoever is at the gateway's machine must always be able to undo a lock.
             let is_void = self.is_delegated && self.has_shut_login(directory);
             return if is_void { Err(Refusal::Locked) } else { Ok(self.ceiling) };
         };
         let host = decision::current_host(directory, &host.0, host.1)?;
         let rank = decision::rank(directory, person, caller, host)?.min(self.ceiling);
+        let rank = came_through
+            .iter()
+            .map(|voucher| voucher.rank(directory, person))
+            .fold(rank, Rank::min);
         let is_unbroken = directory.people.get(person).map(|person| person.since) == *since;
         is_unbroken.then_some(rank).ok_or(Refusal::UnknownPass)
+    }
+
+    /// Whether a token's maker still has the role that it gives. For SCIM that is an officer's.
+    pub fn is_backed(&self, directory: &Directory) -> bool {
+        let needed = if self.ceiling == Rank::Scim { Rank::Officer } else { self.ceiling };
+        Self { ceiling: needed, ..self.clone() }.must_be(needed, directory).is_ok()
     }
 
     /// Whether a lock or a revocation has taken away, for good, what the actor could do.
@@ -194,7 +218,7 @@ impl Actor {
     }
 
     /// As [`Self::origin`], or on a gateway's own machine the account that logged in.
-    pub(crate) fn place(&self) -> Option<Address> {
+    pub fn place(&self) -> Option<Address> {
         self.origin().or(self.login.clone())
     }
 

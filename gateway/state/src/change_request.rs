@@ -1,6 +1,9 @@
 //! A change that waits for a second officer, and the turning on and off of that rule.
 
-use avouch_policy::{Directory, Rank, RequestState, SecondOfficer, second_officer};
+use avouch_policy::{
+    Directory, Rank, RequestState, SecondOfficer,
+    second_officer::{self, Party},
+};
 use avouch_protocol::{Digest, PersonId, Span, Timestamp};
 use avouch_store::{Event, StoreError, Transaction, state};
 use serde::{Deserialize, Serialize};
@@ -91,32 +94,29 @@ impl ChangeRequest {
         self.command.is_some() && self.until > now
     }
 
-    /// Why the actor may not approve it, if they may not.
+    /// Why the actor may not approve it, if they may not. This searches the fleet.
     pub fn bars(&self, actor: &Actor, directory: &Directory) -> Option<String> {
+        let overlap = || {
+            let (asked_from, answers_from) = (self.asker.place(), actor.place());
+            let asker = Party { person: self.person.as_ref()?, place: asked_from.as_ref() };
+            let approver = Party { person: actor.person()?, place: answers_from.as_ref() };
+            second_officer::overlap(directory, asker, approver)
+        };
+        self.plainly_bars(actor, directory).or_else(overlap)
+    }
+
+    /// The part of [`Self::bars`] that is quick enough for a listing.
+    fn plainly_bars(&self, actor: &Actor, directory: &Directory) -> Option<String> {
         let Some(person) = actor.person().filter(|_| !actor.is_token()) else {
             return Some("an officer approves in person, from their own host or a sign-in: not as root, nor by a token".into());
         };
         if let Err(Denied(reason)) = actor.must_be(Rank::Officer, directory) {
             return Some(reason.to_string());
         }
-        let Some(asker) = &self.person else { return unconfirmed(person, directory) };
-        let holds = |person, actor: &Actor| {
-            actor.place().is_some_and(|it| {
-                directory.host(&it.host).is_some_and(|host| {
-                    second_officer::can_act_as(directory, person, &it.account, host)
-                })
-            })
-        };
-        match person == asker {
-            true => Some("no one answers their own request".into()),
-            false if holds(person, &self.asker) => Some(format!(
-                "you can become root or {asker} where this was asked, so a third officer must approve"
-            )),
-            false if holds(asker, actor) => Some(format!(
-                "{asker} can become root or you on this host, so approve from another, or from a sign-in"
-            )),
-            false => unconfirmed(person, directory),
+        if self.person.as_ref() == Some(person) {
+            return Some("no one answers their own request".into());
         }
+        unconfirmed(person, directory)
     }
 
     pub fn row(&self, actor: &Actor, directory: &Directory, now: Timestamp) -> Value {
@@ -128,7 +128,7 @@ impl ChangeRequest {
         json!({
             "id": self.id, "person": self.person, "asker": self.asker.name, "state": state,
             "until": self.is_open(now).then_some(self.until), "approver": self.approver.as_ref().map(|it| &it.name),
-            "change": self.lines.first(), "lines": self.first_lines(), "may_answer": self.bars(actor, directory).is_none(),
+            "change": self.lines.first(), "lines": self.first_lines(), "may_answer": self.plainly_bars(actor, directory).is_none(),
         })
     }
 

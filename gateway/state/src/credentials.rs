@@ -13,9 +13,12 @@ use serde_json::{Value, json};
 use crate::{
     actor::{Actor, Denied, NOTHING},
     gateway::Gateway,
+    warnings::warn,
 };
 
 pub const SESSION_LIFETIME: Span = Span::minutes(8 * 60);
+
+const TOKEN_NOTICE: Span = Span::days(14);
 
 /// What sort of secret is shown. Each has a prefix of its own, so none passes for another.
 #[derive(Clone, Copy)]
@@ -36,6 +39,9 @@ pub struct Token {
     pub role: Rank,
     pub maker: String,
     pub expires: Timestamp,
+    /// Absent from those of formats 1 and 2.
+    #[serde(default)]
+    pub issued: Option<Timestamp>,
 }
 state!(Token = "token");
 
@@ -101,7 +107,7 @@ pub async fn sign_out(gateway: &Gateway, session: &str) -> Result<()> {
         .await
 }
 
-/// Revokes the tokens of people who are shut out, and those that were made on a revoked host.
+/// Revokes the tokens whose makers could no longer make them. Nothing brings one back.
 pub fn revoke_unbacked(
     transaction: &mut Transaction<'_>,
     by: &Actor,
@@ -109,9 +115,10 @@ pub fn revoke_unbacked(
     let (directory, mut notes) = (transaction.directory(), Vec::new());
     for (name, token) in transaction.all::<Token>()? {
         let Some(Credential(maker)) = transaction.get(&token.pass)? else { continue };
-        if maker.is_shut_out(&directory) {
-            // A person's credential is void for good already, and its holder is told why.
-            if maker.person().is_none() {
+        let is_shut_out = maker.is_shut_out(&directory);
+        if is_shut_out || !maker.is_backed(&directory) {
+            // After a person's lock the credential is void for good, and its holder is told why.
+            if !is_shut_out || maker.person().is_none() {
                 transaction.delete::<Credential>(&token.pass);
             }
             transaction.delete::<Token>(&name);
@@ -121,6 +128,30 @@ pub fn revoke_unbacked(
         }
     }
     Ok(notes)
+}
+
+/// No token runs out by surprise. The alert comes when a quarter of its life is left, but no more
+/// than [`TOKEN_NOTICE`] before its end.
+pub fn warn_of_ends(transaction: &mut Transaction<'_>) -> Result<(), StoreError> {
+    for (name, token) in transaction.all::<Token>()? {
+        let quarter =
+            token.issued.map(|issued| Span::from_millis((token.expires - issued).millis() / 4));
+        if token.expires - transaction.now > quarter.unwrap_or(TOKEN_NOTICE).min(TOKEN_NOTICE) {
+            continue;
+        }
+        let then = if token.role == Rank::Scim { ", and SCIM then locks no leaver" } else { "" };
+        let message = format!(
+            "the token {name} ends at {}{then}; `avouch token add` makes another",
+            token.expires.readable()
+        );
+        warn(
+            transaction,
+            &format!("{name}\n{}", token.expires),
+            Event::alert("token-expiring", message),
+            token.expires,
+        )?;
+    }
+    Ok(())
 }
 
 /// A credential in a backup may have been revoked since.

@@ -8,9 +8,9 @@ use std::{
     sync::{Arc, Mutex, OnceLock, PoisonError},
 };
 
-use avouch_policy::{Directory, Holder, Host, Hosts, Label, Link};
+use avouch_policy::{Directory, Holder, Host, Hosts, Label, Link, Way, direct};
 use avouch_protocol::{
-    AccountName, Digest, HostName,
+    AccountName, Digest, HostName, PersonId,
     view::{EmergencyKey, HostView, LockedAccount, MadeAccount},
 };
 
@@ -41,6 +41,8 @@ struct Linked {
     vouching: Option<Box<Link>>,
     /// A group has the host make it.
     made: Option<MadeAccount>,
+    person: PersonId,
+    password_was_stolen: bool,
 }
 
 impl HostViews {
@@ -101,7 +103,7 @@ impl Class {
             return view(directory, host, &Vec::from_iter(&one_by_one(directory, host)));
         }
         let named: HashSet<_> = directory.named_on(host).collect();
-        let exact = directory.named_on(host).flat_map(|it| directory.deciding_link(it, host));
+        let exact = directory.named_on(host).flat_map(|name| directory.likely_link(name, host));
         let exact = Linked::all(exact, directory, |hosts| host.is_among(hosts));
         let general = self.accounts.iter().filter(|it| !named.contains(&it.name));
         let accounts: Vec<_> = exact.iter().chain(general).collect();
@@ -115,8 +117,9 @@ impl Class {
         let is_special = self.exceptions.contains(&host.name)
             || directory.named_on(host).next().is_some()
             || self.accounts.iter().any(|it| it.vouching.is_some());
-        let made = || Vec::from_iter(self.accounts.iter().filter(|it| it.made.is_some()));
-        (!is_special).then(|| Encoded::new(&view(directory, host, &made())).digest)
+        let is_notable = |linked: &&Linked| linked.made.is_some() || linked.password_was_stolen;
+        let notable = || Vec::from_iter(self.accounts.iter().filter(is_notable));
+        (!is_special).then(|| Encoded::new(&view(directory, host, &notable())).digest)
     }
 }
 
@@ -138,13 +141,19 @@ impl Linked {
             name: link.accounts.name.clone(),
             vouching: link.vouch.then(|| link.clone().into()),
             made: made(link),
+            person: link.person.clone(),
+            password_was_stolen: directory
+                .people
+                .get(&link.person)
+                .is_some_and(|person| person.password_was_stolen),
         };
         links.map(linked).collect()
     }
 }
 
 fn one_by_one(directory: &Directory, host: &Host) -> Vec<Linked> {
-    Linked::all(directory.links_on(host).into_iter(), directory, |hosts| host.is_among(hosts))
+    let links = directory.names_linked_on(host).flat_map(|name| directory.likely_link(name, host));
+    Linked::all(links, directory, |hosts| host.is_among(hosts))
 }
 
 fn view(directory: &Directory, host: &Host, accounts: &[&Linked]) -> HostView {
@@ -157,7 +166,27 @@ fn view(directory: &Directory, host: &Host, accounts: &[&Linked]) -> HostView {
     let is_local = |made: &MadeAccount| {
         directory.pinned_uid(&made.name, host).is_some_and(|uid| uid != made.uid)
     };
+    let is_shared = |linked: &&&Linked| directory.rule_sharing(&linked.name, host).is_some();
+    let made: Vec<_> = (accounts.iter())
+        .filter(|linked| {
+            linked.made.as_ref().is_some_and(|made| !is_local(made)) && !is_shared(linked)
+        })
+        .collect();
+    let taking_keys = made
+        .iter()
+        .filter(|linked| direct::always_takes_keys(directory, &linked.person, &linked.name, host));
+    let has_stolen_password = |linked: &&&Linked| {
+        let account = || directory.presumed(&linked.name, host);
+        linked.password_was_stolen
+            && direct::link_for(directory, Way::Password, &account(), host).is_some()
+    };
     HostView {
+        taking_keys: taking_keys.map(|linked| linked.name.clone()).collect(),
+        stolen_passwords: accounts
+            .iter()
+            .filter(has_stolen_password)
+            .map(|linked| linked.name.clone())
+            .collect(),
         vouching: Some(vouching.clone().map(|link| link.accounts.name.clone()).collect()),
         receiving,
         class_mappings: Vec::new(),
@@ -165,7 +194,7 @@ fn view(directory: &Directory, host: &Host, accounts: &[&Linked]) -> HostView {
         locked: locked_accounts(directory, host),
         ending: directory.endings_on(&host.id).to_vec(),
         emergency: directory.emergency_account(host).cloned(),
-        made: accounts.iter().flat_map(|it| &it.made).filter(|it| !is_local(it)).cloned().collect(),
+        made: made.iter().flat_map(|linked| linked.made.clone()).collect(),
         emergency_keys: emergency_keys(directory, host),
     }
 }

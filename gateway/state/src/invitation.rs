@@ -46,9 +46,11 @@ impl Invitation {
         std::iter::once(name).chain(&self.aliases).find(|wanted| {
             let is_gateway = directory.gateways.values().any(|it| it.names().any(|n| n == *wanted));
             let holder = directory.host(wanted);
+            let was_revoked =
+                directory.forgotten_hosts.get(*wanted).is_some_and(|host| host.was_revoked);
             wanted.as_str() == GATEWAY_NAME
                 || holder.is_some_and(|holder| !self.replace || holder.name != *name)
-                || (is_gateway && !self.replace)
+                || (!self.replace && (is_gateway || was_revoked))
         })
     }
 }

@@ -41,7 +41,9 @@ pub use self::{
     passwords::{
         ends::record_ends,
         pool::PoolCaller,
-        records::{Codes, LONGEST_CONFIRMATION, PasswordEntry, PasswordSite},
+        records::{
+            Codes, LONGEST_CONFIRMATION, PasswordEntry, PasswordSite, mark_stolen_passwords,
+        },
     },
     presence::{AccountList, Greeting, LoginList, MAX_CLOCK_OFFSET, Presence, Presences},
     rotation::NOTICE,

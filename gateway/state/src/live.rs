@@ -56,19 +56,14 @@ pub fn from_audit(
     // Whether an account is a system one was checked at the time, and does not change.
     let account = |name, uid| Account { name, uid, system: false };
     let build = || {
+        let into = account(login.account?, login.uid?);
         Some(ForwardedLogin {
-            person: login.person?,
-            origin,
             caller: vouch.origin.zip(vouch.uid).map(|(origin, uid)| account(origin.account, uid)),
             switched: vouch.login_uid.is_some(),
             confirmed: Some(Span::ZERO),
-            target,
-            account: account(login.account?, login.uid?),
-            service: login.service?,
             earlier,
-            spared: None,
-            needs_sudo: false,
             is_from_audit: true,
+            ..ForwardedLogin::new(login.person?, origin, target, into, login.service?)
         })
     };
     Ok(build())
@@ -156,7 +151,9 @@ pub fn end_failed(
     let mut by_host = BTreeMap::<Id, Vec<Ending>>::new();
     for (id, login, reason) in &review.failed {
         record(transaction, event, (*id, login), *reason);
-        let ending = Ending { login: *id, session: None, reason: *reason };
+        let session =
+            if let Voucher::Direct { session, .. } = login.origin { Some(session) } else { None };
+        let ending = Ending { login: *id, session, reason: *reason };
         by_host.entry(login.target).or_default().push(ending);
     }
     by_host.into_iter().try_for_each(|(host, endings)| end(transaction, host, endings))?;
@@ -200,8 +197,7 @@ fn record(
     let directory = transaction.directory();
     let origin = match login.origin {
         Voucher::SignIn(_) => Some(Address::of_sign_in(&login.person)),
-        Voucher::Host(key) => (directory.host_with_key(&key).zip(login.caller.clone()))
-            .map(|(host, caller)| Address { account: caller.name, host: host.name.clone() }),
+        _ => login.origin_address(&directory),
     };
     transaction.record(Event {
         person: Some(login.person.clone()),

@@ -8,7 +8,7 @@ use crate::{
     console_key::SelfSigned,
     credentials,
     invitation::Invitation,
-    passwords::records::{Codes, PasswordSite},
+    passwords::records::{Codes, PasswordSite, mark_stolen_passwords},
 };
 
 /// Ends everything that lets its bearer in, or that is about to: any of it may have been used,
@@ -37,6 +37,7 @@ pub(crate) fn void_after_theft(transaction: &mut Transaction<'_>) -> Result<(), 
     transaction.delete_all::<Codes>()?;
     transaction.delete_all::<SelfSigned>()?;
     PasswordSite { stolen: transaction.now, ..PasswordSite::of(transaction)? }.keep(transaction);
+    mark_stolen_passwords(transaction)?;
     let message = "master.key was stolen, and all that it could read or forge has been ended";
     transaction.record(Event::alert("key-stolen", message.into()));
     Ok(())

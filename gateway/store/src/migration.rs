@@ -1,4 +1,4 @@
-//! Makes a new store, and brings one of format 1 up to date by sealing what it holds.
+//! Makes a new store, and brings an older one up to date. One of format 1 has its rows sealed.
 
 use avouch_pki::{FleetSecrets, Keyring};
 use avouch_policy::Record;
@@ -18,6 +18,10 @@ use crate::{
     },
     snapshot::read_keyring,
 };
+
+const FIRST_SEALED: u64 = 2;
+
+const SET_VERSION: &str = "UPDATE head SET version = $1";
 
 pub(crate) fn create(
     engine: &mut dyn Engine,
@@ -45,6 +49,11 @@ pub(crate) fn migrate(
     if version == VERSION {
         return engine.script("ROLLBACK");
     }
+    if version >= FIRST_SEALED {
+        schema::apply(engine, version)?;
+        engine.execute(&[(SET_VERSION, vec![VERSION.into()])])?;
+        return engine.script("COMMIT");
+    }
     let (mut keyring, master) = keys::unseal(&read_keyring(engine)?, masters)?;
     // Whatever is in the tables is about to be believed.
     if was_sealed || keyring.secrets.all().next().is_some() {
@@ -56,7 +65,7 @@ pub(crate) fn migrate(
         ));
     }
     schema::apply(engine, version)?;
-    engine.execute(&[("UPDATE head SET version = $1", vec![VERSION.into()])])?;
+    engine.execute(&[(SET_VERSION, vec![VERSION.into()])])?;
     let head = Head::read(engine)?.0.verified(&master)?;
     keyring.secrets = FleetSecrets::of(master.clone());
     let mut sealing = Sealing::new(&keyring, master, now)?;

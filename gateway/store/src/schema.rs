@@ -17,7 +17,8 @@ pub(crate) const RUN_OF: &str = ">> 13";
 /// a query never reads a row only to reject it. `state` is not stored in the order of its key:
 /// tickets are large and their keys random, so each would dirty a page of its own.
 ///
-/// The second step makes room for seals, and leaves `head.revision` unused.
+/// The second step makes room for seals, and leaves `head.revision` unused. The third changes no
+/// table: it keeps a gateway that would pass over the newer records from serving.
 const MIGRATIONS: [&str; VERSION as usize] = [
     "
     CREATE TABLE head (
@@ -53,6 +54,7 @@ const MIGRATIONS: [&str; VERSION as usize] = [
     CREATE TABLE sketch (body TEXT NOT NULL);
     INSERT INTO sketch VALUES ('');
 ",
+    "",
 ];
 
 pub(crate) const PUT_SKETCH: &str = "UPDATE sketch SET body = $1";

@@ -7,6 +7,7 @@ mod network;
 mod passwords;
 mod postgres;
 mod sshd;
+mod systemd;
 
 use std::sync::Arc;
 
@@ -30,7 +31,7 @@ impl Fleet {
     /// The same, of another Debian than the machine's if one is given.
     pub fn host_of(&self, debian: Option<Debian>, name: &str) -> Host {
         let base = debian.map_or_else(base_system, Debian::base_system);
-        let host = Host { system: self.boot(base, name), fleet: self.clone() };
+        let host = Host { system: self.boot(base, name, "tini"), fleet: self.clone() };
         if debian == Some(Debian::Eleven) {
             host.use_programs(&portable_bin_dir());
         }

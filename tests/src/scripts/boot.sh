@@ -1,7 +1,7 @@
 #!/bin/bash
 # Boots a host as PID 1 of new namespaces under the hub's, and lasts until stdin closes.
 set -euo pipefail
-base=$1 hub_pid=$2 name=$3 address=$4 disk=${5:-}
+base=$1 hub_pid=$2 name=$3 address=$4 init=$5 disk=${6:-}
 umask 022
 
 mount_root() {
@@ -70,11 +70,50 @@ start_syslog() {
     rsyslogd -f /run/syslog.conf -i /run/syslog.pid </dev/null >&2
 }
 
+# Under systemd a host needs a tree of control groups. Those of hosts that have gone are empty.
+join_control_group() {
+    local tree group
+    tree=$(findmnt --noheadings --first-only --types cgroup2 --output TARGET)
+    mkdir -p "$tree/avouch-tests"
+    exec 9<"$tree/avouch-tests"
+    flock 9
+    for group in "$tree"/avouch-tests/*/; do
+        if grep -qsx 'populated 0' "$group/cgroup.events"; then
+            find "$group" -depth -type d -delete
+        fi
+    done
+    group=$(mktemp -d -p "$tree/avouch-tests")
+    chmod 0755 "$group"
+    echo 0 >"$group/cgroup.procs"
+    exec 9<&-
+}
+
+# As in a container, systemd can change nothing of the kernel's that the machine shares.
+become_systemd() {
+    mount -t sysfs -o ro sysfs /sys
+    mount --bind -o ro /proc/sys /proc/sys
+    systemd-machine-id-setup >&2
+    systemctl --root / --quiet mask rsyslog.service systemd-binfmt.service
+    echo 4294967295 >/proc/self/loginuid
+    exec 8<&0
+    (
+        cat <&8
+        kill -s RTMIN+14 1
+    ) >/dev/null &
+    exec unshare --cgroup bash -ec '
+        mount -t cgroup2 cgroup2 /sys/fs/cgroup
+        echo ready
+        exec setpriv --bounding-set -sys_module,-sys_rawio,-sys_time,-syslog,-mac_admin,-audit_read \
+            env -i container=avouch-tests /usr/lib/systemd/systemd </dev/null >/dev/null 2>&1'
+}
+
 join_bridge
+[[ $init != systemd ]] || join_control_group
 mount_root
 mount_devices
 leave_the_machine
 take_identity
+[[ $init != systemd ]] || become_systemd
 start_syslog
 
 echo ready

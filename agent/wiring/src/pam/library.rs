@@ -58,7 +58,7 @@ pub(super) fn stamp() -> Option<(u64, i64, i64)> {
 
 /// PAM passes over a module that it cannot load. The loader is asked in a process of its own, since a
 /// damaged file could crash it, and as strictly as PAM asks.
-pub(crate) fn check_loads() -> Result<()> {
+pub(super) fn check_loads() -> Result<()> {
     let path = path()?;
     ensure!(path.exists(), "{MODULE} is missing");
     let mut shell = Command::new("/bin/sh");

@@ -36,10 +36,7 @@ use self::{
     sameness::Change,
     stack::Config,
 };
-pub(crate) use self::{
-    library::{check_loads, path as module_path},
-    stack::FOLDERS,
-};
+pub(crate) use self::{library::path as module_path, stack::FOLDERS};
 use crate::{plan::Plan, program};
 
 /// What `uninstall` needs in order to leave PAM as `install` found it.

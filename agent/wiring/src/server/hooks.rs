@@ -35,7 +35,7 @@ pub fn principal(dirs: &Dirs, arguments: [&str; 4]) -> Result<()> {
 }
 
 /// What goes before an authority's key, in a file of authorized keys.
-pub(super) fn options(principal: &str) -> String {
+fn options(principal: &str) -> String {
     format!("cert-authority,principals=\"{principal}\" ")
 }
 

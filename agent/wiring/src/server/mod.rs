@@ -12,14 +12,13 @@ mod slot;
 mod trial;
 
 use std::{
-    collections::BTreeMap,
     fs,
     path::{Path, PathBuf},
 };
 
 use anyhow::{Context, Result, bail, ensure};
 use avouch_pki::HostKey;
-use avouch_protocol::{Digest, Dirs, inventory, ssh};
+use avouch_protocol::{Digest, Dirs, inventory};
 use avouch_ssh_config::config::GENERATED;
 use nix::unistd::User;
 
@@ -59,13 +58,6 @@ pub(crate) struct Sshd {
 pub(crate) struct Wiring {
     choice: Choice,
     tries: Option<u32>,
-}
-
-impl Wiring {
-    /// Whether sshd runs a command of ours for each ticket, which sees if our module is loaded.
-    pub(crate) fn asks_agent(&self) -> bool {
-        self.choice.slot != Slot::KeysFile
-    }
 }
 
 impl Sshd {
@@ -137,7 +129,7 @@ impl Sshd {
             .chain(settings.get("MaxAuthTries").map(String::from))
             .flat_map(|it| it.parse())
             .min();
-        Ok(Wiring { tries: if choice.slot == Slot::KeysFile { Some(0) } else { tries }, choice })
+        Ok(Wiring { tries, choice })
     }
 
     /// Without PAM, keyboard-interactive has nothing to ask. With it, that would take passwords.
@@ -177,32 +169,8 @@ impl Sshd {
             if facts.is_guarded && wiring.is_none() { String::new() } else { authorities };
         plan.write(&paths::user_authorities(dirs), format!("{GENERATED}{authorities}"));
 
-        let mut files = BTreeMap::new();
-        if let Some(id) =
-            facts.id.filter(|_| wiring.is_some_and(|it| it.choice.slot == Slot::KeysFile))
-        {
-            let for_trial = authority_lines(&hooks::options(ssh::TRIAL_PRINCIPAL), trial);
-            let can_have = |name: &str| {
-                !name.contains('/')
-                    && !name.starts_with('.')
-                    && (name != "root" || self.site().takes_root())
-            };
-            files.insert(paths::account_keys(dirs).join("root"), for_trial.clone());
-            for account in facts.receiving.iter().filter(|it| can_have(it.as_str())) {
-                let lines = authority_lines(
-                    &hooks::options(&ssh::principal(&id, account)),
-                    &facts.user_authorities,
-                );
-                files.insert(paths::account_keys(dirs).join(account.as_str()), lines + &for_trial);
-            }
-            for key in facts.emergency_keys.iter().filter(|it| can_have(it.account.as_str())) {
-                let options = hooks::options(&ssh::emergency_principal(&key.account));
-                let file = files.entry(paths::account_keys(dirs).join(key.account.as_str()));
-                *file.or_default() += &authority_lines(&options, [&key.authority]);
-            }
-        }
+        // An sshd that has not been reloaded may still read these, and would ask no one.
         plan.list(&paths::account_keys(dirs)).iter().for_each(|file| plan.remove(file));
-        files.iter().for_each(|(file, lines)| plan.write(file, lines));
 
         let certificate = format!("HostCertificate {}\n", paths::host_certificate(dirs).display());
         let certificate = if self.shows_certificate(dirs, facts, plan) { &certificate } else { "" };

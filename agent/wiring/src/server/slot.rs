@@ -1,12 +1,12 @@
-//! The three settings through which sshd can come to trust a ticket. We use one that the site
-//! leaves free, so that nothing of the site's passes through us.
+//! The two settings through which sshd can ask us about a ticket. We use one that the site leaves
+//! free, so that nothing of the site's passes through us.
 
 use std::path::Path;
 
 use anyhow::{Result, anyhow, bail};
 use avouch_protocol::Dirs;
 
-use super::{mirror::Mirror, site::Site};
+use super::mirror::Mirror;
 use crate::{
     paths,
     program::{self, Effective},
@@ -16,8 +16,6 @@ use crate::{
 /// taken for an option.
 const TOKENS: &str = "%t %k %U %u";
 
-const STOCK_KEY_FILES: &str = ".ssh/authorized_keys .ssh/authorized_keys2";
-
 /// Each costs two runs of sshd. Blocks that name a setting of ours are always among them.
 const MAX_BLOCKS: usize = 32;
 
@@ -25,8 +23,6 @@ const MAX_BLOCKS: usize = 32;
 pub(super) enum Slot {
     KeysCommand,
     Authority,
-    /// The last resort: sshd then takes a ticket without asking the agent first.
-    KeysFile,
 }
 
 /// Our lines for sshd.
@@ -38,7 +34,7 @@ pub(super) struct Choice {
 }
 
 impl Slot {
-    fn settings(self, dirs: &Dirs, avouch: &str, site: &Site) -> Vec<(&'static str, String)> {
+    fn settings(self, dirs: &Dirs, avouch: &str) -> Vec<(&'static str, String)> {
         match self {
             Self::KeysCommand => vec![
                 ("AuthorizedKeysCommand", format!("{avouch} agent keys {TOKENS}")),
@@ -49,18 +45,6 @@ impl Slot {
                 ("AuthorizedPrincipalsCommand", format!("{avouch} agent principal {TOKENS}")),
                 ("AuthorizedPrincipalsCommandUser", "root".into()),
             ],
-            Self::KeysFile => {
-                let theirs = site.line("AuthorizedKeysFile").map_or(STOCK_KEY_FILES.into(), |it| {
-                    let quoted = |word: &String| {
-                        if word.contains(' ') { format!("\"{word}\"") } else { word.clone() }
-                    };
-                    it.words().iter().map(quoted).collect::<Vec<_>>().join(" ")
-                });
-                vec![(
-                    "AuthorizedKeysFile",
-                    format!("{theirs} {}/%u", paths::account_keys(dirs).display()),
-                )]
-            }
         }
     }
 }
@@ -77,11 +61,11 @@ pub(super) fn choose(dirs: &Dirs, program: &Path, mirrors: &[Mirror]) -> Result<
     scopes.rotate_left(usize::from(site.get("TrustedUserCAKeys").is_some()));
     let probes = probes(mirrors)?;
     let mut obstacles = Vec::new();
-    for (slot, scope) in [Slot::KeysCommand, Slot::Authority, Slot::KeysFile]
+    for (slot, scope) in [Slot::KeysCommand, Slot::Authority]
         .into_iter()
         .flat_map(|it| scopes.iter().map(move |scope| (it, scope)))
     {
-        let settings = slot.settings(dirs, &avouch, site);
+        let settings = slot.settings(dirs, &avouch);
         let lines: String =
             settings.iter().map(|(keyword, value)| format!("{keyword} {value}\n")).collect();
         let choice = Choice { slot, text: format!("{scope}{lines}"), settings };
@@ -91,7 +75,11 @@ pub(super) fn choose(dirs: &Dirs, program: &Path, mirrors: &[Mirror]) -> Result<
         }
     }
     obstacles.dedup();
-    bail!("sshd has no setting free for tickets: {}", obstacles.join("; "))
+    bail!(
+        "sshd has no setting free for tickets: {}. Avouch needs AuthorizedKeysCommand, or else TrustedUserCAKeys \
+         with AuthorizedPrincipalsCommand; a `cert-authority` line in a file of keys can stand in for the site's TrustedUserCAKeys",
+        obstacles.join("; ")
+    )
 }
 
 /// One kind of connection to one sshd, and its settings without us.
@@ -105,7 +93,6 @@ fn probes(mirrors: &[Mirror]) -> Result<Vec<Probe<'_>>> {
     let keywords = [
         "AuthorizedKeysCommand",
         "AuthorizedKeysCommandUser",
-        "AuthorizedKeysFile",
         "TrustedUserCAKeys",
         "AuthorizedPrincipalsCommand",
         "AuthorizedPrincipalsCommandUser",
@@ -136,12 +123,7 @@ impl Choice {
         let is_ours = |keyword: &str| {
             self.settings.iter().any(|(ours, _)| ours.eq_ignore_ascii_case(keyword))
         };
-        let was_free = |keyword: &str| match (self.slot, before.get(keyword), after.get(keyword)) {
-            (Slot::KeysFile, Some(old), Some(new)) => {
-                mirror.start.is_main() && new.rsplit_once(' ').is_some_and(|(kept, _)| kept == old)
-            }
-            (_, old, _) => old.is_none_or(|value| value == "none"),
-        };
+        let was_free = |keyword: &str| before.get(keyword).is_none_or(|value| value == "none");
         let cite = |keyword: &str| {
             let lines = || mirror.site.all(keyword);
             let line = lines()

@@ -1,6 +1,6 @@
 //! Forgets the hosts of an invitation with `--forget-after`, once they have been gone for that long.
 
-use avouch_policy::Host;
+use avouch_policy::{Directory, Host, Hosts};
 use avouch_protocol::{Id, Span, Timestamp};
 use avouch_state::{Heartbeat, Presence, Presences};
 use avouch_store::{Store, StoreError, Transaction, Urgency};
@@ -35,6 +35,7 @@ pub async fn tend(store: &Store, served: Span) -> Result<(), StoreError> {
     let needs_step = |host: &&Host| {
         let (presence, beat) = presences.take(host.id);
         Look { now, served }.step(host, &presence, beat).is_some()
+            && !carries_demand(&directory, host)
     };
     let due: Vec<_> = directory.hosts.values().filter(needs_step).map(|it| it.id).collect();
     for hosts in due.chunks(AT_ONCE).map(<[Id]>::to_vec) {
@@ -42,6 +43,15 @@ pub async fn tend(store: &Store, served: Span) -> Result<(), StoreError> {
         store.write_reading(Urgency::Low, reads, move |it| take_steps(it, &hosts, served)).await?;
     }
     Ok(())
+}
+
+/// The rules that name a host go with it, and only an officer takes a demand for a code away.
+fn carries_demand(directory: &Directory, host: &Host) -> bool {
+    let named = Hosts::Named(host.name.clone());
+    directory
+        .rules
+        .values()
+        .any(|rule| rule.confirm.is_some() && rule.from == named && rule.to != named)
 }
 
 fn take_steps(

@@ -37,7 +37,7 @@ impl Draft {
         transaction: &mut Transaction<'_>,
         options: &ChangeOptions,
     ) -> Result<Consequences, StoreError> {
-        self.revoke_unbacked_emergencies();
+        self.revoke_unbacked_emergencies(&transaction.directory());
         let is_change = self.directory.access_revision != transaction.directory().access_revision;
         let may_end_logins = is_change || !self.spares_no_more.is_empty();
         let logins = if may_end_logins { live::all(transaction)? } else { Vec::new() };

@@ -20,12 +20,39 @@ fn about(group: &GroupName) -> Event {
 
 impl Draft {
     pub(crate) fn add_group(&mut self, name: &GroupName) -> Result<()> {
+        self.add_group_for(name, false)
+    }
+
+    /// With `by_claim`, the provider says who is in it.
+    pub(crate) fn add_group_for(&mut self, name: &GroupName, by_claim: bool) -> Result<()> {
         let is_plain = !name.as_str().contains(SEPARATORS) && name.as_str().trim() == name.as_str();
         ensure!(is_plain, "a group's name has no ; , or | in it, and no space at either end");
         let lower = name.as_str().to_lowercase();
         let twin = self.directory.groups.keys().find(|it| it.as_str().to_lowercase() == lower);
         ensure!(twin.is_none(), "the group {} already exists", twin.unwrap_or(name));
-        self.set_group("group add", Group::new(name.clone()));
+        self.set_group("group add", Group { by_claim, ..Group::new(name.clone()) });
+        Ok(())
+    }
+
+    /// Hands a group to the provider, or takes it back with all that its claims have put in it.
+    pub(crate) fn set_group_by_claim(&mut self, name: &GroupName, by_claim: bool) -> Result<()> {
+        let group = find_group(&self.directory, name)?.clone();
+        ensure!(
+            group.source_id.is_none() || !by_claim,
+            "the members of {name} come from the directory"
+        );
+        if group.by_claim && !by_claim {
+            for person in self.members_of(name) {
+                if self.directory.is_claimed(&person, name) {
+                    self.amend_subject(&person, |subject| {
+                        subject.groups.retain(|claimed| claimed != name)
+                    });
+                    self.set_member(name, &person, false);
+                    self.follow_groups(&person);
+                }
+            }
+        }
+        self.set_group("group set", Group { by_claim, ..group });
         Ok(())
     }
 
@@ -58,15 +85,26 @@ impl Draft {
         id: &PersonId,
         joins: bool,
     ) -> Result<()> {
-        let is_ours = find_group(&self.directory, group)?.source_id.is_none();
+        let mut record = find_group(&self.directory, group)?.clone();
         let standing = find_person(&self.directory, id)?.standing;
+        let is_claimed = self.directory.is_claimed(id, group);
+        let was_kept_out = record.kept_out.contains(id);
+        let keeps_out = !joins && record.by_claim;
         if self.directory.is_member(id, group) != joins {
-            ensure!(is_ours, "the members of {group} come from the directory; change them there");
+            ensure!(
+                record.source_id.is_none(),
+                "the members of {group} come from the directory; change them there"
+            );
             ensure!(!joins || standing != Standing::Retired, "{id} is retired for good");
-            self.set_member(group, id, joins);
+        } else if !is_claimed && (was_kept_out || !keeps_out) {
+            return Ok(());
         }
-        // From now on the provider has no say in it.
-        self.amend_subject(id, |it| it.groups.retain(|claimed| claimed != group));
+        // From now on the provider has no say in it, even where it has said the same so far.
+        self.set_member(group, id, joins);
+        self.amend_subject(id, |subject| subject.groups.retain(|claimed| claimed != group));
+        if keeps_out && record.kept_out.insert(id.clone()) || joins && record.kept_out.remove(id) {
+            self.set(record);
+        }
         Ok(())
     }
 
@@ -91,7 +129,10 @@ impl Draft {
         let mut group = find_group(&self.directory, name)?.clone();
         let spelt = resolve_hosts(&self.directory, hosts.clone()).0;
         match link {
-            Some(link) => drop(group.links.insert(spelt, link)),
+            Some(link) => {
+                ensure!(link.vouch || !link.unattended, "--unattended goes with --vouch");
+                group.links.insert(spelt, link);
+            }
             None => drop(
                 group.links.remove(&hosts).or_else(|| group.links.remove(&spelt)).with_context(
                     || format!("{name} has no link to {hosts}; see `avouch group show`"),
@@ -100,6 +141,9 @@ impl Draft {
         }
         self.set_group(if link.is_some() { "group link" } else { "group unlink" }, group);
         self.members_of(name).iter().for_each(|person| self.follow_groups(person));
+        if link.is_some() {
+            self.open_existing_accounts(name, &resolve_hosts(&self.directory, hosts).0);
+        }
         self.check_size()
     }
 

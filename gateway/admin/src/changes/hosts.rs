@@ -1,14 +1,16 @@
 //! Labelling, revoking and forgetting hosts.
 
 use anyhow::{Result, bail};
-use avouch_policy::{Directory, Endings, Host, Hosts, Label, Record, SshKey};
+use avouch_policy::{
+    Directory, Endings, ForgottenHost, Host, Hosts, Label, Record, RequestState, SshKey,
+};
 use avouch_protocol::HostName;
 use serde_json::json;
 
 use super::draft::{Draft, Spared};
 use crate::{
     actor::NOTHING,
-    lookup::{about_host, find_host},
+    lookup::{about_host, about_person, find_host},
     outcome::Outcome,
 };
 
@@ -75,32 +77,97 @@ impl Draft {
         })
     }
 
-    /// Whoever enrols under the name next is another machine, and must not gain this one's links.
-    /// Rules that name it stay, as they may name a host that is yet to come.
+    /// Whoever enrols under the name next may be another machine, and gains nothing that names this
+    /// one. It may also be the same machine, so its leavers' accounts stay shut.
     pub(crate) fn forget(&mut self, name: &HostName) -> Result<Outcome> {
         let directory = self.directory.clone();
         let host = find_host(&directory, name)?;
         let before = json!({ "key": host.key, "labels": host.labels, "enrolled": host.enrolled });
         self.record("host forget", about_host(host), Some(before), NOTHING);
-        let named = Hosts::Named(host.name.clone());
-        for group in directory.groups.values().filter(|it| it.links.contains_key(&named)) {
-            self.set_group_link(&group.group, named.clone(), None)?;
+        self.drop_links_naming(host)?;
+        self.drop_grants_naming(host)?;
+        self.take_steps(self.directory.unpinning(host, self.now));
+        if let Some(listed) = directory.host_accounts.get(&host.name)
+            && listed.accounts.values().all(|account| account.since.is_none())
+        {
+            self.unset(listed.clone());
         }
-        let patterns = directory.patterns_on(host).into_iter().flat_map(|it| it.1);
-        for mut link in patterns.filter(|it| it.released.contains(&host.name)).cloned() {
-            link.released.remove(&host.name);
-            self.set(link);
-        }
-        for link in directory.links_on(host).into_iter().filter(|it| !it.is_general()) {
-            self.drop_link(link);
-            self.follow_groups(&link.person);
-        }
-        self.directory.traces_of_accounts(host).into_iter().for_each(|it| self.unset(it));
         revoked_ssh_keys(&directory, host).for_each(|key| self.set(key));
         self.unset(Endings { host: host.id, logins: Vec::new() });
         self.unset(host.clone());
+        self.set(ForgottenHost {
+            name: host.name.clone(),
+            labels: host.labels.clone(),
+            first_enrolled: host.first_enrolled.unwrap_or(host.enrolled),
+            was_revoked: host.revoked.is_some(),
+        });
         self.spares_no_more.push(Spared::From(host.key));
-        Ok(Outcome::done(format!("{} is forgotten, and its name is free.", host.name)))
+        Ok(Outcome::done(match host.revoked {
+            Some(_) => format!(
+                "{} is forgotten. It was revoked, so its name returns only by --replace.",
+                host.name
+            ),
+            None => format!("{} is forgotten, and its name is free.", host.name),
+        }))
+    }
+
+    fn drop_links_naming(&mut self, host: &Host) -> Result<()> {
+        let named = Hosts::Named(host.name.clone());
+        for group in
+            self.directory.groups.clone().values().filter(|group| group.links.contains_key(&named))
+        {
+            self.set_group_link(&group.group, named.clone(), None)?;
+        }
+        let directory = self.directory.clone();
+        let patterns = directory.patterns_on(host).into_iter().flat_map(|(_, links)| links);
+        for mut link in patterns.filter(|link| link.released.contains(&host.name)).cloned() {
+            link.released.remove(&host.name);
+            self.set(link);
+        }
+        for link in directory.links_on(host).into_iter().filter(|link| !link.is_general()) {
+            self.remove_link(link.clone());
+            self.follow_groups(&link.person);
+        }
+        Ok(())
+    }
+
+    fn drop_grants_naming(&mut self, host: &Host) -> Result<()> {
+        let directory = self.directory.clone();
+        let named = Hosts::Named(host.name.clone());
+        for rule in directory.rules.values().filter(|rule| rule.from == named || rule.to == named) {
+            self.remove_rule(rule.id)?;
+            let demand = if rule.confirm.is_some() { ", and its demand for a code" } else { "" };
+            self.remark(format!("Rule {} goes with it{demand}.", rule.id));
+        }
+        for role in directory.roles.values().filter(|role| role.from == named) {
+            self.record("role remove", about_person(&role.person), Some(role), NOTHING);
+            self.unset(role.clone());
+            self.remark(format!("The role of {} from there goes with it.", role.person));
+        }
+        for mut group in
+            directory.groups.values().filter(|group| group.roles.contains_key(&named)).cloned()
+        {
+            group.roles.remove(&named);
+            self.remark(format!("The role of the group {} from there goes with it.", group.group));
+            self.set_group("role remove", group);
+        }
+        for request in directory
+            .requests
+            .values()
+            .filter(|request| request.is_open() && request.host == host.name)
+        {
+            self.close_request("request end", request.clone(), RequestState::Ended);
+        }
+        for certificate in
+            directory.emergencies.values().filter(|it| it.ended.is_none() && it.to == named)
+        {
+            self.end_emergency("emergency revoke", certificate.clone());
+        }
+        if let Some(passwords) = directory.password_hosts.get(&named) {
+            self.record("password disable", about_host(host), Some(passwords), NOTHING);
+            self.unset(Record::PasswordHosts(passwords.clone()));
+        }
+        Ok(())
     }
 }
 

@@ -1,7 +1,7 @@
 //! Whose account is whose.
 
 use anyhow::{Context, Result, bail, ensure};
-use avouch_policy::{Accounts, Link, Pin, Standing};
+use avouch_policy::{Accounts, Host, Link, Pin, Standing};
 use avouch_protocol::PersonId;
 use serde_json::{Value, json};
 
@@ -22,10 +22,13 @@ impl Draft {
     /// Links, and accepts whatever UIDs the accounts have by now.
     pub(crate) fn relink(&mut self, link: Link) -> Result<Outcome> {
         ensure!(link.expires.is_none_or(|end| end > self.now), "--for must be more than nothing");
+        ensure!(
+            link.vouch || !link.unattended,
+            "--unattended is for a link from which logins start"
+        );
         let link = self.spell(link);
         self.check_link(&link)?;
-        let uids = self.take_over(&link);
-        self.enter_link(&link, uids);
+        let link = self.take_over(link);
         let until =
             link.expires.map(|end| format!(" until {}", end.readable())).unwrap_or_default();
         let only = if link.vouch { "" } else { " It only receives logins." };
@@ -38,14 +41,16 @@ impl Draft {
     /// For files, which are read again and again: a link that is there keeps the UIDs it has learnt.
     pub(crate) fn ensure_link(&mut self, link: Link) -> Result<()> {
         let link = self.spell(link);
-        let known = self.directory.link(&link.accounts);
-        let link =
-            Link { released: known.map(|it| it.released.clone()).unwrap_or_default(), ..link };
-        if known != Some(&link) {
-            let is_new = known.is_none();
+        let Some(known) = self.directory.link(&link.accounts) else {
             self.check_link(&link)?;
-            let uids = if is_new { self.take_over(&link) } else { Vec::new() };
-            self.enter_link(&link, uids);
+            self.take_over(link);
+            return Ok(());
+        };
+        let link =
+            Link { released: known.released.clone(), awaits_release: known.awaits_release, ..link };
+        if *known != link {
+            self.check_link(&link)?;
+            self.enter_link(&link, Vec::new());
         }
         Ok(())
     }
@@ -62,10 +67,26 @@ impl Draft {
         Ok(())
     }
 
-    /// The accounts pass to the link's person, so no other's lock shuts them any more.
-    fn take_over(&mut self, link: &Link) -> Vec<(String, u32)> {
-        self.take_steps(self.directory.forgetting_holders(&link.accounts));
-        self.forget_uids(&link.accounts)
+    /// The accounts pass to the link's person, and no later lock on whoever had them shuts them. One
+    /// that a lock shuts now may hold a leaver's key, and so stays shut until it is released.
+    fn take_over(&mut self, mut link: Link) -> Link {
+        let before = self.directory.clone();
+        let Accounts { name, hosts } = &link.accounts;
+        self.take_steps(
+            before.forgetting_holders(&link.accounts, |person| !before.is_shut_out(person)),
+        );
+        let holders =
+            before.every_host_among(hosts).flat_map(|host| before.shut_out_holders(name, host));
+        if let Some(leaver) = holders.into_iter().find(|holder| *holder.person != link.person) {
+            link.awaits_release = !link.is_general();
+            self.remark(format!(
+                "{} has held {1} and is shut out. Unless it has a new UID, it stays shut until `avouch user release {1}`.",
+                leaver.person, link.accounts
+            ));
+        }
+        let uids = self.forget_uids(&link.accounts, |_| true);
+        self.enter_link(&link, uids);
+        link
     }
 
     fn enter_link(&mut self, link: &Link, uids: Vec<(String, u32)>) {
@@ -123,16 +144,21 @@ impl Draft {
         }
         let mut outcome = Outcome::done(format!("{accounts} no longer belongs to {person}."));
         if self.directory.is_shut_out(person) {
-            outcome = outcome
-                .noting("It stays shut until `avouch user release`, or a link to someone else.");
+            outcome = outcome.noting("It stays shut until `avouch user release`.");
         }
         let accounts = accounts.clone();
+        let pins: Vec<_> = (self.directory.pins_among(&accounts).into_iter())
+            .map(|(host, uid)| Pin { account: accounts.name.clone(), host: host.id, uid })
+            .collect();
         self.remove_link(link);
         self.follow_groups(person);
         if let Some(group) = self.directory.link(&accounts).and_then(|it| it.group.as_ref()) {
             outcome = Outcome::done(format!(
                 "{accounts} still belongs to {person}, through the group {group}."
             ));
+            for pin in pins {
+                self.set(pin);
+            }
         }
         Ok(outcome)
     }
@@ -144,7 +170,14 @@ impl Draft {
 
     /// Leaves no former link behind.
     pub(crate) fn drop_link(&mut self, link: &Link) {
-        let uids = self.forget_uids(&link.accounts);
+        // Where another link of theirs takes its place, that one takes no other UID either.
+        let mut after = self.directory.clone();
+        after.enter(link.clone().into(), false);
+        let is_left = |host: &Host| {
+            let rest = after.links_naming(&link.accounts.name, host);
+            rest.is_empty() || rest.iter().any(|other| other.person != link.person)
+        };
+        let uids = self.forget_uids(&link.accounts, is_left);
         self.record(
             "user unlink",
             about_person(&link.person),
@@ -154,10 +187,15 @@ impl Draft {
         self.unset(link.clone());
     }
 
-    /// Forgets the UIDs that this link has learnt, and returns them by host.
-    fn forget_uids(&mut self, accounts: &Accounts) -> Vec<(String, u32)> {
+    /// Forgets the UIDs that this link has learnt on some hosts, and returns them by host.
+    fn forget_uids(
+        &mut self,
+        accounts: &Accounts,
+        is_meant: impl Fn(&Host) -> bool,
+    ) -> Vec<(String, u32)> {
         let directory = self.directory.clone();
-        let pins = directory.pins_among(accounts);
+        let mut pins = directory.pins_among(accounts);
+        pins.retain(|(host, _)| is_meant(host));
         for (host, uid) in &pins {
             self.unset(Pin { account: accounts.name.clone(), host: host.id, uid: *uid });
         }

@@ -18,6 +18,7 @@ pub(crate) struct Extent {
 }
 
 impl Extent {
+    pub(crate) const ALL: Self = Self { logins: true, processes: true };
     pub(crate) const ENTRY_ONLY: Self = Self { logins: false, processes: false };
 }
 
@@ -75,15 +76,17 @@ impl Draft {
             "the provider has disabled or deleted {id}; make them active there first"
         );
         if before.standing != Standing::Active {
-            let Person { lock_number, details, source, made_account, subject, .. } = before.clone();
-            let source = source.map(|it| FromSource { holds_lock: false, ..it });
             let after = Person {
-                lock_number,
-                details,
-                source,
-                made_account,
-                subject,
-                ..Person::new(id.clone(), self.now)
+                standing: Standing::Active,
+                since: self.now,
+                end_logins: false,
+                end_processes: false,
+                reason: None,
+                source: before
+                    .source
+                    .clone()
+                    .map(|source| FromSource { holds_lock: false, ..source }),
+                ..before.clone()
             };
             // Until now they told the person, and the audit, that it was the lock that refused.
             self.end_sign_ins(id, "sign-in end", |_| true);

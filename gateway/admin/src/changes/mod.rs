@@ -5,6 +5,7 @@ pub mod consequences;
 pub mod deadlines;
 pub(crate) mod draft;
 pub(crate) mod emergency;
+pub(crate) mod existing_accounts;
 pub(crate) mod groups;
 pub(crate) mod hosts;
 mod links;

@@ -3,7 +3,9 @@
 use std::collections::BTreeSet;
 
 use anyhow::{Context, Result, ensure};
-use avouch_policy::{Contact, Details, Directory, Group, Person, Standing, Subject, decision};
+use avouch_policy::{
+    Contact, Details, Directory, OutsideName, Person, Standing, Subject, decision,
+};
 use avouch_protocol::{GroupName, PersonId, Refusal};
 use avouch_sources::oidc::{Identity, Oidc};
 
@@ -31,9 +33,19 @@ impl Draft {
             }
         };
         decision::standing(&self.directory, &person).map_err(Denied)?;
-        identity.groups.iter().for_each(|names| self.set_claimed_groups(&person, names));
-        let end = self.now + settings.groups_last.max(settings.lifetime);
-        self.amend_subject(&person, |it| it.groups_end = (!it.groups.is_empty()).then_some(end));
+        self.amend_subject(&person, |subject| {
+            subject.other_ids =
+                identity.ids.iter().filter(|id| **id != subject.id).cloned().collect();
+            subject.verified_mail = identity.email.as_ref().and_then(|mail| mail.parse().ok());
+        });
+        // A provider that leaves the groups out has not said that they are still in them.
+        if let Some(names) = &identity.groups {
+            self.set_claimed_groups(&person, names);
+            let end = self.now + settings.groups_last.max(settings.lifetime);
+            self.amend_subject(&person, |subject| {
+                subject.groups_end = (!subject.groups.is_empty()).then_some(end)
+            });
+        }
         Ok(person)
     }
 
@@ -52,15 +64,15 @@ impl Draft {
         self.amend_subject(id, |it| it.groups_end = None);
     }
 
-    fn add_newcomer(
-        &mut self,
-        Identity { name, subject, full_name, email, .. }: &Identity,
-    ) -> Result<PersonId> {
+    fn add_newcomer(&mut self, identity: &Identity) -> Result<PersonId> {
+        let Identity { name, subject, full_name, email, .. } = identity;
         let person = name.as_ref().and_then(|it| it.parse::<PersonId>().ok());
         let person =
             person.context("the provider gave no name; an officer can set oidc.name_claim")?;
         if let Some(other) = self.directory.people_named(person.as_str()).next() {
-            let advice = format!("the name is {}'s, and your subject is {subject}", other.person);
+            let why = difference(other, identity).unwrap_or("they have signed in as another");
+            let advice =
+                format!("the name is {}'s, but {why}; your subject is {subject}", other.person);
             return Err(Denied(Refusal::NameInUse)).context(advice);
         }
         let (full_name, contact) = (
@@ -68,6 +80,8 @@ impl Draft {
             email.as_ref().and_then(|it| it.parse().ok()),
         );
         self.add_person(person.clone(), Details { full_name, contact, ..Details::default() })?;
+        let added = find_person(&self.directory, &person)?.clone();
+        self.set(Person { outside_name: Some(OutsideName::default()), ..added });
         Ok(person)
     }
 
@@ -90,6 +104,8 @@ impl Draft {
         let subject = to.map(|(issuer, id)| Subject {
             issuer: issuer.into(),
             id: id.into(),
+            other_ids: Vec::new(),
+            verified_mail: None,
             groups: BTreeSet::new(),
             groups_end: None,
             made_person: false,
@@ -102,28 +118,34 @@ impl Draft {
         Ok(())
     }
 
-    /// A source's groups are the source's alone, and whom an officer has put in a group stays there.
+    /// A claim fills only the provider's own groups, and an officer's word on a member stands.
     fn set_claimed_groups(&mut self, id: &PersonId, names: &[String]) {
-        let subject = self.directory.people.get(id).and_then(|it| it.subject.as_ref());
-        let (before, changes) =
-            (subject.map(|it| it.groups.clone()).unwrap_or_default(), self.events.len());
-        let is_open = |draft: &Self, name: &GroupName| {
-            draft.directory.groups.get(name).is_some_and(|it| it.source_id.is_none())
-        };
+        let subject = self.directory.people.get(id).and_then(|person| person.subject.as_ref());
+        let before = subject.map(|subject| subject.groups.clone()).unwrap_or_default();
+        let changes = self.events.len();
         let mut claimed = BTreeSet::new();
-        for name in names.iter().flat_map(|it| it.parse::<GroupName>()) {
+        for name in names.iter().flat_map(|name| name.parse::<GroupName>()) {
             // One whose name an officer could not give is passed over.
-            if !self.directory.groups.contains_key(&name) && self.add_group(&name).is_ok() {
-                self.set(Group { by_claim: true, ..Group::new(name.clone()) });
+            if !self.directory.groups.contains_key(&name)
+                && self.add_group_for(&name, true).is_err()
+            {
+                continue;
             }
-            let joins = is_open(self, &name) && !self.directory.is_member(id, &name);
-            if joins {
+            let group = self.directory.groups.get(&name);
+            if !group.is_some_and(|group| group.by_claim && !group.kept_out.contains(id)) {
+                continue;
+            }
+            if !self.directory.is_member(id, &name) {
                 self.set_member(&name, id, true);
+                claimed.insert(name);
+            } else if before.contains(&name) {
+                claimed.insert(name);
             }
-            claimed.extend((joins || before.contains(&name)).then_some(name));
         }
         for name in before.difference(&claimed) {
-            if is_open(self, name) && self.directory.is_member(id, name) {
+            let is_sources =
+                self.directory.groups.get(name).is_some_and(|group| group.source_id.is_some());
+            if !is_sources && self.directory.is_member(id, name) {
                 self.set_member(name, id, false);
             }
         }
@@ -134,19 +156,55 @@ impl Draft {
     }
 }
 
+/// What a source says of someone, besides their name.
+#[derive(Clone, Copy)]
+pub(crate) struct Entry<'a> {
+    /// LDAP's ID for the entry, which a provider may or may not use.
+    pub(crate) id: Option<&'a str>,
+    /// What SCIM says that the provider calls them.
+    pub(crate) external_id: Option<&'a str>,
+    pub(crate) contact: Option<&'a Contact>,
+}
+
+impl Entry<'_> {
+    /// Why it is not the one whom the provider knows by these IDs and this verified address.
+    fn differs(self, ids: &[&str], mail: Option<&str>) -> Option<&'static str> {
+        if self.id.into_iter().chain(self.external_id).any(|id| ids.contains(&id)) {
+            return None;
+        }
+        match (self.external_id, self.contact, mail) {
+            (Some(_), ..) => Some("SCIM knows them by another ID"),
+            (_, _, None) => Some("the provider has verified no mail address"),
+            (_, Some(ours), Some(theirs)) if is_same_text(ours.0.as_ref(), theirs) => None,
+            _ => Some("their source has another mail address for them, or none"),
+        }
+    }
+}
+
 /// Whether a source's entry, of the same name, is this person whom no source keeps yet. `adopts` takes
 /// an officer's word for the name, and never the person's own.
-pub(crate) fn is_same_person(
-    known: &Person,
-    (id, contact): (Option<&str>, Option<&Contact>),
-    adopts: bool,
-) -> bool {
-    let Some(subject) = &known.subject else { return adopts };
-    let address = |it: &Contact| it.0.to_string().to_lowercase();
-    let agrees = id == Some(&subject.id)
-        || (contact.is_some()
-            && contact.map(address) == known.details.contact.as_ref().map(address));
-    if subject.made_person { agrees } else { adopts }
+pub(crate) fn is_same_person(known: &Person, entry: Entry<'_>, adopts: bool) -> bool {
+    let Some(subject) = known.subject.as_ref().filter(|subject| subject.made_person) else {
+        return adopts;
+    };
+    let ids: Vec<_> = subject.other_ids.iter().chain([&subject.id]).map(String::as_str).collect();
+    entry.differs(&ids, subject.verified_mail.as_ref().map(|mail| mail.0.as_ref())).is_none()
+}
+
+/// Why someone who signs in under the person's name is not shown to be them.
+fn difference(person: &Person, identity: &Identity) -> Option<&'static str> {
+    let Some(source) = &person.source else { return Some("nothing else says that you are them") };
+    let entry = Entry {
+        id: Some(&source.id),
+        external_id: source.external_id.as_deref(),
+        contact: person.details.contact.as_ref(),
+    };
+    let ids: Vec<_> = identity.ids.iter().map(String::as_str).collect();
+    entry.differs(&ids, identity.email.as_deref())
+}
+
+fn is_same_text(one: &str, other: &str) -> bool {
+    one.to_lowercase() == other.to_lowercase()
 }
 
 /// By the source's ID for them, or else by its name and its mail address for them together.
@@ -155,22 +213,14 @@ fn of_a_source<'a>(
     identity: &Identity,
     trusts_names: bool,
 ) -> Option<&'a Person> {
-    let is_same = |one: &str, other: &str| one.to_lowercase() == other.to_lowercase();
     let agrees = |person: &&Person| {
-        let addresses = person.details.contact.as_ref().zip(identity.email.as_ref());
-        person
-            .source
-            .as_ref()
-            .zip(identity.name.as_ref())
-            .is_some_and(|(source, name)| is_same(source.name.as_str(), name))
-            && (trusts_names
-                || addresses.is_some_and(|(ours, theirs)| is_same(ours.0.as_ref(), theirs)))
+        let names = person.source.as_ref().zip(identity.name.as_ref());
+        names.is_some_and(|(source, name)| is_same_text(source.name.as_str(), name))
+            && (trusts_names || difference(person, identity).is_none())
     };
     let by_id = identity.ids.iter().flat_map(|id| directory.people_with_source_id(id));
     let by_name = identity.name.iter().flat_map(|name| directory.people_named(name)).filter(agrees);
     // Of two with one name, the other has left.
-    by_id
-        .chain(by_name)
-        .filter(|it| it.subject.is_none())
-        .min_by_key(|it| it.standing != Standing::Active)
+    let unbound = by_id.chain(by_name).filter(|person| person.subject.is_none());
+    unbound.min_by_key(|person| person.standing != Standing::Active)
 }

@@ -42,6 +42,9 @@ struct Entry {
     /// Exact links from which none may.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     receive: Vec<Accounts>,
+    /// Those of the links above from which system services get tickets. Without it, each keeps what it has.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    unattended: Option<Vec<Accounts>>,
 }
 
 pub(crate) fn read(draft: &mut Draft, text: &str) -> Result<()> {
@@ -54,13 +57,8 @@ pub(crate) fn read(draft: &mut Draft, text: &str) -> Result<()> {
     );
     let (mut links, mut new_people) = (Vec::new(), NewPeople::beside(&draft.directory));
     for (person, entry) in file.people {
-        for (all, vouch) in
-            [(&entry.links, None), (&entry.vouch, Some(true)), (&entry.receive, Some(false))]
-        {
-            let usual = all.iter().map(|it| draft.spell(Link::new(person.clone(), it.clone())));
-            links.extend(usual.map(|link| Link { vouch: vouch.unwrap_or(link.vouch), ..link }));
-        }
         let place = || format!("people.{person}");
+        links.extend(links_of(draft, &person, &entry).with_context(place)?);
         if !draft.directory.people.contains_key(&person) {
             new_people.refuse_twin(&person).with_context(place)?;
         }
@@ -71,6 +69,33 @@ pub(crate) fn read(draft: &mut Draft, text: &str) -> Result<()> {
     groups::set(draft, &file.groups)?;
     set_rules(draft, file.rules)?;
     groups::remove_others(draft, &file.groups)
+}
+
+fn links_of(draft: &Draft, person: &PersonId, entry: &Entry) -> Result<Vec<Link>> {
+    let spell = |accounts: &Accounts| draft.spell(Link::new(person.clone(), accounts.clone()));
+    let mut links = Vec::new();
+    for (all, vouch) in
+        [(&entry.links, None), (&entry.vouch, Some(true)), (&entry.receive, Some(false))]
+    {
+        for link in all.iter().map(spell) {
+            let known =
+                draft.directory.link(&link.accounts).filter(|known| known.person == *person);
+            let vouch = vouch.unwrap_or(link.vouch);
+            // What a link that only receives says of services has no effect, and is no difference.
+            let keeps = entry.unattended.is_none() || !vouch;
+            let unattended =
+                keeps && known.is_some_and(|known| known.unattended && known.vouch == vouch);
+            links.push(Link { vouch, unattended, ..link });
+        }
+    }
+    for Link { accounts, .. } in entry.unattended.iter().flatten().map(spell) {
+        let link = links.iter_mut().find(|link| link.accounts == accounts && link.vouch);
+        link.with_context(|| {
+            format!("unattended: {accounts} is no link of theirs from which logins start")
+        })?
+        .unattended = true;
+    }
+    Ok(links)
 }
 
 fn describe(draft: &mut Draft, person: &PersonId, entry: Entry) -> Result<()> {
@@ -160,6 +185,9 @@ pub(crate) fn dump(directory: &Directory) -> Result<String> {
                 _ => &mut entry.links,
             };
             list.push(link.accounts.clone());
+            if link.vouch && link.unattended {
+                entry.unattended.get_or_insert_default().push(link.accounts.clone());
+            }
         }
         if person.source.is_some() {
             (entry.full_name, entry.contact) = (None, None);

@@ -17,6 +17,9 @@ pub(super) type Groups = BTreeMap<GroupName, Entry>;
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(super) struct Entry {
+    /// Without it, a group stays whose it is.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    from_provider: Option<bool>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     members: Vec<PersonId>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
@@ -31,14 +34,18 @@ struct LinkEntry {
     vouch: bool,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     create: bool,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    keys: bool,
+    /// Without it, a link keeps what it has.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    unattended: Option<bool>,
 }
 
 /// A group that the file lacks loses its links, and its members unless a source keeps them.
 pub(super) fn set(draft: &mut Draft, wanted: &Groups) -> Result<()> {
-    for name in wanted.keys() {
-        if !draft.directory.groups.contains_key(name) {
-            draft.add_group(name).with_context(|| format!("groups.{name}"))?;
-        }
+    let before = draft.directory.clone();
+    for (name, entry) in wanted {
+        provide(draft, name, entry).with_context(|| format!("groups.{name}"))?;
     }
     let (nothing, mut concerned) = (Entry::default(), BTreeSet::new());
     for name in draft.directory.groups.clone().keys() {
@@ -49,7 +56,32 @@ pub(super) fn set(draft: &mut Draft, wanted: &Groups) -> Result<()> {
         draft.follow_groups(person);
         draft.check_size()?;
     }
+    // A file is read again and again, so only a new link is its officer's word for what is there.
+    for (name, group) in draft.directory.groups.clone().iter() {
+        let is_new = |hosts: &&Hosts| {
+            before.groups.get(name).is_none_or(|old| !old.links.contains_key(hosts))
+        };
+        for hosts in group.links.keys().filter(is_new) {
+            draft.open_existing_accounts(name, hosts);
+        }
+    }
     Ok(())
+}
+
+/// Anyone who signs in can have a claim make a group, so a file that lists members must say that it
+/// means that one.
+fn provide(draft: &mut Draft, name: &GroupName, entry: &Entry) -> Result<()> {
+    match (draft.directory.groups.get(name), entry.from_provider) {
+        (None, by_claim) => draft.add_group_for(name, by_claim == Some(true)),
+        (Some(_), Some(by_claim)) => draft.set_group_by_claim(name, by_claim),
+        (Some(known), None) => {
+            ensure!(
+                !known.by_claim || entry.members.is_empty(),
+                "the provider's claims fill that group; say from_provider = true, or false to take it from them"
+            );
+            Ok(())
+        }
+    }
 }
 
 fn set_one(
@@ -60,9 +92,18 @@ fn set_one(
 ) -> Result<()> {
     let (group, before) = (find_group(&draft.directory, name)?.clone(), draft.members_of(name));
     let mut links = BTreeMap::new();
-    for LinkEntry { hosts, vouch, create } in &entry.links {
-        let link = GroupLink { vouch: *vouch, create: *create };
-        let is_new = links.insert(resolve_hosts(&draft.directory, hosts.clone()).0, link).is_none();
+    for LinkEntry { hosts, vouch, create, keys, unattended } in &entry.links {
+        ensure!(*vouch || *unattended != Some(true), "{hosts}: unattended goes with vouch");
+        let spelt = resolve_hosts(&draft.directory, hosts.clone()).0;
+        let kept =
+            group.links.get(&spelt).is_some_and(|known| known.unattended && known.vouch == *vouch);
+        let link = GroupLink {
+            vouch: *vouch,
+            create: *create,
+            keys: *keys,
+            unattended: unattended.unwrap_or(kept),
+        };
+        let is_new = links.insert(spelt, link).is_none();
         ensure!(is_new, "{hosts} is linked twice");
     }
     if !links.is_empty() || !group.links.is_empty() {
@@ -90,7 +131,7 @@ pub(super) fn remove_others(draft: &mut Draft, wanted: &Groups) -> Result<()> {
             || group.source_id.is_some()
             || !group.roles.is_empty()
             || draft.directory.rule_naming(name).is_some()
-            || draft.directory.members(name).any(|it| is_claimed(&draft.directory, it, name));
+            || draft.directory.members(name).any(|person| draft.directory.is_claimed(person, name));
         if !is_needed {
             draft.remove_group(name)?;
         }
@@ -107,8 +148,14 @@ pub(super) fn dump(directory: &Directory) -> Groups {
             hosts: hosts.clone(),
             vouch: it.vouch,
             create: it.create,
+            keys: it.keys,
+            unattended: (it.vouch && it.unattended).then_some(true),
         };
-        Entry { members: members.cloned().collect(), links: group.links.iter().map(link).collect() }
+        Entry {
+            from_provider: group.by_claim.then_some(true),
+            members: members.cloned().collect(),
+            links: group.links.iter().map(link).collect(),
+        }
     };
     let ours =
         directory.groups.values().filter(|it| it.source_id.is_none() || !it.links.is_empty());
@@ -116,12 +163,7 @@ pub(super) fn dump(directory: &Directory) -> Groups {
 }
 
 /// The provider's claims are no business of the file's.
-fn is_claimed(directory: &Directory, person: &PersonId, group: &GroupName) -> bool {
-    let subject = directory.people.get(person).and_then(|it| it.subject.as_ref());
-    subject.is_some_and(|it| it.groups.contains(group))
-}
-
 fn is_listed(directory: &Directory, person: &PersonId, group: &GroupName) -> bool {
-    !is_claimed(directory, person, group)
+    !directory.is_claimed(person, group)
         && directory.people.get(person).is_some_and(|it| it.standing != Standing::Retired)
 }

@@ -173,7 +173,8 @@ fn link(draft: &Draft, row: &Row<'_>, person: &PersonId) -> Result<Option<Link>>
     let known = draft.directory.link(&usual.accounts).filter(|known| known.person == *person);
     let vouch = row.get("vouch", yes_or_no)?.unwrap_or(known.unwrap_or(&usual).vouch);
     let expires = row.get("expires", date)?.or(known.and_then(|known| known.expires));
-    Ok(Some(Link { vouch, expires, ..usual }))
+    let unattended = known.is_some_and(|known| known.unattended && known.vouch == vouch);
+    Ok(Some(Link { vouch, expires, unattended, ..usual }))
 }
 
 fn groups(text: &str) -> Result<Vec<GroupName>, Invalid> {

@@ -1,11 +1,12 @@
 //! `avouch access list`: who can reach what, and by which rule.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use anyhow::{Result, ensure};
-use avouch_policy::{Access, Directory, Host, access_of};
-use avouch_protocol::{AccountName, HostName, PersonId, ServiceName, Timestamp};
-use avouch_store::{EventFilter, Kind, Store};
+use avouch_policy::{Access, Directory, Host, Link, Way, access_of, direct_access_of};
+use avouch_protocol::{AccountName, HostName, PersonId, ServiceName, Timestamp, report::Method};
+use avouch_state::PasswordEntry;
+use avouch_store::{Event, EventFilter, Kind, Store};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use tokio::task::spawn_blocking;
@@ -19,7 +20,7 @@ use crate::{
 };
 
 const COLUMNS: &str = "person account host service from rule group sudo last_used";
-const CSV_COLUMNS: &str = "person account host service from rule group sudo last_used origin link_group confirm expires request";
+const CSV_COLUMNS: &str = "person account host service from rule group sudo last_used origin link_group confirm expires request way";
 
 const MOST_ROWS: usize = 200_000;
 
@@ -57,7 +58,14 @@ impl AdminCall {
     ) -> Result<Outcome> {
         let (directory, is_csv) = (self.directory.clone(), query.csv);
         let only = query.user.clone();
-        let mut outcome = spawn_blocking(move || list(&directory, &query)).await??;
+        let mut with_password = HashSet::new();
+        if !directory.password_hosts.is_empty() {
+            self.store
+                .scan(|person, _: PasswordEntry| with_password.extend(person.parse::<PersonId>()))
+                .await?;
+        }
+        let mut outcome =
+            spawn_blocking(move || list(&directory, &with_password, &query)).await??;
         let mut last_uses = LastUses { store: &self.store, has_any: HashMap::new() };
         for row in &mut outcome.rows {
             row["last_used"] = json!(last_uses.of(Use::deserialize(&*row)?).await?);
@@ -82,8 +90,31 @@ impl AdminCall {
     }
 }
 
+/// One row of the review.
+enum WayIn<'a> {
+    Ticket(Access<'a>),
+    Direct(Way, &'a Host, &'a Link),
+}
+
+impl WayIn<'_> {
+    fn place(&self) -> (&HostName, &AccountName) {
+        match self {
+            Self::Ticket(access) => (&access.target.name, access.account),
+            Self::Direct(_, host, link) => (&host.name, &link.accounts.name),
+        }
+    }
+}
+
+fn origin_of(way: Way) -> &'static str {
+    match way {
+        Way::Key => "a key",
+        Way::Password => "an Avouch password",
+    }
+}
+
 fn list(
     directory: &Directory,
+    with_password: &HashSet<PersonId>,
     AccessQuery { user, host, page, .. }: &AccessQuery,
 ) -> Result<Outcome> {
     let host: Option<&Host> = host.as_ref().map(|it| find_host(directory, it)).transpose()?;
@@ -93,24 +124,47 @@ fn list(
     };
     let mut all = Vec::new();
     for person in people {
-        all.extend(access_of(directory, person, host).into_iter().map(|it| (person, it)));
+        all.extend(
+            access_of(directory, person, host)
+                .into_iter()
+                .map(|access| (person, WayIn::Ticket(access))),
+        );
+        for way in
+            [Way::Key].into_iter().chain(with_password.contains(person).then_some(Way::Password))
+        {
+            let places = direct_access_of(directory, person, way, host).into_iter();
+            all.extend(places.map(|(host, link)| (person, WayIn::Direct(way, host, link))));
+        }
         ensure!(all.len() <= MOST_ROWS, "there are over {MOST_ROWS} rows; give --user or --host");
     }
-    all.sort_by_key(|(person, it)| (*person, &it.target.name, it.account, it.rule.id));
-    let words = |(person, it): &(&PersonId, Access<'_>)| {
-        format!("{person} {}@{} {}", it.account, it.target.name, it.rule)
+    // Each person's rows came in the order of the rules, which a stable sort keeps.
+    all.sort_by(|(one, first), (other, second)| (one, first.place()).cmp(&(other, second.place())));
+    let words = |(person, way_in): &(&PersonId, WayIn<'_>)| {
+        let (host, account) = way_in.place();
+        match way_in {
+            WayIn::Ticket(access) => format!("{person} {account}@{host} {}", access.rule),
+            WayIn::Direct(way, ..) => format!("{person} {account}@{host} {}", origin_of(*way)),
+        }
     };
     Ok(page.table((COLUMNS, "No rule lets anyone in."), all, words, row))
 }
 
-fn row(
-    (person, Access { rule, origin, target, account, link, request }): (&PersonId, Access<'_>),
-) -> Value {
+fn row((person, way_in): (&PersonId, WayIn<'_>)) -> Value {
+    let Access { rule, origin, target, account, link, request, code } = match way_in {
+        WayIn::Ticket(access) => access,
+        WayIn::Direct(way, host, link) => {
+            return json!({
+                "person": person, "account": link.accounts.name, "host": host.name, "service": "ssh",
+                "from": origin_of(way), "origin": null, "rule": null, "group": null, "link_group": link.group,
+                "sudo": false, "confirm": null, "request": null, "expires": link.expires, "way": way,
+            });
+        }
+    };
     json!({
         "person": person, "account": account, "host": target.name, "service": rule.service,
         "from": rule.from, "origin": origin.map(|(caller, host)| format!("{}@{}", caller.name, host.name)),
         "rule": rule.id, "group": rule.group, "link_group": link.and_then(|it| it.group.as_ref()),
-        "sudo": rule.sudo, "confirm": rule.confirm, "request": request.map(|it| it.id),
+        "sudo": rule.sudo, "confirm": code, "way": "ticket", "request": request.map(|it| it.id),
         "expires": request.map(|it| it.until).into_iter().chain(rule.expires).min(),
     })
 }
@@ -121,6 +175,7 @@ struct Use {
     account: AccountName,
     host: HostName,
     service: ServiceName,
+    way: String,
 }
 
 /// From the audit, so it reaches back as far as that does.
@@ -133,7 +188,7 @@ struct LastUses<'a> {
 impl LastUses<'_> {
     async fn of(
         &mut self,
-        Use { person, account, host, service }: Use,
+        Use { person, account, host, service, way }: Use,
     ) -> Result<Option<Timestamp>> {
         let any = EventFilter {
             person: Some(person.clone()),
@@ -151,6 +206,14 @@ impl LastUses<'_> {
         let found =
             self.store.read(move |reader| reader.search(&here, None, LOGINS_SEARCHED)).await?;
         let mut logins = found.iter().flat_map(|it| it.event());
-        Ok(logins.find(|it| it.service.as_ref() == Some(&service)).map(|it| it.time))
+        let method = match way.as_str() {
+            "key" => Some(Method::Key),
+            "password" => Some(Method::Password),
+            _ => None,
+        };
+        let is_use = |login: &Event| {
+            login.service.as_ref() == Some(&service) && (method.is_none() || login.method == method)
+        };
+        Ok(logins.find(is_use).map(|login| login.time))
     }
 }

@@ -10,7 +10,10 @@ use serde_json::{Value, json};
 use crate::{
     actor::NOTHING,
     call::AdminCall,
-    changes::{draft::Draft, emergency::about},
+    changes::{
+        draft::Draft,
+        emergency::{about, where_it_still_works},
+    },
     lookup::{find_person, resolve_hosts},
     options::Why,
     outcome::{Outcome, counted, some_of},
@@ -52,7 +55,7 @@ pub struct Issue {
     /// How long it works, up to a year
     #[arg(long = "for", value_name = "TIME", default_value = "90d")]
     lifetime: Span,
-    /// Who holds the key, if not you. A lock on them revokes it
+    /// Who holds the key, if not you; root must say. Their lock, or the loss of their role, revokes it
     #[arg(long, value_name = "PERSON")]
     user: Option<PersonId>,
     #[command(flatten)]
@@ -80,9 +83,10 @@ impl AdminCall {
                 let unknown = || {
                     format!("there is no emergency certificate {id}; see `avouch emergency list`")
                 };
-                let to = &self.directory.emergencies.get(&id).with_context(unknown)?.to;
+                let certificate = self.directory.emergencies.get(&id).with_context(unknown)?;
                 let mut done = Outcome::done(format!("The emergency certificate {id} is revoked."));
-                let away = self.unconnected(to).await?;
+                done.notes.extend(where_it_still_works(&self.directory, certificate));
+                let away = self.unconnected(&certificate.to).await?;
                 done.notes.extend(
                     away.map(|it| {
                         format!("It still works on {it}, until they are connected again.")
@@ -123,10 +127,11 @@ impl Draft {
         ensure!(in_force < MOST_IN_FORCE, "{MOST_IN_FORCE} are in force; revoke some first");
         let issuer = self.actor.human(&directory);
         let holder = user.or(issuer.clone());
-        if let Some(holder) = &holder {
-            find_person(&directory, holder)?;
-            decision::standing(&directory, holder)?;
-        }
+        let holder = holder.context(
+            "a certificate needs a holder, whose lock revokes it; name them with --user",
+        )?;
+        find_person(&directory, &holder)?;
+        decision::standing(&directory, &holder)?;
         let to = resolve_hosts(&directory, to).0;
         let hosts: Vec<_> = directory.hosts_among(&to).collect();
         ensure!(!hosts.is_empty(), "no host in good standing is {to}; see `avouch host list`");
@@ -141,7 +146,7 @@ impl Draft {
             words.next().zip(words.next()).and_then(|(kind, text)| ssh::fingerprint(kind, text));
         let certificate = Emergency {
             id,
-            holder,
+            holder: Some(holder),
             issuer,
             fingerprint,
             to,
@@ -167,12 +172,15 @@ impl Draft {
                 format!("It works on {} only after an upgrade of the agent.", some_of(old))
             }),
         );
-        outcome.notes.extend(
-            certificate
-                .holder
-                .is_none()
-                .then(|| "It has no holder, so no lock revokes it; --user names one.".into()),
-        );
+        let guarded =
+            hosts.iter().filter(|host| host.sshd.as_ref().is_some_and(|sshd| sshd.is_guarded));
+        let guarded: Vec<_> = guarded.map(|host| &host.name).collect();
+        if !guarded.is_empty() {
+            outcome.notes.push(format!(
+                "It will not work on {}: a guard takes no emergency certificate.",
+                some_of(guarded)
+            ));
+        }
         Ok(outcome)
     }
 }

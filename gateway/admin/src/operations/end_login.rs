@@ -3,7 +3,7 @@
 use anyhow::{Context, Result, ensure};
 use avouch_policy::Review;
 use avouch_protocol::{Refusal, view::Ending};
-use avouch_state::{LocalLogin, live};
+use avouch_state::{LocalLogin, LoginList, live};
 use avouch_store::{Event, Kind};
 
 use crate::{call::Change, changes::consequences::Consequences, options::Why, outcome::Outcome};
@@ -19,7 +19,12 @@ impl Change<'_, '_> {
             Some(it) => {
                 self.transaction.get::<LocalLogin>(&LocalLogin::key(host.id, it))?.is_some()
             }
-            None => live::find(self.transaction, id)?.is_some(),
+            None => {
+                let listed = self.transaction.get::<LoginList>(&host.id.to_string())?;
+                listed.is_some_and(|LoginList(logins)| {
+                    logins.items.iter().any(|login| login.event == Some(id))
+                }) || live::find(self.transaction, id)?.is_some()
+            }
         };
         ensure!(is_live, none());
         if !self.directory.is_ending(id) {

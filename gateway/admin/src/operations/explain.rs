@@ -2,13 +2,15 @@
 
 use anyhow::Result;
 use avouch_policy::{
-    AccessRequest, AllowedAccount, Directory, Hosts, Link, Origin, ProposedLogin, Rule, decision,
+    AccessRequest, AllowedAccount, Directory, Hosts, Link, Origin, ProposedLogin, Rule, Way,
+    decision, direct_access_of,
 };
 use avouch_protocol::{AccountName, Address, HostName, PersonId, Refusal, ServiceName, Target};
+use avouch_state::PasswordEntry;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use crate::{lookup::find_person, outcome::Outcome};
+use crate::{call::AdminCall, lookup::find_person, outcome::Outcome};
 
 #[derive(clap::Args, Serialize, Deserialize)]
 pub struct Explain {
@@ -24,8 +26,12 @@ pub struct Explain {
     /// As if after su or sudo from another account
     #[arg(long)]
     switched: bool,
+    /// As if from a system service in that account
+    #[arg(long)]
+    #[serde(default)]
+    unattended: bool,
     /// As if from that person's `avouch login`
-    #[arg(long, conflicts_with = "switched")]
+    #[arg(long, conflicts_with_all = ["switched", "unattended"])]
     #[serde(default)]
     signed_in: bool,
 }
@@ -38,6 +44,7 @@ struct Question {
     target: Target,
     service: ServiceName,
     switched: bool,
+    unattended: bool,
 }
 
 impl Explain {
@@ -46,8 +53,9 @@ impl Explain {
         if self.signed_in { Ok(()) } else { self.origin.parse::<Address>().map(drop) }
     }
 
-    pub(crate) fn answer(self, directory: &Directory, domains: &[HostName]) -> Result<Outcome> {
-        let Self { origin, mut target, service, switched, signed_in } = self;
+    pub(crate) async fn answer(self, call: &AdminCall) -> Result<Outcome> {
+        let (directory, domains) = (&*call.directory, &call.gateway.settings.domains);
+        let Self { origin, mut target, service, switched, unattended, signed_in } = self;
         let signed_in = signed_in
             .then(|| anyhow::Ok(find_person(directory, &origin.parse()?)?.person.clone()))
             .transpose()?;
@@ -58,26 +66,68 @@ impl Explain {
                 *name = host.name.clone();
             }
         }
-        Ok(Question { origin, signed_in, target, service, switched }.describe(directory))
+        let question = Question { origin, signed_in, target, service, switched, unattended };
+        let has_password = match question.person(directory) {
+            Some(person) => call.store.get::<PasswordEntry>(person.to_string()).await?.is_some(),
+            None => false,
+        };
+        Ok(question.describe(directory, has_password))
     }
 }
 
 impl Question {
-    fn describe(&self, directory: &Directory) -> Outcome {
+    fn person<'a>(&'a self, directory: &'a Directory) -> Option<&'a PersonId> {
+        let by_link =
+            || directory.deciding_link(&self.origin.account, directory.host(&self.origin.host)?);
+        self.signed_in.as_ref().or_else(|| Some(&by_link()?.person))
+    }
+
+    /// The person's accounts there that open with no ticket, and so with no rule.
+    fn direct_ways<'a>(
+        &self,
+        directory: &'a Directory,
+        has_password: bool,
+    ) -> Vec<(Way, &'a AccountName)> {
+        let (Some(person), Some(host)) =
+            (self.person(directory), directory.host(&self.target.host))
+        else {
+            return Vec::new();
+        };
+        let mut all = Vec::new();
+        for way in [Way::Key].into_iter().chain(has_password.then_some(Way::Password)) {
+            let places = direct_access_of(directory, person, way, Some(host));
+            all.extend(places.into_iter().map(|(_, link)| (way, &link.accounts.name)));
+        }
+        all.retain(|(_, name)| {
+            self.service.is_ssh() && self.target.account.as_ref().is_none_or(|asked| asked == *name)
+        });
+        all
+    }
+
+    fn describe(&self, directory: &Directory, has_password: bool) -> Outcome {
         let origin = directory.host(&self.origin.host);
         let link = origin.and_then(|host| directory.deciding_link(&self.origin.account, host));
         let mut lines: Vec<_> =
             link.map(|link| owns(&self.origin.to_string(), link)).into_iter().collect();
-        let mut row = json!({ "person": self.signed_in.as_ref().or(link.map(|it| &it.person)), "link": link.map(|it| &it.accounts) });
-        let decided = self.decide(directory, true);
+        let mut row =
+            json!({ "person": self.person(directory), "link": link.map(|it| &it.accounts) });
+        let direct = self.direct_ways(directory, has_password);
+        row["without_ticket"] =
+            direct.iter().map(|(way, account)| json!({ "way": way, "account": account })).collect();
+        lines.extend(direct.iter().map(|(way, account)| {
+            let what =
+                if *way == Way::Key { "A key of their own" } else { "Their Avouch password" };
+            format!("{what} opens {account}@{}, with no ticket.", self.target.host)
+        }));
+        let decided = self.decide(directory);
         row["allowed"] = decided.is_ok().into();
-        let on_request = self.put(directory, true, |it| {
+        let on_request = self.put(directory, |it| {
             Ok(decision::rule_to_request(directory, it, self.target.account.as_ref()))
         });
         let (on_request, advice) = (on_request.ok().flatten(), self.target.request_advice());
         row["on_request"] = json!(on_request.map(|it| it.id));
         match decided {
-            Ok(AllowedAccount { account, rule, link, sudo }) => {
+            Ok(AllowedAccount { account, rule, link, sudo, code }) => {
                 let target = format!("{account}@{}", self.target.host);
                 lines.push(format!(
                     "Rule {} lets {} go from {} to {}.",
@@ -110,9 +160,7 @@ impl Question {
                 row["guarded"] = is_guarded.into();
                 row["request"] = json!(request.map(|it| it.id));
                 (row["group"], row["sudo"]) = (json!(rule.group), json!(sudo.is_some()));
-                let code = self
-                    .decide(directory, false)
-                    .map_or(true, |allowed| allowed.account != account);
+                let code = code.is_some();
                 row["needs_code"] = code.into();
                 lines.push(format!(
                     "Allowed, into {target}{}.",
@@ -139,24 +187,16 @@ impl Question {
         Outcome { is_no: decided.is_err(), ..Outcome::lines(lines, row) }
     }
 
-    fn decide<'a>(
-        &self,
-        directory: &'a Directory,
-        with_code: bool,
-    ) -> Result<AllowedAccount<'a>, Refusal> {
-        let allowed = self.allowed(directory, with_code)?;
+    fn decide<'a>(&self, directory: &'a Directory) -> Result<AllowedAccount<'a>, Refusal> {
+        let allowed = self.allowed(directory)?;
         let target = directory.host(&self.target.host).ok_or(Refusal::UnknownHost)?;
         allowed
             .admits(directory, &directory.presumed(allowed.account, target), target)
             .map(|()| allowed)
     }
 
-    fn allowed<'a>(
-        &self,
-        directory: &'a Directory,
-        with_code: bool,
-    ) -> Result<AllowedAccount<'a>, Refusal> {
-        let grant = self.put(directory, with_code, |it| decision::decide(directory, it))?;
+    fn allowed<'a>(&self, directory: &'a Directory) -> Result<AllowedAccount<'a>, Refusal> {
+        let grant = self.put(directory, |it| decision::decide(directory, it))?;
         let allowed = match &self.target.account {
             Some(account) => grant.allowed(account),
             None => grant.allowed_accounts.first().copied(),
@@ -168,7 +208,7 @@ impl Question {
     fn put<T>(
         &self,
         directory: &Directory,
-        with_code: bool,
+
         decide: impl FnOnce(ProposedLogin<'_>) -> Result<T, Refusal>,
     ) -> Result<T, Refusal> {
         let find = |name| directory.host(name).ok_or(Refusal::UnknownHost);
@@ -183,7 +223,7 @@ impl Question {
         };
         decide(ProposedLogin {
             switched: self.switched,
-            confirmed: with_code.then_some(avouch_protocol::Span::ZERO),
+            is_service: self.unattended,
             ..ProposedLogin::at_best(origin, find(&self.target.host)?, &self.service)
         })
     }
@@ -212,7 +252,7 @@ impl Question {
                 hosts.find(is_revoked).map(|name| format!("{name} is revoked."))
             }
             Refusal::AccountShut => self.shut_origin(directory).or_else(|| {
-                shut(directory, self.allowed(directory, true).ok()?.account, &self.target.host)
+                shut(directory, self.allowed(directory).ok()?.account, &self.target.host)
             }),
             Refusal::NoRule => {
                 let (origin, target) =
@@ -231,6 +271,30 @@ impl Question {
                         rule.id
                     ))
                 })
+            }
+            Refusal::NameAlone => {
+                let from =
+                    directory.host(&self.origin.host).filter(|_| self.person(directory).is_none());
+                let link = match from {
+                    Some(host) => directory.likely_link(&self.origin.account, host)?,
+                    None => {
+                        let host = directory.host(&self.target.host)?;
+                        let mut links = directory.links_of(self.person(directory)?);
+                        links.find(|link| {
+                            host.is_among(&link.accounts.hosts) && !directory.opens(link, host)
+                        })?
+                    }
+                };
+                let why = match link.outside_name.as_ref()?.from_source {
+                    Some(_) => "is not known to be newer than they are, nor to have their UID",
+                    None => "has a name that their own sign-in chose",
+                };
+                Some(format!(
+                    "The group {} links {} for {}, but that account {why}.",
+                    link.group.as_ref()?,
+                    link.accounts,
+                    link.person
+                ))
             }
             Refusal::SharedAccount => {
                 let rule = directory
@@ -268,6 +332,9 @@ impl Question {
                 format!(
                     "no rule lets {service} go from {from} to {to}{into}; see `avouch rule list`"
                 )
+            }
+            Refusal::NeedsCode if self.signed_in.is_some() => {
+                "a rule demands a one-time code for that account, which only a login on a host can give".into()
             }
             Refusal::UnknownHost => "see `avouch host list`".into(),
             _ => reason.advice().into(),

@@ -8,7 +8,8 @@ use serde_json::{Value, json};
 
 use crate::{
     call::AdminCall,
-    lookup::{find_group, resolve_hosts},
+    changes::draft::Draft,
+    lookup::{SCIM, find_group, resolve_hosts},
     options::ChangeOptions,
     outcome::{Outcome, some_of},
     page::Page,
@@ -22,12 +23,16 @@ pub enum GroupCommand {
     Add {
         /// The new name
         group: GroupName,
+        /// Let the provider's claims fill it. This also hands over a group that is there
+        #[arg(long)]
+        #[serde(default)]
+        from_provider: bool,
     },
     /// Put people in a group
     Join(Members),
     /// Take people out of a group, and end the logins that rested on it
     Leave(Members),
-    /// Link each member to the account of their own name on some hosts
+    /// Link each member to the account of their own name on some hosts, and list the existing accounts that this opens
     Link {
         #[command(flatten)]
         place: Place,
@@ -37,6 +42,14 @@ pub enum GroupCommand {
         /// Have the hosts make those accounts
         #[arg(long)]
         create: bool,
+        /// Let members' own keys open the accounts that hosts make
+        #[arg(long)]
+        #[serde(default)]
+        keys: bool,
+        /// Let system services in those accounts get tickets too
+        #[arg(long, requires = "vouch")]
+        #[serde(default)]
+        unattended: bool,
     },
     /// Take a group's link away
     Unlink(Place),
@@ -81,20 +94,34 @@ impl AdminCall {
     pub(crate) async fn group(&self, command: GroupCommand) -> Result<Outcome> {
         let directory = &self.directory;
         match command {
-            GroupCommand::Add { group } => {
-                let done = Outcome::done(format!("Added the group {group}."));
-                self.edit(ChangeOptions::default(), move |it| it.add_group(&group).map(|()| done))
-                    .await
+            GroupCommand::Add { group, from_provider } => {
+                let add = move |draft: &mut Draft| {
+                    if from_provider && draft.directory.groups.contains_key(&group) {
+                        draft.set_group_by_claim(&group, true)?;
+                        return Ok(Outcome::done(format!(
+                            "The provider's claims now fill {group}."
+                        )));
+                    }
+                    draft.add_group_for(&group, from_provider)?;
+                    Ok(Outcome::done(format!("Added the group {group}.")))
+                };
+                self.edit(ChangeOptions::default(), add).await
             }
             GroupCommand::Join(members) => self.change_members(members, true).await,
             GroupCommand::Leave(members) => self.change_members(members, false).await,
-            GroupCommand::Link { place: Place { group, hosts, options }, vouch, create } => {
+            GroupCommand::Link {
+                place: Place { group, hosts, options },
+                vouch,
+                create,
+                keys,
+                unattended,
+            } => {
                 let only = if vouch { "" } else { " They only receive logins." };
                 let mut done = Outcome::done(format!(
                     "Each member of {group} has the account of their own name on {hosts}.{only}"
                 ));
                 done.notes.extend(resolve_hosts(directory, hosts.clone()).1);
-                let link = Some(GroupLink { vouch, create });
+                let link = Some(GroupLink { vouch, create, keys, unattended });
                 self.edit(options, move |it| it.set_group_link(&group, hosts, link).map(|()| done))
                     .await
             }
@@ -114,7 +141,7 @@ impl AdminCall {
             GroupCommand::Show { group } => {
                 let mut row = row(directory, find_group(directory, &group)?);
                 row["members"] = json!(directory.members(&group).collect::<Vec<_>>());
-                Ok(Outcome::fields("group source members links rules roles", row))
+                Ok(Outcome::fields("group source members kept_out links rules roles", row))
             }
             GroupCommand::List(page) => Ok(page.table(
                 (
@@ -138,6 +165,9 @@ impl AdminCall {
                 draft.change_member(&group, person, joins)?;
                 draft.follow_groups(person);
             }
+            if joins {
+                draft.remark_on_closed_accounts(&group, &people);
+            }
             let (are, not) =
                 (if people.len() == 1 { "is" } else { "are" }, if joins { "" } else { " not" });
             Ok(Outcome::done(format!("{} {are}{not} in {group}.", some_of(&people))))
@@ -146,13 +176,26 @@ impl AdminCall {
     }
 }
 
-fn row(directory: &Directory, Group { group, source_id, links, roles, .. }: &Group) -> Value {
-    let link = |(hosts, GroupLink { vouch, create }): (&Hosts, &GroupLink)| {
-        let flag = |is_set: &bool, word| if *is_set { word } else { "" };
-        format!("{hosts}{}{}", flag(vouch, " --vouch"), flag(create, " --create"))
+fn row(directory: &Directory, record: &Group) -> Value {
+    let Group { group, source_id, by_claim, kept_out, links, roles } = record;
+    let link = |(hosts, link): (&Hosts, &GroupLink)| {
+        let flags = [
+            (link.vouch, " --vouch"),
+            (link.create, " --create"),
+            (link.keys, " --keys"),
+            (link.vouch && link.unattended, " --unattended"),
+        ];
+        let given: String =
+            flags.into_iter().filter_map(|(is_set, flag)| is_set.then_some(flag)).collect();
+        format!("{hosts}{given}")
+    };
+    let source = match source_id {
+        Some(id) if id.starts_with(SCIM) => Some("scim"),
+        Some(_) => Some("ldap"),
+        None => by_claim.then_some("provider"),
     };
     json!({
-        "group": group, "source": source_id.as_ref().map(|_| "ldap"),
+        "group": group, "source": source, "kept_out": kept_out,
         "size": directory.members(group).count(),
         "links": links.iter().map(link).collect::<Vec<_>>(),
         "rules": directory.rules_of_group(group).map(|rule| rule.id).collect::<Vec<_>>(),

@@ -28,7 +28,7 @@ impl AdminCall {
 
 impl HostHealth {
     pub(crate) fn is_connected(&self, host: &Host) -> bool {
-        self.presences.is_connected(host.id, self.now)
+        host.revoked.is_none() && self.presences.is_connected(host.id, self.now)
     }
 
     pub(crate) fn has_lock(&self, host: &Host, number: u64) -> bool {

@@ -80,7 +80,7 @@ pub enum HostCommand {
         #[serde(flatten)]
         options: ChangeOptions,
     },
-    /// Take a host that is gone for good out of the fleet, with its links, and free its names
+    /// Take a host that is gone for good out of the fleet, with the links, rules and roles that name it
     Forget {
         /// The host's name
         name: HostName,
@@ -117,8 +117,7 @@ impl AdminCall {
             HostCommand::Forget { name, options } => {
                 let host = find_host(&self.directory, &name)?;
                 ensure!(
-                    host.revoked.is_some()
-                        || !self.host_health(Some(host)).await?.is_connected(host),
+                    !self.host_health(Some(host)).await?.is_connected(host),
                     "{name} is connected; stop its agent or revoke it first"
                 );
                 self.edit(options, move |it| it.forget(&name)).await

@@ -24,8 +24,10 @@ impl AdminCall {
     pub(crate) async fn accounts(&self, name: &HostName) -> Result<Outcome> {
         let host = lookup::find_host(&self.directory, name)?;
         let listed = self.store.get(host.id.to_string()).await?;
-        let AccountList { accounts: listed, .. } = listed
+        let AccountList { accounts: mut listed, .. } = listed
             .with_context(|| format!("{name} has not listed its accounts; start its agent"))?;
+        let is_cut = listed.total > listed.items.len() as u64;
+        listed.items.retain(|account| !account.has_no_shell);
         let name_index = self.name_index(&listed.items).await?;
         let rows: Vec<_> = listed
             .items
@@ -55,7 +57,7 @@ impl AdminCall {
             outcome = outcome
                 .noting(format!("A name is no proof. To accept a suggestion, run `{accept}`."));
         }
-        if listed.total > listed.items.len() as u64 {
+        if is_cut {
             outcome = outcome.noting(format!("These are the first of {}.", listed.total));
         }
         Ok(outcome)
@@ -110,7 +112,7 @@ impl AdminCall {
             (row["id"], row["host"]) = (json!(login.event.as_ref().or(local)), json!(host.name));
             row
         };
-        let shape = ("id since person account host service origin port", "No login is open.");
+        let shape = ("id since person account host service origin port state", "No login is open.");
         Ok(page.table(shape, &logins, |it| row(it).to_string(), row))
     }
 

@@ -104,7 +104,7 @@ impl Change<'_, '_> {
                 bail!("refused (name-taken): {taken} is a name of another host")
             }
             Some(taken) => bail!(
-                "refused (name-taken): a host or gateway is called {taken}; add --replace to take the name over"
+                "refused (name-taken): a gateway, or a present or revoked host, is called {taken}; add --replace to take the name over"
             ),
         }
     }

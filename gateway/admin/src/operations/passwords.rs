@@ -289,9 +289,10 @@ impl Change<'_, '_> {
             Event::alert("password-compromised", format!("{whose} is marked as compromised"));
         self.transaction.record(Event { person: person.clone(), ..alert });
         self.rotate_site_key(person.is_none())?;
+        avouch_state::mark_stolen_passwords(self.transaction)?;
         Ok(Outcome::done(format!(
             "From now on {whose} needs a one-time code or a forwarded login, and then a change."
-        )))
+        )).noting("Hosts that check Avouch passwords no longer fall back on their own, once they have heard of this."))
     }
 
     fn rotate_site_key(&mut self, are_all_stolen: bool) -> Result<Outcome> {

@@ -14,6 +14,7 @@ use crate::{
     options::{ChangeOptions, Why},
     outcome::Outcome,
     page::Page,
+    scim::hold,
 };
 
 #[derive(clap::Subcommand, Serialize, Deserialize)]
@@ -58,6 +59,10 @@ pub enum UserCommand {
         /// Take the link away after this long, such as 8h
         #[arg(long = "for", value_name = "TIME")]
         lifetime: Option<Span>,
+        /// Let system services in this account get tickets too, with no one logged in
+        #[arg(long, conflicts_with = "receive_only")]
+        #[serde(default)]
+        unattended: bool,
         /// Let no login start from this account
         #[arg(long, conflicts_with = "vouch")]
         #[serde(default)]
@@ -89,7 +94,7 @@ pub enum UserCommand {
     },
     /// Lock a person for good
     Retire(ShutOut),
-    /// Open an account that a lock keeps shut, or say that a shared one has been looked through
+    /// Open an account that a lock keeps shut, or say that one which others have entered has been looked through
     Release {
         /// asmith@db1, or by pattern asmith@env=prod or 'asmith@*'
         #[arg(value_name = "ACCOUNT@HOST")]
@@ -191,10 +196,15 @@ impl AdminCall {
                 self.edit(plain, move |it| it.revalidate(&person, due.unwrap_or(it.now + every)))
                     .await
             }
-            C::Link { person, account, vouch, lifetime, receive_only, options } => {
+            C::Link { person, account, vouch, unattended, lifetime, receive_only, options } => {
                 let link = Link::new(person, account);
                 let vouch = (link.vouch || vouch) && !receive_only;
-                let link = move |now| Link { vouch, expires: lifetime.map(|it| now + it), ..link };
+                let link = move |now| Link {
+                    vouch,
+                    unattended,
+                    expires: lifetime.map(|it| now + it),
+                    ..link
+                };
                 self.edit(options, move |it| it.relink(link(it.now))).await
             }
             C::Unlink { person, account, options } => {
@@ -251,8 +261,8 @@ impl AdminCall {
         if self.directory.is_shut_out(person) {
             self.lock_report(&self.directory, person).await?.add_to(&mut row);
         }
-        let fields = "person full_name standing since reason sponsor contact due source subject signed_in_until groups made_account uid links vouches_from \
-            links_end former_links roles password_state has_codes accounts_shut pending_hosts \
+        let fields = "person full_name standing lock_is_held since reason sponsor contact due source subject signed_in_until groups made_account uid links vouches_from \
+            unattended links_end former_links roles password_state has_codes accounts_shut pending_hosts \
             shared_accounts not_reached";
         Ok(Outcome::fields(fields, row))
     }
@@ -278,10 +288,9 @@ fn words(directory: &Directory, Person { person, standing, details, .. }: &Perso
     format!("{person} {full_name} {standing:?}{links}")
 }
 
-fn row(
-    directory: &Directory,
-    Person { person, standing, since, details, reason, source, made_account, subject, .. }: &Person,
-) -> Value {
+fn row(directory: &Directory, whole: &Person) -> Value {
+    let Person { person, standing, since, details, reason, source, made_account, subject, .. } =
+        whole;
     let links = |only_vouching: bool| -> Vec<_> {
         let links = directory.links_of(person).filter(|link| link.vouch || !only_vouching);
         links.map(|link| &link.accounts).collect()
@@ -290,6 +299,8 @@ fn row(
     json!({
         "person": person, "standing": standing, "since": since, "reason": reason,
         "links": links(false), "vouches_from": links(true),
+        "unattended": Vec::from_iter(directory.links_of(person).filter(|link| link.vouch && link.unattended).map(|link| &link.accounts)),
+        "lock_is_held": hold::is_held(whole).then_some(true),
         "groups": directory.groups_of(person).map(|it| &it.group).collect::<Vec<_>>(),
         "source": source.as_ref().map(|it| format!("{}, as {}", if it.id.starts_with(SCIM) { "scim" } else { "ldap" }, it.name)),
         "subject": subject.as_ref().map(|it| &it.id),

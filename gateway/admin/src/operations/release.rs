@@ -25,7 +25,10 @@ impl AdminCall {
             draft.reason = why.reason.clone();
             let holders = shut_out_holders(change.directory, &accounts);
             let was_held = draft.release(&accounts);
-            let visitors = strike_off(change.transaction, &accounts)?;
+            let mut visitors = strike_off(change.transaction, &accounts)?;
+            visitors.extend(draft.forget_passages(&accounts));
+            visitors.sort();
+            visitors.dedup();
             ensure!(
                 was_held || !visitors.is_empty(),
                 "no lock shuts or lists {accounts}; see `avouch user show`"
@@ -70,7 +73,7 @@ impl Draft {
         own.filter(is_shutting).into_iter().for_each(|it| self.drop_link(it));
         for host in before.every_host_among(hosts) {
             let directory = self.directory.clone();
-            for link in directory.links_covering(name, host).into_iter().filter(is_shutting) {
+            for link in directory.links_naming(name, host).into_iter().filter(is_shutting) {
                 if link.is_general() {
                     let mut rest = link.clone();
                     rest.released.insert(host.name.clone());
@@ -80,8 +83,37 @@ impl Draft {
                 }
             }
         }
-        self.take_steps(self.directory.forgetting_holders(accounts));
+        for host in before.every_host_among(hosts) {
+            let exact = self
+                .directory
+                .link(&Accounts { name: name.clone(), hosts: Hosts::Named(host.name.clone()) });
+            if let Some(link) = exact.filter(|link| link.awaits_release) {
+                self.set(Link { awaits_release: false, ..link.clone() });
+            }
+        }
+        self.take_steps(self.directory.forgetting_holders(accounts, |_| true));
         self.directory.view_revision != before.view_revision
+    }
+
+    /// The logins that have been in the accounts have left nothing there.
+    /// Returns whose they were. The name `root` also stands for sudo.
+    fn forget_passages(&mut self, Accounts { name, hosts }: &Accounts) -> Vec<PersonId> {
+        let directory = self.directory.clone();
+        let mut people = Vec::new();
+        for host in directory.every_host_among(hosts) {
+            for passage in directory.passages_into(&host.name) {
+                let is_meant = if passage.had_root {
+                    name.as_str() == "root" || directory.presumed(name, host).uid == 0
+                } else {
+                    passage.to.account == *name
+                };
+                if is_meant {
+                    people.push(passage.person.clone());
+                    self.unset(passage.clone());
+                }
+            }
+        }
+        people
     }
 }
 

@@ -2,7 +2,10 @@
 //! `change_requests`.
 
 use anyhow::{Context, Result, bail, ensure};
-use avouch_policy::{AccessRequest, Directory, Origin, Rank, RequestState, Rule, decision};
+use avouch_policy::{
+    AccessRequest, Directory, Origin, Rank, RequestState, Rule, decision,
+    second_officer::{self, Party},
+};
 use avouch_protocol::{HostName, Reason, Refusal, Span, Target};
 use avouch_store::Event;
 use serde::{Deserialize, Serialize};
@@ -144,7 +147,10 @@ impl Draft {
         let host = directory
             .resolve(&target.host.clone().into(), domains)
             .filter(|it| it.revoked.is_none());
-        let host = host.ok_or(Refusal::UnknownHost)?;
+        // Someone with no rule for a host is not told whether there is one.
+        let nothing =
+            || format!("no rule gives you that on request on {}; see `avouch whoami`", target.host);
+        let host = host.with_context(nothing)?;
 
         let is_own =
             |name| directory.deciding_link(name, host).is_some_and(|it| it.person == person);
@@ -161,9 +167,7 @@ impl Draft {
         };
         let rule =
             rules.min_by_key(|it| (!is_from_here(it), it.shared.is_some(), !it.service.is_ssh()));
-        let rule = rule.with_context(|| {
-            format!("no rule gives you that on request on {}; see `avouch whoami`", host.name)
-        })?;
+        let rule = rule.with_context(nothing)?;
 
         let (id, approvers) = (directory.last_request + 1, rule.approvers.clone());
         let request = AccessRequest {
@@ -174,6 +178,7 @@ impl Draft {
             lifetime,
             reason,
             asked: self.now,
+            asked_from: self.actor.origin(),
             state: RequestState::Pending,
             approver: None,
             until: self.now + ANSWER_WITHIN,
@@ -228,6 +233,9 @@ impl Draft {
                             && !self.actor.is_token()),
                     "with second_officer on, only the rule's approvers approve, and not by a token"
                 );
+                if let Some(why) = overlap(&directory, &self.actor, &request) {
+                    bail!(why);
+                }
                 let is_theirs = directory.rules_of(&request.person).contains(&rule);
                 ensure!(is_theirs, "its rule is no longer for them, so it would give nothing");
                 let until = self.now + request.lifetime;
@@ -261,6 +269,17 @@ fn may_answer(directory: &Directory, actor: &Actor, request: &AccessRequest) -> 
         true => Ok(()),
         false => Err(Denied(Refusal::NoRole)).context("you are not one of its approvers"),
     }
+}
+
+/// Root on a gateway is no person, and could give the access anyway.
+fn overlap(directory: &Directory, actor: &Actor, request: &AccessRequest) -> Option<String> {
+    let place = actor.origin();
+    let asker = Party { person: &request.person, place: request.asked_from.as_ref() };
+    second_officer::overlap(
+        directory,
+        asker,
+        Party { person: actor.person()?, place: place.as_ref() },
+    )
 }
 
 fn is_approver(directory: &Directory, actor: &Actor, request: &AccessRequest) -> bool {

@@ -105,10 +105,24 @@ impl Change<'_, '_> {
         let actor = self.actor.by_way_of(&format!("token {name}"), role);
         let secret = CredentialKind::Token.issue(self.transaction, actor, lifetime);
         let (maker, expires) = (self.actor.name.clone(), self.transaction.now + lifetime);
-        let token = Token { pass: CredentialKind::Token.key(&secret), role, maker, expires };
+        let token = Token {
+            pass: CredentialKind::Token.key(&secret),
+            role,
+            maker,
+            expires,
+            issued: Some(self.transaction.now),
+        };
         self.transaction.put(name, &token, expires);
         let mut row = token.row(name);
         self.record("token add", Event::default(), NOTHING, Some(&row));
+        let message = format!(
+            "{} has made the {} token {name}, which works until {}",
+            token.maker,
+            role.name(),
+            expires.readable()
+        );
+        let person = self.actor.person().cloned();
+        self.transaction.record(Event { person, ..Event::alert("new-token", message) });
         row["token"] = secret.clone().into();
         Ok(Outcome::lines([secret], row))
     }

@@ -17,7 +17,7 @@ use super::{
 use crate::{
     changes::draft::Draft,
     lookup::SCIM,
-    sync::step::{Step, is_in_use, obstacle},
+    sync::step::{Step, obstacle},
 };
 
 /// `after` is absent if the group is deleted.
@@ -34,7 +34,7 @@ pub(super) fn change(
     let mut kept = None;
     if let Some(after) = after {
         // As in a sync, a group that rules, links or roles name keeps its name here.
-        let name = match old.filter(|it| is_in_use(&directory, it)) {
+        let name = match old.filter(|it| directory.is_in_use(it)) {
             Some(old) => old.group.clone(),
             None => free_name(&directory, settings, &source_id, after)?,
         };

@@ -1,19 +1,27 @@
 //! A mistake in a provider's assignments looks like a great many people leaving, one by one. Past
-//! the share that a sync may lock, further locks wait for an officer, and the provider tries again.
+//! the share that a sync may lock, further locks wait for an officer. A provider may never say them
+//! again, so each is kept on its person's record.
 
-use avouch_policy::{Directory, Standing};
-use avouch_protocol::{Span, Timestamp};
-use avouch_sources::scim::Error;
+use avouch_policy::{Directory, Person, Rank, Standing};
+use avouch_protocol::Span;
+use avouch_state::{credentials::Token, warn};
 use avouch_store::{Event, StoreError, Transaction, state};
 use serde::{Deserialize, Serialize};
 
-use crate::{changes::draft::Draft, lookup::SCIM, sync::step::is_too_many};
+use crate::{
+    changes::draft::Draft,
+    lookup::SCIM,
+    sync::step::{Wanted, is_too_many},
+};
 
 /// Locks are counted until there has been none for this long.
 const QUIET: Span = Span::minutes(60);
 
+/// An alert about leavers who are not locked comes again after this long.
+const REMIND_AFTER: Span = Span::days(1);
+
 const WAITS: &str = "SCIM is locking over a tenth of its people, so the rest wait for an officer; \
-    if that is right, run `avouch sync --force`";
+    `avouch source status` lists them, and `avouch sync --force` locks them";
 
 #[derive(Default, Serialize, Deserialize)]
 struct Locks {
@@ -23,48 +31,90 @@ struct Locks {
 }
 state!(Locks = "scim locks");
 
-/// Only someone who has held an account has anything to lose, so only they count.
-pub(super) fn admit(
+/// Whether SCIM has barred the person, and their lock waits for an officer.
+pub(crate) fn is_held(person: &Person) -> bool {
+    is_active(person) && person.source.as_ref().is_some_and(|source| source.is_barred)
+}
+
+pub(crate) fn held(directory: &Directory) -> impl Iterator<Item = &Person> {
+    directory.people.values().filter(|person| is_held(person))
+}
+
+fn is_active(person: &Person) -> bool {
+    person.standing == Standing::Active
+        && person.source.as_ref().is_some_and(|source| source.id.starts_with(SCIM))
+}
+
+/// Counts the person's lock, or says that it must wait. Only someone who has held an account has
+/// anything to lose, so only they count.
+pub(super) fn must_wait(
     transaction: &mut Transaction<'_>,
-    draft: &Draft,
-) -> Result<Result<(), Error>, StoreError> {
-    let before = transaction.directory();
-    let mut locked = draft
-        .events
-        .iter()
-        .filter(|it| it.action.as_deref() == Some("user lock"))
-        .flat_map(|it| &it.person);
-    if !locked.any(|it| {
-        !before.is_shut_out(it)
-            && (before.links_of(it).next().is_some() || before.former_links_of(it).next().is_some())
-    }) {
-        return Ok(Ok(()));
+    person: &Person,
+) -> Result<bool, StoreError> {
+    let directory = transaction.directory();
+    let id = &person.person;
+    let has_held =
+        directory.links_of(id).next().is_some() || directory.former_links_of(id).next().is_some();
+    if is_held(person) || !is_active(person) || !has_held {
+        return Ok(is_held(person));
     }
     let mut locks: Locks = transaction.get("")?.unwrap_or_default();
-    let waits =
-        !locks.is_released && is_too_many(locks.count + 1, || active(&before) + locks.count);
+    let people =
+        || directory.people.values().filter(|person| is_active(person)).count() + locks.count;
+    let waits = !locks.is_released && is_too_many(locks.count + 1, people);
     if waits && !locks.is_held {
         transaction.record(Event::alert("sync-held", WAITS.into()));
     }
-    (locks.count, locks.is_held) = (locks.count + usize::from(!waits), waits);
-    transaction.put("", &locks, if waits { Timestamp::MAX } else { transaction.now + QUIET });
-    Ok(if waits { Err(Error::new(503, WAITS)) } else { Ok(()) })
+    locks.count += usize::from(!waits);
+    locks.is_held = waits;
+    transaction.put("", &locks, transaction.now + QUIET);
+    Ok(waits)
 }
 
-/// Returns whether any were waiting.
-pub(super) fn release(transaction: &mut Transaction<'_>) -> Result<bool, StoreError> {
-    let was_held = transaction.get("")?.is_some_and(|it: Locks| it.is_held);
-    if was_held {
-        transaction.put(
-            "",
-            &Locks { is_released: true, ..Locks::default() },
-            transaction.now + QUIET,
-        );
+/// Locks all who wait, and gives how many they were.
+pub(super) fn lock_held(draft: &mut Draft) -> usize {
+    let directory = draft.directory.clone();
+    let all: Vec<_> = held(&directory).filter_map(Wanted::disabled).collect();
+    for wanted in &all {
+        wanted.take(draft);
     }
-    Ok(was_held)
+    all.len()
 }
 
-fn active(directory: &Directory) -> usize {
-    let people = directory.people.values().filter(|it| it.standing == Standing::Active);
-    people.flat_map(|it| &it.source).filter(|it| it.id.starts_with(SCIM)).count()
+/// Lets the rest of this wave of locks go through.
+pub(super) fn release(transaction: &mut Transaction<'_>) {
+    transaction.put("", &Locks { is_released: true, ..Locks::default() }, transaction.now + QUIET);
+}
+
+/// What keeps SCIM's leavers from being locked.
+#[derive(Clone, Copy)]
+pub struct ScimHealth {
+    has_people: bool,
+    has_held_locks: bool,
+}
+
+impl ScimHealth {
+    /// It looks at everyone, so it is for a thread on which no login waits.
+    pub fn of(directory: &Directory) -> Self {
+        Self {
+            has_people: directory.people.values().any(is_active),
+            has_held_locks: held(directory).next().is_some(),
+        }
+    }
+
+    /// Raises each alert once a day, for as long as its cause lasts.
+    pub fn remind(self, transaction: &mut Transaction<'_>) -> Result<(), StoreError> {
+        let again = transaction.now + REMIND_AFTER;
+        if self.has_held_locks && transaction.get::<Locks>("")?.is_none() {
+            warn(transaction, SCIM, Event::alert("sync-held", WAITS.into()), again)?;
+        }
+        if self.has_people
+            && !transaction.all::<Token>()?.iter().any(|(_, token)| token.role == Rank::Scim)
+        {
+            let message = "no SCIM token works any more, so the provider's leavers are not locked; \
+                run `avouch token add NAME --role scim`";
+            warn(transaction, SCIM, Event::alert("sync-failed", message.into()), again)?;
+        }
+        Ok(())
+    }
 }

@@ -1,7 +1,7 @@
 //! SCIM as a source: a provider's users and groups become ours, by the steps of a sync.
 
 mod groups;
-mod hold;
+pub(crate) mod hold;
 mod stored;
 mod users;
 
@@ -12,7 +12,7 @@ use avouch_policy::Rank;
 use avouch_protocol::{Id, Refusal};
 use avouch_sources::scim::{self, Attributes, Error, Kind, Query};
 use avouch_state::Gateway;
-use avouch_store::{Transaction, Urgency};
+use avouch_store::{StoreError, Transaction, Urgency};
 use serde_json::Value;
 
 use self::stored::Stored;
@@ -21,6 +21,7 @@ use crate::{
     call::AdminCall,
     changes::draft::Draft,
     options::ChangeOptions,
+    outcome::{Outcome, counted},
 };
 
 /// One request under a SCIM token.
@@ -89,6 +90,9 @@ impl ScimCall {
 
     /// Gives the resource as it now is, unless it is gone.
     pub async fn change(&self, kind: Kind, change: ScimChange) -> Result<Option<Value>> {
+        if kind == Kind::User {
+            self.bar_leaver(&change).await?;
+        }
         let (gateway, actor, base) = (self.gateway.clone(), self.actor.clone(), self.base.clone());
         let job = move |transaction: &mut Transaction<'_>| {
             check(&actor, &transaction.directory())?;
@@ -116,39 +120,73 @@ impl ScimCall {
                     after.as_mut(),
                 )?,
             }
-            if let Err(held) = hold::admit(transaction, &draft)? {
-                return Ok(Err(held));
-            }
+
             if kind == Kind::User && after.is_none() {
                 groups::forget_member(transaction, &id)?;
             }
             stored::replace(transaction, (kind, &id), before.as_ref(), after.as_ref());
             draft.conclude(transaction, &ChangeOptions::default())?;
-            anyhow::Ok(Ok(after.map(|it| it.shown(kind, &id, &base))))
+            Ok(after.map(|it| it.shown(kind, &id, &base)))
         };
-        Ok(self.gateway.store.write_with(Urgency::Low, job).await??)
+        self.gateway.store.write_with(Urgency::Low, job).await
+    }
+
+    /// A leaver's lock has a commit of its own, so that it stands even if the request is refused.
+    async fn bar_leaver(&self, change: &ScimChange) -> Result<()> {
+        let (id, is_deleted) = match change {
+            ScimChange::Delete(id) => (id.clone(), true),
+            ScimChange::Replace(id, body) | ScimChange::Patch(id, body) if scim::disables(body) => {
+                (id.clone(), false)
+            }
+            _ => return Ok(()),
+        };
+        let store = &self.gateway.store;
+        loop {
+            let (actor, id) = (self.actor.clone(), id.clone());
+            let job = move |transaction: &mut Transaction<'_>| {
+                check(&actor, &transaction.directory())?;
+                users::bar(transaction, &actor, &id, is_deleted)
+            };
+            match store.write_with(Urgency::Critical, job).await {
+                Err(error)
+                    if error.is::<StoreError>() && store.is_full() && store.draw_on_reserve() => {}
+                result => return result,
+            }
+        }
     }
 }
 
 impl AdminCall {
-    /// Lets the locks that wait for an officer go ahead, and returns whether any were waiting.
-    pub(crate) async fn release_scim(&self) -> Result<bool> {
-        let event = self.actor.did("scim release");
-        let job = move |transaction: &mut Transaction<'_>| {
-            let was_held = hold::release(transaction)?;
-            was_held.then(|| transaction.record(event));
-            Ok(was_held)
-        };
-        self.gateway.store.write(job).await
+    /// Locks those whose locks wait for an officer, or with `dry_run` shows that.
+    pub(crate) async fn lock_held(&self, dry_run: bool) -> Result<Outcome> {
+        self.change(move |change| {
+            let options = ChangeOptions { dry_run, ..ChangeOptions::default() };
+            let mut draft = Draft::new(change.directory, change.transaction.now, change.actor);
+            let count = hold::lock_held(&mut draft);
+            let outcome = if dry_run {
+                draft.preview().noting(format!(
+                    "With --force, it would apply SCIM's {}.",
+                    counted(count, "held lock")
+                ))
+            } else {
+                hold::release(change.transaction);
+                change.transaction.record(change.actor.did("scim release"));
+                Outcome::done(format!("Applied SCIM's {}.", counted(count, "held lock")))
+            };
+            Ok(draft.conclude(change.transaction, &options)?.added_to(outcome, &options))
+        })
+        .await
     }
 }
 
 /// The token works only while its maker is an officer.
 fn check(actor: &Actor, directory: &avouch_store::Snapshot) -> Result<(), Denied> {
-    let mut maker = actor.clone();
-    maker.ceiling = Rank::Officer;
-    maker.must_be(Rank::Officer, directory)?;
-    (actor.ceiling == Rank::Scim).then_some(()).ok_or(Denied(Refusal::NoRole))
+    actor.rank(directory).map_err(Denied)?;
+    if actor.ceiling == Rank::Scim && actor.is_backed(directory) {
+        Ok(())
+    } else {
+        Err(Denied(Refusal::NoRole))
+    }
 }
 
 /// The resource's ID, what it was, and what it is to be.

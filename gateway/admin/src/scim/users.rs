@@ -1,22 +1,63 @@
 //! A provider's user, as one of our people.
 
 use anyhow::Result;
-use avouch_policy::{Details, Directory, Person, Standing};
-use avouch_protocol::{AccountName, PersonId};
-use avouch_sources::{oidc::without_domain, scim::Error};
+use avouch_policy::{Details, Directory, FromSource, Person, Standing};
+use avouch_protocol::{AccountName, PersonId, Timestamp};
+use avouch_sources::{
+    oidc::without_domain,
+    scim::{Error, Kind},
+};
 use avouch_state::Settings;
+use avouch_store::Transaction;
 use serde_json::Value;
 
-use super::stored::Stored;
+use super::{
+    hold,
+    stored::{self, Stored},
+};
 use crate::{
-    changes::{draft::Draft, subjects::is_same_person},
+    actor::Actor,
+    changes::{
+        draft::Draft,
+        subjects::{Entry, is_same_person},
+    },
     lookup::SCIM,
+    options::ChangeOptions,
     sync::step::Wanted,
 };
 
 pub(super) fn person_of<'a>(directory: &'a Directory, id: &str) -> Option<&'a Person> {
     let id = format!("{SCIM}{id}");
     directory.people_with_source_id(&id).find(|it| it.source.as_ref().is_some_and(|it| it.id == id))
+}
+
+/// Locks a user who is disabled or deleted, unless that must wait for an officer. Nothing else that
+/// the request says can stand in its way.
+pub(super) fn bar(
+    transaction: &mut Transaction<'_>,
+    actor: &Actor,
+    id: &str,
+    is_deleted: bool,
+) -> Result<()> {
+    let directory = transaction.directory();
+    let key = stored::key(Kind::User, id);
+    let (Some(person), Some(mut user)) =
+        (person_of(&directory, id), transaction.get::<Stored>(&key)?)
+    else {
+        return Ok(());
+    };
+    let Some(mut wanted) = Wanted::disabled(person) else { return Ok(()) };
+    if is_deleted {
+        wanted.barred = Some("removed");
+    }
+    wanted.is_held = hold::must_wait(transaction, person)?;
+    user.is_disabled = true;
+    user.attributes.insert("active".into(), false.into());
+    transaction.put(&key, &user, Timestamp::MAX);
+    let mut draft = Draft::new(&directory, transaction.now, actor);
+    wanted.take(&mut draft);
+    draft.conclude(transaction, &ChangeOptions::default())?;
+    Ok(())
 }
 
 /// `after` is absent if the user is deleted.
@@ -26,10 +67,13 @@ pub(super) fn change(
     id: &str,
     after: Option<&Stored>,
 ) -> Result<()> {
-    let (directory, source_id) = (draft.directory.clone(), format!("{SCIM}{id}"));
+    let directory = draft.directory.clone();
     let known = person_of(&directory, id);
+    let is_held = known.is_some_and(hold::is_held);
     let Some(Stored { attributes, is_disabled, .. }) = after else {
-        known.and_then(Wanted::removed).inspect(|it| it.take(draft));
+        if let Some(wanted) = known.and_then(Wanted::removed) {
+            Wanted { is_held, ..wanted }.take(draft);
+        }
         return Ok(());
     };
     let user = Value::Object(attributes.clone());
@@ -38,39 +82,52 @@ pub(super) fn change(
     let name =
         domain.and_then(|it| without_domain(whole, it)).unwrap_or(whole).parse::<AccountName>();
     let name = name.map_err(|why| Error::bad("invalidValue", format!("userName: {why}")))?;
-    let (details, external_id) = (details(&user), user["externalId"].as_str().map(str::to_owned));
+    let details = details(&user);
+    let external_id = user["externalId"].as_str().map(str::to_owned);
 
-    let is_rival = |it: &&Person| {
-        let has_name = |source: &avouch_policy::FromSource| {
-            source.name.as_str().to_lowercase() == name.as_str().to_lowercase()
-        };
-        it.standing == Standing::Active
-            && it.source.as_ref().is_some_and(|it| it.id != source_id && has_name(it))
-    };
-    if let Some(rival) = directory.people_named(name.as_str()).find(is_rival) {
-        return Err(Error::taken(format!("{} has that name, from a source", rival.person)).into());
+    if known.is_none_or(|known| known.own_name() != name) {
+        check_name(&directory, known, &name)?;
     }
+    let entry =
+        Entry { id: None, external_id: external_id.as_deref(), contact: details.contact.as_ref() };
     let person = match known {
-        Some(known)
-            if known.own_name() != name && directory.people_named(name.as_str()).any(is_free) =>
-        {
-            return Err(Error::taken(format!("Avouch has another person {name}")).into());
-        }
         Some(known) => known.person.clone(),
-        None => newcomer(&directory, settings, &name, (external_id.as_deref(), &details))?,
+        None => newcomer(&directory, settings, &name, entry)?,
     };
-    let barred = is_disabled.then_some("disabled");
     Wanted {
         person,
-        source_id,
+        source_id: format!("{SCIM}{id}"),
         external_id,
         name,
+        uid: None,
         details: Some(details),
-        barred,
+        barred: is_disabled.then_some("disabled"),
         groups: None,
         adopts: true,
+        is_held,
     }
     .take(draft);
+    Ok(())
+}
+
+/// For a name that is new to this user, who is `known` unless they are new too.
+fn check_name(
+    directory: &Directory,
+    known: Option<&Person>,
+    name: &AccountName,
+) -> Result<(), Error> {
+    let is_other = |person: &&Person| known.is_none_or(|known| known.person != person.person);
+    for other in directory.people_named(name.as_str()).filter(is_other) {
+        let has_name = |source: &FromSource| {
+            source.name.as_str().to_lowercase() == name.as_str().to_lowercase()
+        };
+        if other.standing == Standing::Active && other.source.as_ref().is_some_and(has_name) {
+            return Err(Error::taken(format!("{} has that name, from a source", other.person)));
+        }
+        if known.is_some() && is_free(other) {
+            return Err(Error::taken(format!("Avouch has another person {name}")));
+        }
+    }
     Ok(())
 }
 
@@ -79,23 +136,28 @@ fn newcomer(
     directory: &Directory,
     settings: &Settings,
     name: &AccountName,
-    (external_id, details): (Option<&str>, &Details),
+    entry: Entry<'_>,
 ) -> Result<PersonId> {
     let by_subject = settings
         .oidc
         .as_ref()
-        .zip(external_id)
+        .zip(entry.external_id)
         .and_then(|(oidc, id)| directory.person_with_subject(oidc.issuer(), id));
     if let Some(known) = by_subject.filter(|it| is_free(it)) {
         return Ok(known.person.clone());
     }
     if let Some(known) = directory.people_named(name.as_str()).find(|it| is_free(it)) {
-        let is_same =
-            is_same_person(known, (external_id, details.contact.as_ref()), settings.scim.adopt);
-        let why = format!(
-            "Avouch already has a person {}; `adopt = true` under [scim] hands them over",
-            known.person
-        );
+        let is_same = is_same_person(known, entry, settings.scim.adopt);
+        let person = &known.person;
+        let why = if known.subject.as_ref().is_some_and(|subject| subject.made_person) {
+            format!(
+                "a sign-in has made a person {person}, whose ID is not this externalId, or with none whose verified address is not this one"
+            )
+        } else {
+            format!(
+                "Avouch already has a person {person}; `adopt = true` under [scim] hands them over"
+            )
+        };
         return Ok(is_same.then(|| known.person.clone()).ok_or(Error::taken(why))?);
     }
     // An ID is never given out twice, so the second `ann` is `ann-2`.

@@ -6,8 +6,11 @@ use avouch_policy::{Details, Directory, Person, Standing};
 use avouch_protocol::{AccountName, GroupName, PersonId};
 use avouch_sources::{Roster, SourcePerson};
 
-use super::step::{Step, Wanted, is_in_use, obstacle};
-use crate::{changes::subjects::is_same_person, lookup::SCIM};
+use super::step::{Step, Wanted, obstacle};
+use crate::{
+    changes::subjects::{Entry, is_same_person},
+    lookup::SCIM,
+};
 
 const ADOPT: &str = "`avouch sync --adopt` hands it to the directory";
 
@@ -53,7 +56,7 @@ impl Matching<'_> {
         let known = groups.iter().map(|it| {
             let known = by_id.get(&it.id);
             known.filter(|known| {
-                is_in_use(directory, known)
+                directory.is_in_use(known)
                     || it.name.as_deref().is_none_or(|it| it == known.group.as_str())
             })
         });
@@ -138,9 +141,10 @@ impl Matching<'_> {
         names: &mut Names<'_>,
     ) -> Option<PersonId> {
         let contact = entry.contact.as_ref().and_then(|it| it.parse().ok());
+        let said = Entry { id: Some(&entry.id), external_id: None, contact: contact.as_ref() };
         let why = match names.officers(name.as_str()) {
             _ if !names.is_unique(name.as_str()) => "two entries have that name".into(),
-            Some(known) if is_same_person(known, (Some(&entry.id), contact.as_ref()), self.adopts) => return Some(known.person.clone()),
+            Some(known) if is_same_person(known, said, self.adopts) => return Some(known.person.clone()),
             Some(known) if known.subject.as_ref().is_some_and(|it| it.made_person) => {
                 "a sign-in made a person of that name; retire them, or if they are the same, `avouch user bind` them and adopt them".into()
             }
@@ -167,7 +171,9 @@ impl Matching<'_> {
             external_id: None,
             name,
             details,
+            uid: entry.uid,
             barred: entry.barred,
+            is_held: false,
             groups: Some(groups),
             adopts: self.directory.people.contains_key(&person),
             person,

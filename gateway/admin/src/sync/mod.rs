@@ -41,6 +41,7 @@ use crate::{
     },
     options::ChangeOptions,
     outcome::{Layout, Outcome, counted},
+    scim::hold,
 };
 
 /// One transaction takes steps for this long, or until they have made so many changes.
@@ -72,7 +73,7 @@ pub struct SyncOptions {
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum SourceCommand {
-    /// Say how the last sync with the directory went
+    /// Say how the last sync with the directory went, and list SCIM's locks that wait for an officer
     Status,
 }
 
@@ -104,8 +105,13 @@ impl SyncOptions {
         self.adopt
     }
 
-    pub(crate) fn is_forced(&self) -> bool {
-        self.force && !self.dry_run
+    /// SCIM's held locks come first, so that one `--force` never lets two doubtful things through.
+    pub(crate) fn is_for_held_locks(&self) -> bool {
+        (self.force || self.dry_run) && !self.adopt
+    }
+
+    pub(crate) fn is_dry_run(&self) -> bool {
+        self.dry_run
     }
 }
 
@@ -146,19 +152,32 @@ impl AdminCall {
     }
 
     pub(crate) async fn source(&self, SourceCommand::Status: SourceCommand) -> Result<Outcome> {
-        if self.gateway.settings.ldap.is_none() {
+        let mut rows = Vec::new();
+        let held: Vec<_> = hold::held(&self.directory).map(|person| &person.person).collect();
+        if self.gateway.settings.ldap.is_some() {
+            let Status { started, succeeded, problem, remarks, .. } =
+                self.gateway.store.get("ldap".into()).await?.unwrap_or_default();
+            rows.push(json!({
+                "source": "ldap", "started": started, "succeeded": succeeded, "problem": problem,
+                "left_out": remarks,
+            }));
+        }
+        if !held.is_empty() {
+            let problem = format!(
+                "an officer must decide on {}; `avouch sync --force` applies them",
+                counted(held.len(), "held lock")
+            );
+            rows.push(
+                json!({ "source": "scim", "problem": problem, "held": held, "left_out": [] }),
+            );
+        }
+        if rows.is_empty() {
             return Ok(Outcome::done("There is no source; add [ldap] to gateway.toml."));
         }
-        let Status { started, succeeded, problem, remarks, .. } =
-            self.gateway.store.get("ldap".into()).await?.unwrap_or_default();
-        let row = json!({
-            "source": "ldap", "started": started, "succeeded": succeeded, "problem": problem,
-            "left_out": remarks,
-        });
-        Ok(Outcome {
-            is_no: problem.is_some(),
-            ..Outcome::fields("source started succeeded problem left_out", row)
-        })
+        let fields =
+            ["source", "started", "succeeded", "problem", "held", "left_out"].map(String::from);
+        let is_no = rows.iter().any(|row| !row["problem"].is_null());
+        Ok(Outcome { is_no, ..Outcome::rows(rows, Layout::Fields(fields.into())) })
     }
 
     async fn begin_sync(&self, pause: Span) -> Result<Option<Id>, StoreError> {

@@ -8,7 +8,7 @@ use serde_json::Value;
 
 use super::{
     matching::Matching,
-    step::{FEW, Step, is_in_use, is_too_many},
+    step::{FEW, Step, is_too_many},
 };
 use crate::{changes::draft::Draft, lookup::SCIM};
 
@@ -84,7 +84,7 @@ fn doubt(before: &Directory, after: &Directory) -> Option<String> {
             .groups
             .values()
             .filter(|it| it.source_id.as_ref().is_some_and(|it| !it.starts_with(SCIM)));
-        let groups: Vec<_> = groups.filter(|it| !only_in_use || is_in_use(before, it)).collect();
+        let groups: Vec<_> = groups.filter(|it| !only_in_use || before.is_in_use(it)).collect();
         let count = |directory: &Directory| {
             groups.iter().flat_map(|it| directory.members(&it.group)).take(FEW + 1).count()
         };

@@ -3,7 +3,7 @@
 
 use std::collections::BTreeSet;
 
-use avouch_policy::{Details, Directory, FromSource, Group, Person, Standing};
+use avouch_policy::{Details, Directory, FromSource, Group, OutsideName, Person, Standing};
 use avouch_protocol::{AccountName, GroupName, PersonId};
 
 use crate::{
@@ -23,17 +23,13 @@ pub(crate) fn is_too_many(locks: usize, people: impl FnOnce() -> usize) -> bool 
 /// Why the source's group `id` may not be the one that has its name here, if it may not.
 pub(crate) fn obstacle(directory: &Directory, known: &Group, id: &str) -> Option<&'static str> {
     match &known.source_id {
-        None => (!known.by_claim).then_some("an officer made one of that name"),
-        Some(other) => (other != id && is_in_use(directory, known))
+        None if !known.by_claim => Some("an officer made one of that name"),
+        // SCIM speaks for the provider, and LDAP does not.
+        None => (!id.starts_with(SCIM) && directory.is_in_use(known))
+            .then_some("rules, links or roles name the provider's group of that name"),
+        Some(other) => (other != id && directory.is_in_use(known))
             .then_some("rules, links or roles name an earlier group of that name"),
     }
-}
-
-/// Whether a rule, a link or a role names the group.
-pub(crate) fn is_in_use(directory: &Directory, group: &Group) -> bool {
-    !group.links.is_empty()
-        || !group.roles.is_empty()
-        || directory.rule_naming(&group.group).is_some()
 }
 
 pub(crate) enum Step {
@@ -55,12 +51,15 @@ pub(crate) struct Wanted {
     pub(crate) source_id: String,
     pub(crate) external_id: Option<String>,
     pub(crate) name: AccountName,
+    pub(crate) uid: Option<u32>,
     /// Absent for someone whom the source no longer lists.
     pub(crate) details: Option<Details>,
     pub(crate) barred: Option<&'static str>,
     /// Absent if they are to stay as they are.
     pub(crate) groups: Option<BTreeSet<GroupName>>,
     pub(crate) adopts: bool,
+    /// That they are barred is only noted, and their lock waits for an officer.
+    pub(crate) is_held: bool,
 }
 
 impl Step {
@@ -68,13 +67,21 @@ impl Step {
         match self {
             Self::Group { name, source_id, adopts } => {
                 let known = draft.directory.groups.get(name).cloned();
-                if known.as_ref().is_none_or(|it| it.source_id.is_some() || it.by_claim || *adopts)
-                {
+                let is_free = |known: &Group| {
+                    known.source_id.is_some()
+                        || obstacle(&draft.directory, known, source_id).is_none()
+                };
+                if *adopts || known.as_ref().is_none_or(is_free) {
                     let action = if known.is_some() { "group adopt" } else { "group add" };
                     let group = known.unwrap_or_else(|| Group::new(name.clone()));
                     draft.set_group(
                         action,
-                        Group { source_id: Some(source_id.clone()), by_claim: false, ..group },
+                        Group {
+                            source_id: Some(source_id.clone()),
+                            by_claim: false,
+                            kept_out: BTreeSet::new(),
+                            ..group
+                        },
                     );
                 }
             }
@@ -92,8 +99,7 @@ impl Step {
                 }
             }
             Self::DropGroup(name) => {
-                let is_idle =
-                    |it: &Group| it.source_id.is_some() && !is_in_use(&draft.directory, it);
+                let is_idle = |it: &Group| it.source_id.is_some() && !draft.directory.is_in_use(it);
                 // One that is in use stays, empty.
                 if draft.directory.groups.get(name).is_some_and(is_idle) {
                     let _ = draft.remove_group(name);
@@ -104,9 +110,15 @@ impl Step {
 }
 
 impl Wanted {
+    /// For someone whom their source has disabled, and of whom it says nothing else.
+    pub(crate) fn disabled(known: &Person) -> Option<Self> {
+        let external_id = known.source.as_ref()?.external_id.clone();
+        Some(Self { external_id, barred: Some("disabled"), groups: None, ..Self::removed(known)? })
+    }
+
     /// For someone whom their source no longer has.
     pub(crate) fn removed(known: &Person) -> Option<Self> {
-        let FromSource { id: source_id, name, .. } = known.source.clone()?;
+        let FromSource { id: source_id, name, uid, .. } = known.source.clone()?;
         let (person, barred, groups) =
             (known.person.clone(), Some("removed"), Some(BTreeSet::new()));
         Some(Self {
@@ -114,10 +126,12 @@ impl Wanted {
             source_id,
             external_id: None,
             name,
+            uid,
             details: None,
             barred,
             groups,
             adopts: false,
+            is_held: false,
         })
     }
 
@@ -139,7 +153,16 @@ impl Wanted {
         let mut person =
             known.clone().unwrap_or_else(|| Person::new(self.person.clone(), draft.now));
         let holds_lock = person.source.as_ref().is_some_and(|it| it.holds_lock);
+        // What was known of the accounts of their old name says nothing of the new one's.
+        let keeps_name = known.is_some() && person.own_name() == self.name;
+        if !keeps_name {
+            person.outside_name = Some(OutsideName::default());
+        }
+        if let Some(outside) = &mut person.outside_name {
+            outside.from_source.get_or_insert(draft.now);
+        }
         person.source = Some(FromSource {
+            uid: self.uid,
             id: self.source_id.clone(),
             external_id: self.external_id.clone(),
             name: self.name.clone(),
@@ -170,12 +193,11 @@ impl Wanted {
         let Some(why) = self.barred else {
             return drop((holds_lock && !is_active).then(|| draft.unlock(&self.person)));
         };
-        if is_active || !(person.end_logins && person.end_processes) {
+        if !self.is_held && (is_active || !(person.end_logins && person.end_processes)) {
             let reason =
                 person.reason.clone().or_else(|| format!("{why} in the directory").parse().ok());
             let given = std::mem::replace(&mut draft.reason, reason);
-            let extent = Extent { logins: true, processes: true };
-            let _ = draft.lock(&self.person, (Standing::Locked, extent), is_active);
+            let _ = draft.lock(&self.person, (Standing::Locked, Extent::ALL), is_active);
             draft.reason = given;
         }
     }

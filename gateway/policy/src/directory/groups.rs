@@ -6,7 +6,7 @@ use avouch_protocol::{AccountName, GroupName, PersonId, Timestamp};
 
 use super::{
     Directory, Indexes,
-    records::{Group, GroupLink, Link, Rank, Rule, Standing},
+    records::{Group, GroupLink, Host, Link, OutsideName, Person, Rank, Rule, Standing},
     selector::{Accounts, Hosts},
 };
 
@@ -27,6 +27,12 @@ impl Directory {
 
     pub fn is_member(&self, person: &PersonId, group: &GroupName) -> bool {
         self.indexes.groups_by_member.contains(person, group)
+    }
+
+    /// Whether the person is in the group only while the provider goes on saying so.
+    pub fn is_claimed(&self, person: &PersonId, group: &GroupName) -> bool {
+        let subject = self.people.get(person).and_then(|person| person.subject.as_ref());
+        subject.is_some_and(|subject| subject.groups.contains(group))
     }
 
     pub fn rules_of_group(&self, group: &GroupName) -> impl Iterator<Item = &Rule> + use<'_> {
@@ -72,19 +78,50 @@ impl Directory {
         let Some(person) = person else { return Vec::new() };
         let mut wanted = BTreeMap::new();
         for Group { group, links, .. } in self.groups_of(id) {
-            for (hosts, GroupLink { vouch, create }) in links {
-                let (_, all) = wanted.entry(hosts).or_insert((group, GroupLink::default()));
-                (all.vouch, all.create) = (all.vouch || *vouch, all.create || *create);
+            for (hosts, link) in links {
+                let (_, all) = wanted.entry(hosts).or_insert((group, *link));
+                *all = all.with(*link);
             }
         }
-        let link = |(hosts, (group, GroupLink { vouch, create })): (&Hosts, (&GroupName, _))| {
+        let mut links = Vec::new();
+        for (hosts, (group, terms)) in wanted {
             // A made account keeps its name. Any other of an old name may be someone else's by now.
-            let made = person.made_account.as_ref().filter(|_| create).map(|it| it.name.clone());
-            let accounts =
-                Accounts { name: made.unwrap_or_else(|| person.own_name()), hosts: hosts.clone() };
-            (Link { vouch, group: Some(group.clone()), ..Link::new(id.clone(), accounts) }, create)
-        };
-        wanted.into_iter().map(link).filter(|(it, _)| it.accounts.name.as_str() != "root").collect()
+            let made = person.made_account.as_ref().filter(|_| terms.create);
+            let name = made.map_or_else(|| person.own_name(), |made| made.name.clone());
+            if name.as_str() == "root" {
+                continue;
+            }
+            let link = Link {
+                vouch: terms.vouch,
+                unattended: terms.vouch && terms.unattended,
+                group: Some(group.clone()),
+                outside_name: outside_name_of(person).filter(|_| !terms.create),
+                ..Link::new(id.clone(), Accounts { name, hosts: hosts.clone() })
+            };
+            links.push((link, terms.create));
+        }
+        links
+    }
+
+    /// All that the person's groups give them on the host.
+    pub fn group_terms(&self, person: &PersonId, host: &Host) -> GroupLink {
+        let links = self.groups_of(person).flat_map(|group| &group.links);
+        let here = links.filter(|(hosts, _)| host.is_among(hosts));
+        here.fold(GroupLink::default(), |all, (_, link)| all.with(*link))
+    }
+
+    /// Whether a rule, a link or a role names the group.
+    pub fn is_in_use(&self, group: &Group) -> bool {
+        !group.links.is_empty()
+            || !group.roles.is_empty()
+            || self.rule_naming(&group.group).is_some()
+    }
+
+    /// The best role that the person has from anywhere, locked or not.
+    pub fn highest_role(&self, person: &PersonId) -> Rank {
+        let own = self.roles.values().filter(|role| role.person == *person).map(|role| role.role);
+        let by_group = self.groups_of(person).flat_map(|group| group.roles.values().copied());
+        own.chain(by_group).max().unwrap_or(Rank::Member)
     }
 
     /// The person for whom hosts make, or have ever made, an account of this name.
@@ -100,4 +137,26 @@ impl Directory {
         // Some programs take a larger one for a negative number.
         i32::try_from(uid).is_ok().then_some(uid)
     }
+}
+
+impl GroupLink {
+    /// What the two give together.
+    pub fn with(self, other: Self) -> Self {
+        Self {
+            vouch: self.vouch || other.vouch,
+            create: self.create || other.create,
+            keys: self.keys || other.keys,
+            unattended: (self.vouch && self.unattended) || (other.vouch && other.unattended),
+        }
+    }
+}
+
+/// With every UID that is known to be the person's: by an officer's word, by their source's, or
+/// because hosts make that account for them.
+fn outside_name_of(person: &Person) -> Option<OutsideName> {
+    let mut outside = person.outside_name.clone()?;
+    let made = person.made_account.as_ref().filter(|made| made.name == person.own_name());
+    outside.uids.extend(made.map(|made| made.uid));
+    outside.uids.extend(person.source.as_ref().and_then(|source| source.uid));
+    Some(outside)
 }

@@ -1,12 +1,12 @@
 //! Who holds an account, and who has held it. A lock shuts both kinds.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use avouch_protocol::{Account, AccountName, PersonId, Timestamp};
 
 use super::{
     Directory, Indexes,
-    records::{FormerLink, Host, Link, Pin, Record, Standing},
+    records::{ForgottenHost, FormerLink, Host, Link, OutsideName, Pin, Record, Standing},
     selector::{Accounts, Hosts, Label},
 };
 
@@ -24,7 +24,7 @@ type Step = (Record, bool);
 
 impl Holder<'_> {
     /// UID 0 is exempt, so that there is always a way to repair the host.
-    fn covers(&self, account: &Account) -> bool {
+    pub(crate) fn covers(&self, account: &Account) -> bool {
         account.uid != 0
             && !(self.by_pattern && account.system)
             && self.uid.is_none_or(|uid| uid == account.uid)
@@ -32,6 +32,28 @@ impl Holder<'_> {
 }
 
 impl FormerLink {
+    fn of(link: &Link, ended: Timestamp) -> Self {
+        Self {
+            person: link.person.clone(),
+            accounts: link.accounts.clone(),
+            by_pattern: link.is_general(),
+            ended,
+            released: link.released.clone(),
+            uids: BTreeMap::new(),
+            uid: link.uid,
+            by_group: link.group.is_some(),
+            outside_name: link.outside_name.clone(),
+        }
+    }
+
+    /// The part of it that concerns one host.
+    fn only_on(mut self, host: &Host) -> Self {
+        self.accounts.hosts = Hosts::Named(host.name.clone());
+        self.released.clear();
+        self.uids.retain(|name, _| *name == host.name);
+        self
+    }
+
     fn covers(&self, host: &Host) -> bool {
         host.is_among(&self.accounts.hosts)
             && !self.released.contains(&host.name)
@@ -56,14 +78,22 @@ impl Directory {
         self.people.get(person).is_none_or(|person| person.standing != Standing::Active)
     }
 
-    /// An exact link says that the account has passed to its person, whoever had it before.
-    fn holders(&self, name: &AccountName, host: &Host) -> Vec<Holder<'_>> {
-        let (links, uid) = (self.links_covering(name, host), self.pinned_uid(name, host));
+    /// An exact link says that the account has passed to its person, unless a lock had shut it.
+    pub(crate) fn holders(&self, name: &AccountName, host: &Host) -> Vec<Holder<'_>> {
+        let pinned = self.pinned_uid(name, host);
         let mut holders = Vec::new();
-        for link in links {
-            let by_pattern = link.is_general();
-            holders.push(Holder { person: &link.person, by_pattern, uid: link.uid.or(uid) });
-            if !by_pattern {
+        for link in self.links_naming(name, host) {
+            let holder = Holder {
+                person: &link.person,
+                by_pattern: link.is_general(),
+                uid: link.uid.or(pinned),
+            };
+            if link.group.is_some() {
+                holders.extend(self.held_by_group(holder, link.outside_name.as_ref(), name, host));
+                continue;
+            }
+            holders.push(holder);
+            if !link.is_general() && !link.awaits_release {
                 return holders;
             }
         }
@@ -71,17 +101,50 @@ impl Directory {
         holders
     }
 
-    fn former_holders(&self, name: &AccountName, host: &Host) -> impl Iterator<Item = Holder<'_>> {
-        self.former_links_covering(name, host).into_iter().map(|it| Holder {
-            person: &it.person,
-            by_pattern: it.by_pattern,
-            uid: it.uid.or(it.uids.get(&host.name).copied()),
-        })
+    fn former_holders(&self, name: &AccountName, host: &Host) -> Vec<Holder<'_>> {
+        let mut holders = Vec::new();
+        for former in self.former_links_covering(name, host) {
+            let holder = Holder {
+                person: &former.person,
+                by_pattern: former.by_pattern,
+                uid: former.uid.or(former.uids.get(&host.name).copied()),
+            };
+            if former.by_group {
+                holders.extend(self.held_by_group(
+                    holder,
+                    former.outside_name.as_ref(),
+                    name,
+                    host,
+                ));
+            } else {
+                holders.push(holder);
+            }
+        }
+        holders
+    }
+
+    /// A member holds the account of their name if it was made for them, has been used as theirs, or
+    /// is open to them. Their lock must not shut one that only shares their name.
+    fn held_by_group<'a>(
+        &self,
+        holder: Holder<'a>,
+        outside: Option<&OutsideName>,
+        name: &AccountName,
+        host: &Host,
+    ) -> Option<Holder<'a>> {
+        if holder.uid.is_some() {
+            return Some(holder);
+        }
+        let is_open =
+            self.rule_sharing(name, host).is_none() && self.is_own_account(outside, name, host);
+        let uid = outside.and_then(|_| self.known_uid(name, host));
+        is_open.then_some(Holder { uid, ..holder })
     }
 
     /// Whether the account was someone else's, and no officer has said that it has passed on.
     pub(crate) fn was_anothers(&self, account: &Account, host: &Host, person: &PersonId) -> bool {
-        self.former_holders(&account.name, host).any(|it| it.person != person && it.covers(account))
+        let holders = self.former_holders(&account.name, host);
+        holders.iter().any(|holder| holder.person != person && holder.covers(account))
     }
 
     /// The names of the host's accounts that anyone holds or has held.
@@ -138,10 +201,9 @@ impl Directory {
 
     /// What is remembered of `link` once it has gone.
     pub fn as_former(&self, link: &Link, ended: Timestamp) -> FormerLink {
-        let Link { person, accounts, released, uid, .. } = link.clone();
-        let pins = self.pins_among(&accounts).into_iter();
+        let pins = self.pins_among(&link.accounts).into_iter();
         let uids = pins.map(|(host, uid)| (host.name.clone(), uid)).collect();
-        FormerLink { person, accounts, by_pattern: link.is_general(), ended, released, uids, uid }
+        FormerLink { uids, ..FormerLink::of(link, ended) }
     }
 
     /// The UIDs that a link to these accounts has learnt. An exact link keeps its own.
@@ -157,8 +219,12 @@ impl Directory {
         self.pins_of(name).filter(|(host, _)| host.is_among(hosts) && !has_exact(host)).collect()
     }
 
-    /// Forgets who has held these accounts.
-    pub fn forgetting_holders(&self, accounts @ Accounts { name, hosts }: &Accounts) -> Vec<Step> {
+    /// Forgets that the people whom `is_meant` picks have held these accounts.
+    pub fn forgetting_holders(
+        &self,
+        accounts @ Accounts { name, hosts }: &Accounts,
+        is_meant: impl Fn(&PersonId) -> bool,
+    ) -> Vec<Step> {
         let overlapping: Vec<_> = match hosts {
             Hosts::Named(host) => {
                 let host = self.hosts.get(host);
@@ -178,18 +244,33 @@ impl Directory {
             (rest.released != former.released).then(|| (rest.into(), wanted.is_pattern()))
         };
         let all = overlapping.into_iter().flat_map(|hosts| self.former_links_to(name, hosts));
-        all.filter_map(forget).collect()
+        all.filter(|former| is_meant(&former.person)).filter_map(forget).collect()
     }
 
-    /// All that is remembered of the host's accounts, but for its links.
-    pub fn traces_of_accounts(&self, host: &Host) -> Vec<Record> {
-        let named = Hosts::Named(host.name.clone());
-        let former = self.indexes.former_by_hosts.get(&named);
-        let former = former.flat_map(|name| self.former_links_to(name, named.clone()));
-        let pins = self.names_held_on(host).into_iter().filter_map(|name| {
-            Some(Pin { account: name.clone(), host: host.id, uid: self.pinned_uid(name, host)? })
-        });
-        former.map(|it| it.clone().into()).chain(pins.map(Into::into)).collect()
+    /// Drops the UIDs that this enrolment of the host has learnt. Where only its use says that an
+    /// account is someone's, a former link remembers that for the next host of the name.
+    pub fn unpinning(&self, host: &Host, now: Timestamp) -> Vec<Step> {
+        let mut steps = Vec::new();
+        for name in self.names_held_on(host) {
+            let Some(uid) = self.pinned_uid(name, host) else { continue };
+            for link in self.links_naming(name, host) {
+                let may_close =
+                    self.is_shut_out(&link.person) || self.rule_sharing(name, host).is_some();
+                if link.group.is_some() && (may_close || !self.opens(link, host)) {
+                    steps.push((self.as_former(link, now).only_on(host).into(), true));
+                }
+            }
+            steps.push((Pin { account: name.clone(), host: host.id, uid }.into(), false));
+        }
+        steps
+    }
+
+    /// Keeps it true who has held the accounts of a forgotten host, when `host` takes its name.
+    pub fn reviving(&self, forgotten: &ForgottenHost, host: &Host) -> Vec<Step> {
+        let earlier = Host { labels: forgotten.labels.clone(), ..host.clone() };
+        let mut steps = self.relabelling(&earlier, &host.labels, host.enrolled);
+        steps.push((forgotten.clone().into(), false));
+        steps
     }
 
     /// Keeps it true who has held the host's accounts, when its labels become `labels`.
@@ -217,33 +298,24 @@ impl Directory {
 
     /// An exact former link for each account that is or was held on the host by way of the label.
     fn held_by_label(&self, host: &Host, label: &Label, ended: Timestamp) -> Vec<FormerLink> {
-        let here = |name: &AccountName| Accounts {
-            name: name.clone(),
-            hosts: Hosts::Named(host.name.clone()),
-        };
-        let former = |person: &PersonId, name: &AccountName, uid: Option<u32>| FormerLink {
-            person: person.clone(),
-            accounts: here(name),
-            by_pattern: true,
-            ended,
-            released: BTreeSet::new(),
-            uids: uid.map(|uid| (host.name.clone(), uid)).into_iter().collect(),
-            uid: None,
-        };
         let hosts = Hosts::Labelled(label.clone());
-        let live = self.indexes.links_by_hosts.get(&hosts).filter_map(|name| {
-            let link = self.link(&Accounts { name: name.clone(), hosts: hosts.clone() })?;
-            let is_held = !link.released.contains(&host.name);
-            is_held.then(|| former(&link.person, name, link.uid.or(self.pinned_uid(name, host))))
-        });
-        let gone = self.former_links_by(label).into_iter().filter(|it| it.covers(host));
-        let gone = gone.map(|it| {
-            former(&it.person, &it.accounts.name, it.uid.or(it.uids.get(&host.name).copied()))
-        });
-        let is_news = |it: &FormerLink| {
-            let known = self.former_links.get(&(it.accounts.clone(), it.person.clone()));
-            self.link(&it.accounts).is_none() && known.is_none_or(|known| known.by_pattern)
+        let names = self.indexes.links_by_hosts.get(&hosts);
+        let live = names
+            .filter_map(|name| self.link(&Accounts { name: name.clone(), hosts: hosts.clone() }))
+            .filter(|link| !link.released.contains(&host.name))
+            .map(|link| {
+                let pinned = self.pinned_uid(&link.accounts.name, host);
+                let uids = pinned.map(|uid| (host.name.clone(), uid)).into_iter().collect();
+                FormerLink { uids, ..FormerLink::of(link, ended) }
+            });
+        let gone = self.former_links_by(label).into_iter().filter(|former| former.covers(host));
+        let is_news = |former: &FormerLink| {
+            let known = self.former_links.get(&(former.accounts.clone(), former.person.clone()));
+            let has_passed_on = |link: &Link| !link.is_general() && !link.awaits_release;
+            !self.link(&former.accounts).is_some_and(has_passed_on)
+                && known.is_none_or(|known| known.by_pattern)
         };
-        gone.chain(live).filter(is_news).collect()
+        let all = gone.cloned().chain(live);
+        all.map(|former| FormerLink { ended, ..former.only_on(host) }).filter(is_news).collect()
     }
 }

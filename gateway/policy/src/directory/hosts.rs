@@ -1,6 +1,10 @@
 //! Hosts and gateways, as they are stored. A field added later needs a default.
 
-use avouch_protocol::{HostName, Id, PublicKey, Span, SshName, Timestamp, inventory::Sshd};
+use std::collections::BTreeMap;
+
+use avouch_protocol::{
+    AccountName, HostName, Id, PublicKey, Span, SshName, Timestamp, inventory::Sshd,
+};
 use serde::{Deserialize, Serialize};
 
 use super::selector::{Hosts, Label};
@@ -55,6 +59,35 @@ pub struct Host {
     pub forget_after: Option<Span>,
 }
 
+/// What must outlast a host, in case another enrols under its name.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct ForgottenHost {
+    pub name: HostName,
+    pub labels: Vec<Label>,
+    pub first_enrolled: Timestamp,
+    /// Its name then returns only by `--replace`.
+    pub was_revoked: bool,
+}
+
+/// The accounts that a host has by itself, without system accounts and those that it made for us.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct HostAccounts {
+    pub host: HostName,
+    /// The enrolment that last listed them.
+    pub listed_by: Id,
+    pub accounts: BTreeMap<AccountName, ListedAccount>,
+    /// The host's list was not cut short.
+    pub is_complete: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ListedAccount {
+    pub uid: u32,
+    /// When it appeared. Absent if it may have been there all along.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub since: Option<Timestamp>,
+}
+
 /// Where a gateway last saw a host come from.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SeenAddress {
@@ -86,6 +119,33 @@ impl SshKey {
 }
 
 impl Host {
+    /// A host that has only just enrolled, and has no certificate yet.
+    pub fn new(id: Id, name: HostName, key: PublicKey, now: Timestamp) -> Self {
+        Self {
+            id,
+            name,
+            aliases: Vec::new(),
+            labels: Vec::new(),
+            key,
+            enrolled: now,
+            revoked: None,
+            generation: 0,
+            issued: now,
+            expires: now,
+            ssh_keys: Vec::new(),
+            trusts: 0,
+            instance: None,
+            ipv6_aliases: Vec::new(),
+            uncertified: Vec::new(),
+            sshd: None,
+            seen: None,
+            // Its greeting will say if it does not.
+            knows_plain_keys: true,
+            first_enrolled: None,
+            forget_after: None,
+        }
+    }
+
     pub fn names(&self) -> impl Iterator<Item = &HostName> {
         std::iter::once(&self.name).chain(&self.aliases)
     }

@@ -7,6 +7,7 @@ pub(crate) mod holders;
 mod hosts;
 mod index;
 mod names;
+mod own_names;
 mod people;
 pub(crate) mod records;
 pub(crate) mod requests;
@@ -23,8 +24,8 @@ use rpds::{HashTrieMapSync as Hashed, RedBlackTreeMapSync as Sorted};
 use self::{
     index::Index,
     records::{
-        Emergency, FormerLink, Group, Host, Link, Member, PasswordHosts, Person, Record, Role,
-        Rule, SshKey,
+        Emergency, ForgottenHost, FormerLink, Group, Host, HostAccounts, Link, Member, Passage,
+        PasswordHosts, Person, Record, Role, Rule, SshKey,
     },
     requests::AccessRequest,
     selector::{Accounts, Hosts},
@@ -50,6 +51,8 @@ pub struct Directory {
     pub emergencies: Sorted<u64, Emergency>,
     pub gateways: Sorted<HostName, Member>,
     pub hosts: Sorted<HostName, Host>,
+    pub forgotten_hosts: Hashed<HostName, ForgottenHost>,
+    pub host_accounts: Hashed<HostName, HostAccounts>,
     pub people: Sorted<PersonId, Person>,
     pub rules: Sorted<u64, Rule>,
     pub requests: Sorted<u64, AccessRequest>,
@@ -104,6 +107,9 @@ struct Indexes {
     sign_ins_by_id: Index<u64, PersonId>,
     open_requests: Index<PersonId, u64>,
     shut_out: Sorted<PersonId, ()>,
+    passages_by_person: Index<PersonId, Passage>,
+    passages_by_origin: Index<HostName, Passage>,
+    passages_by_target: Index<HostName, Passage>,
 }
 
 /// A rule's person, origins, targets, shared account and service.
@@ -121,7 +127,15 @@ fn deciding(links: Vec<&Link>) -> Option<&Link> {
         return Some(first);
     }
     let agreed = links.iter().all(|link| link.person == first.person);
-    agreed.then(|| links.into_iter().find(|link| link.vouch).unwrap_or(first))
+    let widest = links.into_iter().min_by_key(|link| (!link.vouch, !link.unattended));
+    widest.filter(|_| agreed)
+}
+
+fn distinct<'a>(
+    names: impl Iterator<Item = &'a AccountName>,
+) -> impl Iterator<Item = &'a AccountName> {
+    let mut seen = std::collections::HashSet::new();
+    names.filter(move |name| seen.insert(*name))
 }
 
 impl Directory {
@@ -160,13 +174,24 @@ impl Directory {
         self.indexes.links_by_person.get(person).filter_map(|accounts| self.links.get(accounts))
     }
 
+    /// Every link that names the account, an exact one first. A group's may still not cover it.
+    pub fn links_naming(&self, name: &AccountName, host: &Host) -> Vec<&Link> {
+        let naming = |hosts| self.links.get(&Accounts { name: name.clone(), hosts });
+        let links = host.selectors().filter_map(naming);
+        links.filter(|link| !link.released.contains(&host.name)).collect()
+    }
+
     /// Every link that covers the account, an exact one first.
     pub fn links_covering(&self, name: &AccountName, host: &Host) -> Vec<&Link> {
-        let covering = |hosts| self.links.get(&Accounts { name: name.clone(), hosts });
-        host.selectors()
-            .filter_map(covering)
-            .filter(|it| !it.released.contains(&host.name))
-            .collect()
+        let mut links = self.links_naming(name, host);
+        links.retain(|link| self.covers(link, host));
+        links
+    }
+
+    /// The link that would decide if every group's covered the account. It is for what hosts are
+    /// told, which opens nothing.
+    pub fn likely_link(&self, name: &AccountName, host: &Host) -> Option<&Link> {
+        deciding(self.links_naming(name, host))
     }
 
     /// The link that says whose the account is. An exact link outranks patterns and groups. Where
@@ -193,29 +218,30 @@ impl Directory {
         names.filter(|name| seen.insert(*name)).map(decide).collect()
     }
 
+    /// Each account that a link names on the host, once.
+    pub fn names_linked_on(&self, host: &Host) -> impl Iterator<Item = &AccountName> {
+        distinct(host.selectors().flat_map(|hosts| self.indexes.links_by_hosts.get(&hosts)))
+    }
+
     /// The deciding link of every linked account on the host.
     pub fn links_on(&self, host: &Host) -> Vec<&Link> {
-        let names = host.selectors().flat_map(|hosts| self.indexes.links_by_hosts.get(&hosts));
-        self.deciding_links(names, host)
+        self.names_linked_on(host).filter_map(|name| self.deciding_link(name, host)).collect()
     }
 
-    /// The deciding link of each of the person's accounts on the host, exact ones first.
-    pub(crate) fn accounts_of(&self, person: &PersonId, host: &Host) -> Vec<&Link> {
-        let index = &self.indexes.links_by_person_and_hosts;
-        let names = host.selectors().flat_map(|hosts| index.get(&(person.clone(), hosts)));
-        let mut links = self.deciding_links(names, host);
-        links.retain(|link| link.person == *person);
-        links
+    /// The deciding link of each account on the host that is the person's to enter, exact ones first.
+    pub fn accounts_of(&self, person: &PersonId, host: &Host) -> Vec<&Link> {
+        let links = self.names_of(person, host).filter_map(|name| self.deciding_link(name, host));
+        links.filter(|link| link.person == *person && self.opens(link, host)).collect()
     }
 
-    fn deciding_links<'a>(
+    /// Each account that the person's links name on the host, once.
+    pub(crate) fn names_of(
         &self,
-        names: impl Iterator<Item = &'a AccountName>,
+        person: &PersonId,
         host: &Host,
-    ) -> Vec<&Link> {
-        let mut seen = std::collections::HashSet::new();
-        let distinct = names.filter(|name| seen.insert(*name));
-        distinct.filter_map(|name| self.deciding_link(name, host)).collect()
+    ) -> impl Iterator<Item = &AccountName> {
+        let index = &self.indexes.links_by_person_and_hosts;
+        distinct(host.selectors().flat_map(|hosts| index.get(&(person.clone(), hosts))))
     }
 
     /// The rules that let the person into `target` from somewhere, oldest first.
@@ -259,12 +285,40 @@ impl Directory {
     /// Only its host knows an account's UID, so this takes the one that was last seen.
     pub fn presumed(&self, name: &AccountName, host: &Host) -> Account {
         let usual = if name.as_str() == "root" { 0 } else { 1000 };
-        let made = || self.deciding_link(name, host)?.uid;
         Account {
             name: name.clone(),
-            uid: self.pinned_uid(name, host).or_else(made).unwrap_or(usual),
+            uid: self.known_uid(name, host).unwrap_or(usual),
             system: false,
         }
+    }
+
+    /// The UID that the account had at its first use, that its host lists, or that it is made with.
+    pub fn known_uid(&self, name: &AccountName, host: &Host) -> Option<u32> {
+        let listed = || Some(self.listed_account(name, host)?.uid);
+        let made = || self.links_naming(name, host).iter().find_map(|link| link.uid);
+        self.pinned_uid(name, host).or_else(listed).or_else(made)
+    }
+
+    /// The ways that the person's logins have gone.
+    pub fn passages_of(&self, person: &PersonId) -> impl Iterator<Item = &Passage> + use<'_> {
+        self.indexes.passages_by_person.get(person)
+    }
+
+    /// The ways that logins have gone from this host.
+    pub(crate) fn passages_from(
+        &self,
+        host: &HostName,
+    ) -> impl Iterator<Item = &Passage> + use<'_> {
+        self.indexes.passages_by_origin.get(host)
+    }
+
+    /// The ways that logins have gone into this host.
+    pub fn passages_into(&self, host: &HostName) -> impl Iterator<Item = &Passage> + use<'_> {
+        self.indexes.passages_by_target.get(host)
+    }
+
+    pub fn has_passage(&self, passage: &Passage) -> bool {
+        self.indexes.passages_by_person.contains(&passage.person, passage)
     }
 
     /// The host has one if, and only if, passwords are on for it.

@@ -3,14 +3,16 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use avouch_protocol::{
-    AccountName, Bytes, Fingerprint, GroupName, HostName, Id, PersonId, Reason, ServiceName, Span,
-    Timestamp,
+    AccountName, Address, Bytes, Fingerprint, GroupName, HostName, Id, PersonId, Reason,
+    ServiceName, Span, Timestamp,
     ssh::AuthorityKey,
     view::{Ending, MadeAccount},
 };
 use serde::{Deserialize, Serialize};
 
-pub use super::hosts::{Host, Member, SeenAddress, SshKey};
+pub use super::hosts::{
+    ForgottenHost, Host, HostAccounts, ListedAccount, Member, SeenAddress, SshKey,
+};
 use super::{
     details::Details,
     requests::{AccessRequest, SecondOfficer},
@@ -41,6 +43,9 @@ pub enum Record {
     SignIns(SignIns),
     Request(AccessRequest),
     SecondOfficer(SecondOfficer),
+    HostAccounts(HostAccounts),
+    ForgottenHost(ForgottenHost),
+    Passage(Passage),
     /// No UID up to this one is to be given out.
     SpentUids {
         last: u32,
@@ -72,6 +77,34 @@ pub struct Person {
     pub made_account: Option<MadeAccount>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub subject: Option<Subject>,
+    /// Absent if an officer chose their name.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub outside_name: Option<OutsideName>,
+    /// Their Avouch password was once stolen, so hosts that check it do not fall back on their own.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub password_was_stolen: bool,
+}
+
+/// What is known of a name that no officer chose. An account of that name may be someone else's.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct OutsideName {
+    /// When a source gave it. Absent if the person's own sign-in did.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub from_source: Option<Timestamp>,
+    /// An account of this name is theirs if it has one of these UIDs.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub uids: BTreeSet<u32>,
+}
+
+/// A way that a forwarded login has gone. Whoever made it may have left a key at its end.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Passage {
+    pub person: PersonId,
+    /// Absent for a sign-in.
+    pub from: Option<Address>,
+    pub to: Address,
+    /// The account has UID 0, or the login used sudo.
+    pub had_root: bool,
 }
 
 /// What ties a person to the source that keeps them.
@@ -86,6 +119,9 @@ pub struct FromSource {
     pub name: AccountName,
     /// Their lock is the source's alone, so the source may lift it.
     pub holds_lock: bool,
+    /// Their `uidNumber`, if it has one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub uid: Option<u32>,
     /// It last said that they are disabled, expired or gone.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_barred: bool,
@@ -123,6 +159,9 @@ pub struct Link {
     pub accounts: Accounts,
     /// Logins may start from it.
     pub vouch: bool,
+    /// They may start from a system service too.
+    #[serde(default = "as_in_format_2")]
+    pub unattended: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub expires: Option<Timestamp>,
     /// The hosts that a pattern leaves out, since an officer released the account there.
@@ -134,6 +173,17 @@ pub struct Link {
     /// Hosts make the account, with this UID. An account of another is not meant.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub uid: Option<u32>,
+    /// A group's link follows a name that no officer chose.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub outside_name: Option<OutsideName>,
+    /// Someone's lock shut the account when this link was made, and does until it is released.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub awaits_release: bool,
+}
+
+/// Format 2 did not tell a system service from a login, so its links admit both.
+fn as_in_format_2() -> bool {
+    true
 }
 
 /// A link that has gone. The person's keys may still be in its accounts, so their lock shuts those.
@@ -151,6 +201,12 @@ pub struct FormerLink {
     /// As [`Link::uid`].
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub uid: Option<u32>,
+    /// It was a group's, and so never meant a shared account.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub by_group: bool,
+    /// As [`Link::outside_name`].
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub outside_name: Option<OutsideName>,
 }
 
 /// The logins that a host is to end, until it says that they are gone.
@@ -201,9 +257,12 @@ pub struct Group {
     /// The source's own ID for it, if a source keeps it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub source_id: Option<String>,
-    /// A provider's claim made it, so a source may take it over.
+    /// It is the provider's, so a claim of this name puts people in it.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub by_claim: bool,
+    /// Those whom an officer has taken out. No claim puts them back.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub kept_out: BTreeSet<PersonId>,
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub links: BTreeMap<Hosts, GroupLink>,
     /// By the hosts from which each may be used.
@@ -217,6 +276,12 @@ pub struct GroupLink {
     pub vouch: bool,
     /// The hosts make those accounts.
     pub create: bool,
+    /// A key opens those that the hosts have made.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub keys: bool,
+    /// As [`Link::unattended`].
+    #[serde(default = "as_in_format_2")]
+    pub unattended: bool,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -231,6 +296,7 @@ impl Group {
             group,
             source_id: None,
             by_claim: false,
+            kept_out: BTreeSet::new(),
             links: BTreeMap::new(),
             roles: BTreeMap::new(),
         }
@@ -289,6 +355,12 @@ impl Record {
             Self::SecondOfficer(_) => "second officer".into(),
             Self::SpentUids { .. } => "spent uids".into(),
             Self::Request(it) => format!("request {}", it.id),
+            Self::HostAccounts(listed) => format!("accounts {}", listed.host),
+            Self::ForgottenHost(host) => format!("forgotten {}", host.name),
+            Self::Passage(Passage { person, from, to, had_root }) => {
+                let from = from.as_ref().map(Address::to_string).unwrap_or_default();
+                format!("passage {person}\n{from}\n{to}\n{had_root}")
+            }
         }
     }
 }
@@ -318,7 +390,10 @@ into_record!(
     Emergency(Emergency),
     SignIns(SignIns),
     Request(AccessRequest),
-    SecondOfficer(SecondOfficer)
+    SecondOfficer(SecondOfficer),
+    HostAccounts(HostAccounts),
+    ForgottenHost(ForgottenHost),
+    Passage(Passage)
 );
 
 impl Link {
@@ -333,6 +408,9 @@ impl Link {
             released: BTreeSet::new(),
             group: None,
             uid: None,
+            unattended: false,
+            outside_name: None,
+            awaits_release: false,
         }
     }
 
@@ -356,6 +434,8 @@ impl Person {
             source: None,
             made_account: None,
             subject: None,
+            outside_name: None,
+            password_was_stolen: false,
         }
     }
 
@@ -363,6 +443,13 @@ impl Person {
     pub fn own_name(&self) -> AccountName {
         let name = self.source.as_ref().map(|it| &it.name);
         name.cloned().unwrap_or_else(|| self.person.clone().into())
+    }
+}
+
+impl Rule {
+    /// Whether it leads into the account. `is_own` says whether that is the person's own.
+    pub(crate) fn opens(&self, account: &AccountName, is_own: bool) -> bool {
+        self.shared.as_ref().map_or(is_own, |shared| shared == account)
     }
 }
 

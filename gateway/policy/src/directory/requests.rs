@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use avouch_protocol::{HostName, PersonId, Reason, Span, Timestamp};
+use avouch_protocol::{Address, HostName, PersonId, Reason, Span, Timestamp};
 use serde::{Deserialize, Serialize};
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -16,6 +16,9 @@ pub struct AccessRequest {
     pub lifetime: Span,
     pub reason: Reason,
     pub asked: Timestamp,
+    /// The account from which it was asked for. Absent for a sign-in.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub asked_from: Option<Address>,
     pub state: RequestState,
     /// Who approved or denied it, as the audit names them.
     pub approver: Option<String>,

@@ -59,6 +59,11 @@ impl Hosts {
     pub fn is_pattern(&self) -> bool {
         !matches!(self, Self::Named(_))
     }
+
+    /// Whether these are all of `other`, whichever hosts enrol.
+    pub(crate) fn includes(&self, other: &Self) -> bool {
+        self == other || (*self == Self::All && *other != Self::SignedIn)
+    }
 }
 
 impl NamePattern {

@@ -5,11 +5,19 @@ use std::collections::BTreeSet;
 use avouch_protocol::{GroupName, PersonId, PublicKey, Timestamp};
 use serde::{Deserialize, Serialize};
 
+use super::details::Contact;
+
 /// Who a person is to the provider. Unlike a name, the pair never passes to anyone else.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Subject {
     pub issuer: String,
     pub id: String,
+    /// The provider's other IDs for them, by which a source may know them.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub other_ids: Vec<String>,
+    /// The mail address that the provider last said that it has verified.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub verified_mail: Option<Contact>,
     /// The groups that they are in only because the provider last said so.
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     pub groups: BTreeSet<GroupName>,

@@ -4,7 +4,9 @@ use avouch_protocol::Timestamp;
 
 use super::{
     Directory, Indexes, Sorted,
-    records::{Endings, FormerLink, Host, Link, Membership, Person, Record, Rule, Standing},
+    records::{
+        Endings, FormerLink, Host, HostAccounts, Link, Membership, Person, Record, Rule, Standing,
+    },
     requests::{AccessRequest, RequestState},
     route,
     selector::Accounts,
@@ -61,6 +63,22 @@ impl Directory {
                 self.indexes.request(&request, present);
                 self.last_request = self.last_request.max(request.id);
                 set(&mut self.requests, request.id, request, present);
+            }
+            Record::HostAccounts(listed) if present => {
+                self.host_accounts.insert_mut(listed.host.clone(), listed)
+            }
+            Record::HostAccounts(listed) => drop(self.host_accounts.remove_mut(&listed.host)),
+            Record::ForgottenHost(host) if present => {
+                self.forgotten_hosts.insert_mut(host.name.clone(), host)
+            }
+            Record::ForgottenHost(host) => drop(self.forgotten_hosts.remove_mut(&host.name)),
+            Record::Passage(passage) => {
+                let indexes = &mut self.indexes;
+                if let Some(from) = &passage.from {
+                    indexes.passages_by_origin.set(from.host.clone(), passage.clone(), present);
+                }
+                indexes.passages_by_target.set(passage.to.host.clone(), passage.clone(), present);
+                indexes.passages_by_person.set(passage.person.clone(), passage, present);
             }
             Record::Endings(endings) => self.enter_endings(endings, present),
             Record::Role(role) => {
@@ -130,10 +148,37 @@ impl Directory {
                 let is_kept = |id| present && new.all.iter().any(|it| it.id == id);
                 !self.sign_ins_of(&new.person).iter().all(|old| is_kept(old.id))
             }
+            // An approval may bring a demand for a code with it.
             Record::Request(new) => {
-                self.requests.get(&new.id).is_some_and(|old| old.state == RequestState::Approved)
+                new.state == RequestState::Approved
+                    || self
+                        .requests
+                        .get(&new.id)
+                        .is_some_and(|old| old.state == RequestState::Approved)
             }
             _ => false,
+        }
+    }
+
+    /// Whether a host's new list could change whose any account there is.
+    fn bears_on_links(&self, new: &HostAccounts) -> bool {
+        let Some(host) = self.hosts.get(&new.host) else { return false };
+        let goes_by_name = |name| {
+            let former = self.former_links_covering(name, host);
+            self.links_naming(name, host).iter().any(|link| link.outside_name.is_some())
+                || former.iter().any(|link| link.outside_name.is_some())
+        };
+        let is_alike = |old: &&HostAccounts| {
+            (old.listed_by, old.is_complete) == (new.listed_by, new.is_complete)
+        };
+        match self.host_accounts.get(&new.host).filter(is_alike) {
+            Some(old) => {
+                let names = old.accounts.keys().chain(new.accounts.keys());
+                names
+                    .filter(|name| old.accounts.get(*name) != new.accounts.get(*name))
+                    .any(goes_by_name)
+            }
+            None => self.names_held_on(host).into_iter().any(goes_by_name),
         }
     }
 
@@ -142,7 +187,10 @@ impl Directory {
             Record::Role(_)
             | Record::SignIns(_)
             | Record::Request(_)
-            | Record::SecondOfficer(_) => false,
+            | Record::SecondOfficer(_)
+            | Record::ForgottenHost(_)
+            | Record::Passage(_) => false,
+            Record::HostAccounts(listed) => self.bears_on_links(listed),
             // Most of a large source concerns no host, and must not keep waking them all.
             Record::Membership(it) => {
                 self.rules_of_group(&it.group).next().is_some()
@@ -152,13 +200,17 @@ impl Directory {
                 let had_links = self.groups.get(&it.group).is_some_and(|old| !old.links.is_empty());
                 it.source_id.is_none() || !it.links.is_empty() || had_links
             }
-            Record::Person(it) if it.source.is_some() || it.subject.is_some() => {
-                let old = self.people.get(&it.person).map_or(Standing::Active, |old| old.standing);
-                (old, it.standing) != (Standing::Active, Standing::Active)
+            Record::Person(new) if new.source.is_some() || new.subject.is_some() => {
+                let old = self.people.get(&new.person);
+                old.is_some_and(|old| old.standing != Standing::Active)
+                    || new.standing != Standing::Active
+                    || new.password_was_stolen != old.is_some_and(|old| old.password_was_stolen)
             }
-            Record::Pin(pin) => self
-                .host_with_id(&pin.host)
-                .is_some_and(|host| !self.shut_out_holders(&pin.account, host).is_empty()),
+            Record::Pin(pin) => self.host_with_id(&pin.host).is_some_and(|host| {
+                let links = self.links_naming(&pin.account, host);
+                links.iter().any(|link| self.is_shut_out(&link.person))
+                    || !self.shut_out_holders(&pin.account, host).is_empty()
+            }),
             Record::Host(host) => {
                 !present || self.hosts.get(&host.name).is_none_or(|old| !old.looks_like(host))
             }

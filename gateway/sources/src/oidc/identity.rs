@@ -1,6 +1,6 @@
 //! What the provider's claims say of a person.
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use avouch_protocol::HostName;
 use serde_json::{Map, Value};
 
@@ -16,19 +16,25 @@ pub struct Identity {
     pub ids: Vec<String>,
     pub name: Option<String>,
     pub full_name: Option<String>,
-    /// Absent if the provider says that it has not checked it.
+    /// Absent unless the provider says that it has verified it.
     pub email: Option<String>,
     /// Absent if the provider does not say.
     pub groups: Option<Vec<String>>,
 }
 
 impl Identity {
-    pub(super) fn of(claims: &Map<String, Value>, settings: &Oidc) -> Result<Self> {
+    /// The claims must be those of a token that has been verified.
+    pub fn of(claims: &Map<String, Value>, settings: &Oidc) -> Result<Self> {
         let text = |name: &str| claims.get(name)?.as_str().map(str::to_owned);
         let is_fit = |it: &String| (1..=255).contains(&it.len()) && !it.contains(char::is_control);
-        let is_unchecked =
-            claims.get("email_verified").is_some_and(|it| *it == false || it == "false");
-        let email = text("email").filter(|_| !is_unchecked);
+        // Amazon Cognito sends the flag as text.
+        let is_verified =
+            claims.get("email_verified").is_some_and(|flag| *flag == true || flag == "true");
+        let email = text("email").filter(|_| is_verified);
+        ensure!(
+            is_verified || settings.name_claim != "email",
+            "names come from mail addresses, and it has not said that this one is verified"
+        );
         let name =
             if settings.name_claim == "email" { email.clone() } else { text(&settings.name_claim) };
         let name = match &settings.domain {

@@ -16,7 +16,7 @@ pub use self::{
     discovery::discovery,
     error::Error,
     filter::Filter,
-    patch::patch,
+    patch::{disables, patch},
     query::Query,
     resource::{Attributes, present, read},
     schema::Kind,

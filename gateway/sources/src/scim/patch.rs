@@ -62,6 +62,26 @@ pub fn patch(kind: Kind, mut attributes: Attributes, body: &Value) -> Result<Att
     read(kind, &Value::Object(attributes))
 }
 
+/// Whether a user's PUT or PATCH ends by making them inactive, whatever else is wrong with it.
+pub fn disables(body: &Value) -> bool {
+    let flag =
+        |value: &Value| value.as_bool().or_else(|| value.as_str()?.to_lowercase().parse().ok());
+    let is_active = |path: &str| schema::bare(path).eq_ignore_ascii_case("active");
+    let among = |attributes: &Value| {
+        flag(attributes.as_object()?.iter().find(|(path, _)| is_active(path))?.1)
+    };
+    let of_step = |step: &Value| {
+        let removes = field(step, "op")?.as_str()?.eq_ignore_ascii_case("remove");
+        let value = field(step, "value").filter(|_| !removes)?;
+        match field(step, "path").and_then(Value::as_str).filter(|path| !path.is_empty()) {
+            Some(path) => flag(value).filter(|_| is_active(path)),
+            None => among(value),
+        }
+    };
+    let steps = field(body, "Operations").and_then(Value::as_array);
+    steps.map_or_else(|| among(body), |steps| steps.iter().rev().find_map(of_step)) == Some(false)
+}
+
 impl<'a> Path<'a> {
     fn parse(kind: Kind, text: &'a str) -> Result<Option<Self>, Error> {
         let text = schema::bare(text);

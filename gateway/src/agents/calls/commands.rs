@@ -9,9 +9,9 @@ use avouch_protocol::{
     wire::{Part, Reply},
 };
 use avouch_state::Gateway;
-use avouch_store::{Event, Kind};
+use avouch_store::{Event, Kind, Urgency};
 
-use super::call::reply_to_host;
+use super::call::in_transaction_with;
 
 const MAX_COMMAND: usize = 32 << 20;
 
@@ -42,25 +42,27 @@ impl Upload {
     }
 }
 
+/// Who gives a command, as their host describes them.
+pub(crate) struct Commander {
+    pub(crate) caller: Account,
+    pub(crate) via: Option<u64>,
+    pub(crate) is_service: bool,
+}
+
 pub(crate) async fn take_command(
     gateway: &Arc<Gateway>,
     host: &Host,
-    caller: Account,
+    commander: Commander,
     (upload, part): (&Upload, Part),
 ) -> Result<Reply, Refusal> {
-    let directory = gateway.in_time(gateway.store.current_directory()).await?;
-    let (host, uid) = (decision::current_host(&directory, &host.name, host.id)?, caller.uid);
-    let origin = Some(Address { account: caller.name.clone(), host: host.name.clone() });
-    let actor = Actor::on_host(&directory, caller.clone(), host).inspect_err(|reason| {
+    let uid = commander.caller.uid;
+    let origin = Some(Address { account: commander.caller.name.clone(), host: host.name.clone() });
+    let actor = actor_of(gateway, host, commander).await.inspect_err(|reason| {
         gateway
             .refusal_counter
             .count(Event { origin, ..Event::of(Kind::Refused).because(*reason) });
     })?;
-    if directory.pinned_uid(&caller.name, host).is_none() {
-        let pinned =
-            reply_to_host(gateway, host, move |call| call.pin(&caller).map(|()| Reply::Done)).await;
-        pinned.refusal().map_or(Ok(()), Err)?;
-    }
+    let directory = gateway.store.directory();
     let command = match part {
         Part { offset: 0, is_last: true, bytes, .. } => bytes.to_vec(),
         _ if actor.rank(&directory)? < Rank::Officer => return Err(Refusal::NoRole),
@@ -72,4 +74,23 @@ pub(crate) async fn take_command(
     let json = answer(gateway, &actor, &command).await;
     let fits = json.len() < frame::MAX_REPLY - 1024;
     fits.then(|| Reply::Answer { json: json.into() }).ok_or(Refusal::TooLarge)
+}
+
+async fn actor_of(
+    gateway: &Arc<Gateway>,
+    host: &Host,
+    commander: Commander,
+) -> Result<Actor, Refusal> {
+    let Commander { caller, via, is_service } = commander;
+    // A lock must get through on a full disk too.
+    in_transaction_with(gateway, (Urgency::Critical, None), host, move |call| {
+        if is_service {
+            decision::admits_services(call.directory, &caller, call.host)?;
+        }
+        let came_through = call.earlier_hops(via)?.into_iter().map(|hop| hop.origin).collect();
+        let actor = Actor::on_host(call.directory, caller.clone(), call.host, came_through)?;
+        call.pin(&caller)?;
+        Ok(actor)
+    })
+    .await
 }

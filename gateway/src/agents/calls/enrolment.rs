@@ -106,34 +106,27 @@ fn admit_host(
     }
     invitation.keep(transaction, key);
     let replaced = directory.hosts.get(&name);
-    if let Some(replaced) = replaced {
-        let steps = directory.relabelling(replaced, &invitation.labels, now);
-        steps.into_iter().try_for_each(|(record, present)| transaction.change(record, present))?;
-        revoked_ssh_keys(&directory, replaced).try_for_each(|key| transaction.set(key))?;
-    }
+    let forgotten = directory.forgotten_hosts.get(&name);
     let host = Host {
-        id: Id::random(),
-        name,
         aliases: invitation.aliases,
         labels: invitation.labels,
-        key: application.keys.key,
-        enrolled: now,
-        revoked: None,
-        generation: 0,
-        issued: now,
-        expires: now,
-        ssh_keys: Vec::new(),
         trusts: directory.keyring.trust().newest,
-        instance: None,
         ipv6_aliases: replaced.map(|it| it.ipv6_aliases.clone()).unwrap_or_default(),
-        uncertified: Vec::new(),
-        sshd: None,
-        seen: None,
-        // Its greeting will say if it does not.
-        knows_plain_keys: true,
-        first_enrolled: replaced.map(|it| it.first_enrolled.unwrap_or(it.enrolled)),
+        first_enrolled: replaced
+            .map(|replaced| replaced.first_enrolled.unwrap_or(replaced.enrolled))
+            .or(forgotten.map(|forgotten| forgotten.first_enrolled)),
         forget_after: invitation.forget_after,
+        ..Host::new(Id::random(), name, application.keys.key, now)
     };
+    // It may be the same machine, with the keys of those who have held its accounts.
+    let mut steps =
+        forgotten.map(|forgotten| directory.reviving(forgotten, &host)).unwrap_or_default();
+    if let Some(replaced) = replaced {
+        steps.extend(directory.relabelling(replaced, &host.labels, now));
+        steps.extend(directory.unpinning(replaced, now));
+        steps.extend(revoked_ssh_keys(&directory, replaced).map(|key| (key, true)));
+    }
+    steps.into_iter().try_for_each(|(record, present)| transaction.change(record, present))?;
     let credentials = certify(gateway, transaction, host, application, Kind::Enroll)?;
     if replaced.is_some() {
         consequences::follow_up(transaction)?;

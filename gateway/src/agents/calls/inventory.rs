@@ -2,12 +2,12 @@
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 
-use avouch_admin::Actor;
+use avouch_admin::{Actor, changes::consequences};
 use avouch_limiter::Budget;
 use avouch_policy::{ForwardedLogin, Review};
 use avouch_protocol::{
     Account, Id, Refusal, Span,
-    inventory::{Inventory, Listed, LiveLogin, LoginAccount},
+    inventory::{Inventory, Listed, LiveLogin, LoginAccount, LoginState},
     view::Ending,
     wire::Reply,
 };
@@ -36,6 +36,7 @@ impl AgentCall<'_, '_> {
         }
         if let Some(accounts) = accounts {
             self.note_former_uids(&accounts.items)?;
+            self.note_accounts(&accounts)?;
             self.transaction.put(&key, &AccountList { accounts, takes_passwords }, until);
         }
         if let Some(logins) = logins {
@@ -69,10 +70,16 @@ impl AgentCall<'_, '_> {
     fn track(&mut self, logins: &Listed<LiveLogin>) -> Result<(), StoreError> {
         let key = self.host.id.to_string();
         let Tracked(before) = self.transaction.get(&key)?.unwrap_or_default();
-        let listed: BTreeSet<_> = logins.items.iter().filter_map(|login| login.event).collect();
+        let mut listed = BTreeSet::new();
         let mut new = Vec::new();
-        for &id in listed.difference(&before) {
-            if let Some(login) = self.forwarded_here(id)? {
+        for item in logins.items.iter().filter(|login| login.state != LoginState::CutOff) {
+            let Some(id) = item.event else { continue };
+            listed.insert(id);
+            // The logout of one that has left something behind may have come since the last list.
+            let is_known = before.contains(&id)
+                && (item.state == LoginState::Open || live::find(self.transaction, id)?.is_some());
+            if !is_known && let Some(mut login) = self.forwarded_here(id)? {
+                login.needs_sudo |= item.used_sudo;
                 live::keep(&login, self.transaction, id);
                 new.push((id, login));
             }
@@ -90,8 +97,11 @@ impl AgentCall<'_, '_> {
                 }
             }
             let sessions: HashSet<_> = logins.items.iter().filter_map(|it| it.session).collect();
+            let events: HashSet<_> = logins.items.iter().filter_map(|login| login.event).collect();
             let is_over = |ending: &Ending| match ending.session {
                 Some(session) => !sessions.contains(&session),
+                // An officer has all that it left behind ended, and not only cut off.
+                None if ending.reason == Refusal::EndedByOfficer => !events.contains(&ending.login),
                 None => !listed.contains(&ending.login),
             };
             live::forget_endings(self.transaction, self.host.id, is_over)?;
@@ -108,6 +118,20 @@ impl AgentCall<'_, '_> {
         }
         let Some(event) = self.own_login(Some(id))? else { return Ok(None) };
         live::from_audit(self.transaction, event, self.host.id)
+    }
+
+    /// A group's link opens an account by its name only if that is newer than the person.
+    fn note_accounts(&mut self, listed: &Listed<LoginAccount>) -> Result<(), StoreError> {
+        let Some(news) = self.directory.news_of_accounts(self.host, listed, self.transaction.now)
+        else {
+            return Ok(());
+        };
+        let revision = self.transaction.directory().access_revision;
+        self.transaction.set(news)?;
+        if self.transaction.directory().access_revision != revision {
+            consequences::follow_up(self.transaction)?;
+        }
+        Ok(())
     }
 
     /// A leaver's account that was never used has no known UID. When it is deleted or changed, the

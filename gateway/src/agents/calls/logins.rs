@@ -1,12 +1,18 @@
 //! Logins by any method.
 
+use avouch_admin::Actor;
 use avouch_alerts::WatchedLogin;
-use avouch_policy::decision;
+use avouch_policy::{ForwardedLogin, Review, Voucher, Way, decision, direct};
 use avouch_protocol::{
-    report::{Attempt, Entry, Subject},
+    Id,
+    report::{Attempt, Entry, Method, Subject},
     wire::{Notice, Reply},
 };
-use avouch_state::limits::{self, notice};
+use avouch_state::{
+    AccountList,
+    limits::{self, notice},
+    live,
+};
 use avouch_store::{Event, Kind, StoreError};
 
 use super::call::{AgentCall, Answer, recorded};
@@ -26,6 +32,54 @@ impl AgentCall<'_, '_> {
         }
         let notice = notice::read(self.transaction, &event)?;
         Ok(Reply::Admitted { person: event.person, notice })
+    }
+
+    /// A key in an account that the host has made for us opens it only as the decision allows.
+    pub(crate) fn admit_key(&mut self, entry: &Entry) -> Answer {
+        let is_shut = self.directory.shut_by(&entry.account, self.host).is_some();
+        match direct::decide(self.directory, Way::Key, &entry.account, self.host) {
+            Err(reason) if !is_shut => self.refuse(self.describe_entry(entry, Kind::Login), reason),
+            _ => self.admit(entry),
+        }
+    }
+
+    /// Keeps a login that rests on a key in a made account, or on an Avouch password, so that it
+    /// ends with its reason as a forwarded one does. `id` is its event.
+    pub(crate) fn follow_direct_login(
+        &mut self,
+        id: u64,
+        session: Id,
+        entry: &Entry,
+        method: Method,
+    ) -> Result<(), StoreError> {
+        let Entry { account, service, source } = entry;
+        let way = if method == Method::Password { Way::Password } else { Way::Key };
+        let Some(link) = direct::link_for(self.directory, way, account, self.host) else {
+            return Ok(());
+        };
+        let is_ours = match way {
+            Way::Key => service.is_ssh(),
+            Way::Password => {
+                let listed = self.transaction.get::<AccountList>(&self.host.id.to_string())?;
+                listed.is_some_and(|listed| listed.takes_passwords)
+                    && direct::begins_login(link, service, source, 0)
+                    && self.password_holder(account)?.is_some()
+            }
+        };
+        if !is_ours {
+            return Ok(());
+        }
+        let voucher = Voucher::Direct { way, session };
+        let login = ForwardedLogin::new(
+            link.person.clone(),
+            voucher,
+            self.host.id,
+            account.clone(),
+            service.clone(),
+        );
+        live::keep(&login, self.transaction, id);
+        let review = Review::of(self.directory, vec![(id, login)]);
+        live::end_failed(review, self.transaction, &Actor::avouch().did("login end"))
     }
 
     /// Returns the login's ID, and what its person had yet to be told.

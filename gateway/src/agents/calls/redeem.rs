@@ -102,6 +102,7 @@ impl AgentCall<'_, '_> {
         if allowed.link.is_some() {
             self.pin(&live.account)?;
         }
+        self.note_passage(&live)?;
         let request = self.directory.approval(&live.person, allowed.rule, self.host);
         let event = Event { rule: Some(allowed.rule.id), ..event }.resting_on(request);
         self.count_success(&event, None)?;
@@ -116,20 +117,28 @@ impl AgentCall<'_, '_> {
         Ok(Login { person: live.person, account: live.account.name, origin, event, notice })
     }
 
+    /// Remembers where the login has gone, for when its person asks for something.
+    pub(super) fn note_passage(&mut self, login: &ForwardedLogin) -> Result<(), StoreError> {
+        login
+            .new_passage(self.directory, self.host)
+            .map_or(Ok(()), |passage| self.transaction.set(passage))
+    }
+
     fn forwarded(&self, ticket: &Ticket, account: Account) -> Option<ForwardedLogin> {
+        let origin = Voucher::Host(self.directory.host_with_id(&ticket.origin.1)?.key);
         Some(ForwardedLogin {
-            person: ticket.person.clone(),
-            origin: Voucher::Host(self.directory.host_with_id(&ticket.origin.1)?.key),
             caller: Some(ticket.caller.clone()),
             switched: ticket.switched,
+            is_service: ticket.is_service,
             confirmed: ticket.confirmed,
-            target: self.host.id,
-            account,
-            service: ticket.service.clone(),
             earlier: ticket.earlier.clone(),
-            spared: None,
-            needs_sudo: false,
-            is_from_audit: false,
+            ..ForwardedLogin::new(
+                ticket.person.clone(),
+                origin,
+                self.host.id,
+                account,
+                ticket.service.clone(),
+            )
         })
     }
 

@@ -72,7 +72,10 @@ impl AgentCall<'_, '_> {
                 let event = self.describe_entry(&entry, Kind::Login);
                 let event = Event { time, method: Some(method), session, fingerprint, ..event };
                 let (id, _) = self.record_login(event, &entry)?;
-                session.inspect(|it| LocalLogin(id).keep(self.transaction, self.host.id, *it));
+                if let Some(session) = session {
+                    LocalLogin(id).keep(self.transaction, self.host.id, session);
+                    self.follow_direct_login(id, session, &entry, method)?;
+                }
             }
             Report::Emergency { entry, certificate, session, fingerprint } => {
                 let event = self.describe_entry(&entry, Kind::Login);
@@ -118,6 +121,11 @@ impl AgentCall<'_, '_> {
             event.cause = self.transaction.get(&key)?.map(|LocalLogin(id)| id);
             is_known |= event.cause.is_some();
             self.transaction.delete::<LocalLogin>(&key);
+            if let Some(id) = event.cause
+                && live::find(self.transaction, id)?.is_some()
+            {
+                live::forget(self.transaction, id);
+            }
         }
         let (login, session) = (event.cause, event.session);
         live::forget_endings(self.transaction, self.host.id, |it| Some(it.login) == login)?;

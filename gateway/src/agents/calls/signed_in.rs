@@ -64,20 +64,14 @@ impl<'a> AgentCall<'a, '_> {
                 if !avouch_state::spend(self.transaction, &place, budget)? {
                     return self.refuse_sign_in(shown, presented, Refusal::Throttled);
                 }
-                let live = ForwardedLogin {
-                    person: shown.person.clone(),
-                    origin: Voucher::SignIn(shown.id),
-                    caller: None,
-                    switched: false,
-                    confirmed: None,
-                    target: self.host.id,
+                let (voucher, service) = (Voucher::SignIn(shown.id), presented.service.clone());
+                let live = ForwardedLogin::new(
+                    shown.person.clone(),
+                    voucher,
+                    self.host.id,
                     account,
-                    service: presented.service.clone(),
-                    earlier: Vec::new(),
-                    spared: None,
-                    needs_sudo: false,
-                    is_from_audit: false,
-                };
+                    service,
+                );
                 let event = self.describe_sign_in(shown, presented);
                 let origin = Address::of_sign_in(shown.person);
                 self.begin_login((event, origin), presented, allowed, live)?
@@ -93,10 +87,8 @@ impl<'a> AgentCall<'a, '_> {
         presented: &Presentation,
     ) -> Result<AllowedAccount<'a>, Refusal> {
         let account = presented.account.as_ref().ok_or(Refusal::Malformed)?;
-        let proposed = ProposedLogin {
-            confirmed: None,
-            ..ProposedLogin::at_best(Origin::SignIn(shown.person), self.host, &presented.service)
-        };
+        let proposed =
+            ProposedLogin::at_best(Origin::SignIn(shown.person), self.host, &presented.service);
         let grant = decision::decide(self.directory, proposed)?;
         let allowed = grant.allowed(&account.name).ok_or(Refusal::WrongAccount)?;
         allowed.admits(self.directory, account, self.host).map(|()| allowed)
@@ -113,6 +105,8 @@ impl<'a> AgentCall<'a, '_> {
         match why {
             Refusal::NoRule
             | Refusal::NeedsRequest
+            | Refusal::NeedsCode
+            | Refusal::NameAlone
             | Refusal::NoTargetLink
             | Refusal::WrongAccount => Ok(self.decline(event, why)),
             _ => self.refuse(event, why),

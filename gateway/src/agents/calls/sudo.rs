@@ -38,9 +38,12 @@ impl AgentCall<'_, '_> {
             Ok(rule) => {
                 let request = self.directory.approval(&login.person, rule, self.host);
                 self.transaction.record(Event { rule: Some(rule.id), ..event }.resting_on(request));
-                if request.is_some() && !login.needs_sudo {
-                    live::keep(&ForwardedLogin { needs_sudo: true, ..login }, self.transaction, id);
+                let is_first_use = !login.needs_sudo;
+                let login = ForwardedLogin { needs_sudo: true, ..login };
+                if is_first_use {
+                    live::keep(&login, self.transaction, id);
                 }
+                self.note_passage(&login)?;
                 Reply::Done
             }
             Err(reason) => self.decline(event, reason),

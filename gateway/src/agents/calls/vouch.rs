@@ -76,13 +76,9 @@ impl<'a> AgentCall<'a, '_> {
         let caller = &ask.caller;
         let grant = decision::decide(self.directory, proposed)?;
         let (accounts, rule) = accounts_asked(ask, &grant)?;
-        let earlier = self.earlier_hops(event.cause)?;
+        let earlier = self.earlier_hops(ask.via)?;
         if ask.ssh.is_some() {
             sshd_would_take(target, &accounts)?;
-            let cannot_decline = target.sshd.as_ref().is_some_and(|it| it.tries == Some(0));
-            if cannot_decline && !self.is_connected(target)? {
-                return Err(Refusal::TargetAway.into());
-            }
         }
         self.spend(&budget_of_person(grant.person()), limits.tickets_per_person)?;
 
@@ -92,6 +88,7 @@ impl<'a> AgentCall<'a, '_> {
         };
         let id = self.ticket_id(&form)?;
         self.pin(caller)?;
+        let event = Event { person: Some(grant.person().clone()), ..event };
         self.count_success(&event, None)?;
         let event = Event { account: accounts.first().cloned(), rule: Some(rule), ..event };
         let ticket = Ticket {
@@ -101,6 +98,7 @@ impl<'a> AgentCall<'a, '_> {
             origin: (self.host.name.clone(), self.host.id),
             caller: caller.clone(),
             switched,
+            is_service: ask.is_service,
             confirmed,
             target: target.id,
             service: service.clone(),
@@ -129,8 +127,7 @@ impl<'a> AgentCall<'a, '_> {
             return Err(Refusal::NeedsRequest.into());
         }
         let (person, (accounts, _)) = (grant.person().clone(), accounts_asked(ask, &grant)?);
-        let via = self.own_login(ask.via)?.map(|login| login.id);
-        self.earlier_hops(via)?;
+        self.earlier_hops(ask.via)?;
         sshd_would_take(proposed.target, &accounts)?;
         Ok(Reply::Prospect(Prospect {
             person,
@@ -140,10 +137,17 @@ impl<'a> AgentCall<'a, '_> {
         }))
     }
 
-    /// A process that has outlived its login, or is about to be ended with it, gets no ticket.
-    fn earlier_hops(&mut self, via: Option<u64>) -> Result<Vec<Hop>, CallError> {
+    /// The logins by which the caller came. What a login has left behind acts only for as long as
+    /// that login would still be allowed.
+    pub(crate) fn earlier_hops(&mut self, via: Option<u64>) -> Result<Vec<Hop>, CallError> {
+        let Some(id) = via else { return Ok(Vec::new()) };
+        let Some(login) = self.forwarded_here(id)? else { return Err(Refusal::LoginEnded.into()) };
         let hops = live::way_through(self.transaction, via)?;
-        review::hops_stand(self.directory, &hops).map_err(|_| Refusal::LoginEnded)?;
+        if review::hops_stand(self.directory, &hops).is_err()
+            || !login.may_go_on(self.directory, self.host)
+        {
+            return Err(Refusal::LoginEnded.into());
+        }
         Ok(hops)
     }
 
@@ -154,13 +158,25 @@ impl<'a> AgentCall<'a, '_> {
         let (target, caller, service) = (self.target_of(ask)?, &ask.caller, &ask.service);
         let (switched, confirmed) = (ask.is_switched(), self.confirmation(ask, target)?);
         let origin = Origin::Host(self.host, caller);
-        Ok(ProposedLogin { origin, switched, confirmed, target, service, as_if_approved: false })
+        let is_service = ask.is_service;
+        Ok(ProposedLogin {
+            origin,
+            switched,
+            is_service,
+            confirmed,
+            target,
+            service,
+            as_if_approved: false,
+        })
     }
 
     /// It is looked up only where a rule asks for it.
     fn confirmation(&mut self, ask: &Ask, target: &Host) -> Result<Option<Span>, StoreError> {
         let Some((person, login)) = ask.login.and_then(|login| {
-            Some((decision::owner(self.directory, &ask.caller, self.host)?, login))
+            Some((
+                &decision::vouching_link(self.directory, &ask.caller, self.host).ok()?.person,
+                login,
+            ))
         }) else {
             return Ok(None);
         };
@@ -267,9 +283,10 @@ fn sshd_would_take(target: &Host, accounts: &[AccountName]) -> Result<(), Refusa
 
 fn is_nothing_to_offer(reason: Refusal) -> bool {
     use Refusal::{
-        NeedsCode, NeedsRequest, NoLink, NoRule, NoTargetLink, NotWired, ReceiveOnly,
-        SharedAccount, SystemAccount, WrongAccount,
+        NameAlone, NeedsCode, NeedsRequest, NoLink, NoRule, NoTargetLink, NotWired, ReceiveOnly,
+        SharedAccount, SystemAccount, Unattended, WrongAccount,
     };
     matches!(reason, NoLink | NoTargetLink | ReceiveOnly | SharedAccount | SystemAccount)
+        || matches!(reason, NameAlone | Unattended)
         || matches!(reason, NeedsCode | NeedsRequest | NoRule | NotWired | WrongAccount)
 }

@@ -26,7 +26,7 @@ use super::{
 };
 use crate::agents::calls::{
     call::{AgentCall, in_transaction, in_transaction_with, reply_on_presence, reply_to_host},
-    commands::{Upload, take_command},
+    commands::{Commander, Upload, take_command},
     own,
     passwords::take_step,
     reads, tickets,
@@ -268,6 +268,9 @@ async fn serve(
         Request::Prospect(ask) => {
             in_transaction(gateway, host, move |call| call.prospect(&ask)).await?
         }
+        Request::AdmitKey(entry) => {
+            reply_to_host(gateway, host, move |call| call.admit_key(&entry)).await
+        }
         Request::Admit(entry) => reply_to_host(gateway, host, move |call| call.admit(&entry)).await,
         Request::Sudo { login, account } => {
             reply_to_host(gateway, host, move |it| it.sudo(login, &account)).await
@@ -294,9 +297,15 @@ async fn serve(
         Request::Inventory(inventory) => {
             reply_to_host(gateway, host, move |it| it.take_inventory(inventory)).await
         }
-        Request::Admin { caller, part } => {
+        Request::Admin { caller, part, via, is_service } => {
             let _slot = limits.commands.try_acquire().map_err(|_| Refusal::Busy)?;
-            take_command(gateway, host, caller, (&limits.upload, part)).await?
+            take_command(
+                gateway,
+                host,
+                Commander { caller, via, is_service },
+                (&limits.upload, part),
+            )
+            .await?
         }
         Request::Compare(held) => {
             let _lane = limits.questions.lock().await;

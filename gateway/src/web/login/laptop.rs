@@ -4,7 +4,10 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use avouch_admin::{Actor, Denied, answer, sign_ins};
-use avouch_policy::{Directory, Hosts, Origin, ProposedLogin, SignIn, decision, routes_from};
+use avouch_policy::{
+    Directory, Host, Hosts, Origin, ProposedLogin, SignIn, decision, is_open_to_sign_in,
+    routes_from,
+};
 use avouch_protocol::{
     AccountName, PersonId, Port, Refusal, ServiceName, SshName, Timestamp, frame,
     sign_in::{self, Reply, Request, Route},
@@ -139,7 +142,7 @@ fn answer_question(
         .and_then(|key| directory.sign_in_with_key(&key))
         .ok_or(Refusal::SignInEnded)?;
     match question {
-        Request::Names => Ok(Reply::Names { names: names(gateway, directory) }),
+        Request::Names => Ok(Reply::Names { names: names(gateway, directory, person) }),
         Request::Whoami => {
             Ok(Reply::Routes { routes: routes_from(directory, person, Origin::SignIn(person)) })
         }
@@ -151,14 +154,19 @@ fn answer_question(
     }
 }
 
-fn names(gateway: &Gateway, directory: &Directory) -> Vec<SshName> {
+/// Anyone whom the provider knows can sign in, so they learn only of hosts that could open to them.
+fn names(gateway: &Gateway, directory: &Directory, person: &PersonId) -> Vec<SshName> {
     let names = |host| {
         directory
             .other_names(host, &gateway.settings.domains)
             .into_iter()
             .chain([host.name.clone().into()])
     };
-    directory.hosts_among(&Hosts::All).flat_map(names).collect()
+    directory
+        .hosts_among(&Hosts::All)
+        .filter(|host| is_open_to_sign_in(directory, person, host))
+        .flat_map(names)
+        .collect()
 }
 
 /// This is advice, so that ssh offers no certificate in vain. The decision that counts comes later.
@@ -168,10 +176,15 @@ fn route(
     (person, sign_in): (&PersonId, &SignIn),
     (name, asked): (&SshName, Option<&AccountName>),
 ) -> Result<Route, Refusal> {
-    let (host, service) = (
-        directory.resolve(name, &gateway.settings.domains).ok_or(Refusal::UnknownHost)?,
-        ServiceName::ssh(),
-    );
+    // A host that no rule leads to gets the same answer as one that does not exist.
+    let has_rule = |host: &&Host| {
+        directory.rules_into(person, host).iter().any(|rule| rule.from == Hosts::SignedIn)
+    };
+    let host = directory
+        .resolve(name, &gateway.settings.domains)
+        .filter(has_rule)
+        .ok_or(Refusal::NoRule)?;
+    let service = ServiceName::ssh();
     let proposed = ProposedLogin::at_best(Origin::SignIn(person), host, &service);
     let has_asked = |grant: avouch_policy::Grant<'_>| {
         let accounts: Vec<_> =

@@ -1,6 +1,7 @@
 //! What the store keeps of passwords.
 
 use avouch_password::{Life, Scheme, Stored};
+use avouch_policy::Person;
 use avouch_protocol::{Bytes, Digest, PersonId, Span, Timestamp};
 use avouch_store::{StoreError, Transaction, state};
 use serde::{Deserialize, Serialize};
@@ -58,6 +59,22 @@ impl PasswordEntry {
         self.earlier.truncate(history.into());
         self.life = life;
     }
+}
+
+/// Marks each person whose password is compromised. A host's own password for them may be the same
+/// one, so hosts are told to fall back on it no more, even once the person has a new one.
+pub fn mark_stolen_passwords(transaction: &mut Transaction<'_>) -> Result<(), StoreError> {
+    let site = PasswordSite::of(transaction)?;
+    let directory = transaction.directory();
+    for (id, entry) in transaction.all::<PasswordEntry>()? {
+        let person = id.parse::<PersonId>().ok().and_then(|id| directory.people.get(&id));
+        if let Some(person) = person.filter(|person| !person.password_was_stolen)
+            && entry.under(&site).life.is_compromised
+        {
+            transaction.set(Person { password_was_stolen: true, ..person.clone() })?;
+        }
+    }
+    Ok(())
 }
 
 impl PasswordSite {

@@ -40,6 +40,7 @@ impl Thief {
         let [ws1, db1] =
             ["ws1", "db1"].map(|name| directory.host(&name.parse().unwrap()).unwrap().clone());
         let ticket = Ticket {
+            is_service: false,
             vouch,
             issued: Timestamp::now(),
             person: "alice".parse().unwrap(),

@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use avouch_limiter::Checker;
 use avouch_password::{State, Stored};
-use avouch_policy::{Host, decision};
+use avouch_policy::{Host, Way, decision, direct};
 use avouch_protocol::{
-    Id, PersonId, Refusal, Span,
-    report::Subject,
+    Account, Id, PersonId, Refusal, Span,
+    report::{Attempt, Subject},
     secrets::{Password, Step, Verdict, Within},
 };
 use avouch_state::{Gateway, PasswordEntry, PoolCaller};
@@ -117,7 +117,10 @@ impl AgentCall<'_, '_> {
             self.count_failure(person, entry, &about, for_change);
             return Ok(WRONG);
         }
-        let obstacle = match (decision::standing(self.directory, person), state) {
+        let may_enter = decision::standing(self.directory, person).and_then(|()| {
+            if for_change { Ok(()) } else { self.decide_entry(&open.attempt, account) }
+        });
+        let obstacle = match (may_enter, state) {
             (Err(reason), _) => Some(reason),
             (_, State::Lapsed | State::Locked) => Some(Refusal::PasswordLocked),
             _ if is_forwarded || !(is_claim || state == State::Compromised) => None,
@@ -146,6 +149,16 @@ impl AgentCall<'_, '_> {
             .filter(|_| state == State::Expiring)
             .map(|expiry| expiry - now);
         Ok((Ok(Verdict::Right { permit, notice: left.map(warning) }), None))
+    }
+
+    /// The right password opens no login that a request, or a demand for a code, stands before.
+    fn decide_entry(&self, attempt: &Attempt, account: &Account) -> Result<(), Refusal> {
+        let Attempt { service, source, reporter, .. } = attempt;
+        let link = direct::link_for(self.directory, Way::Password, account, self.host);
+        if link.is_some_and(|link| direct::begins_login(link, service, source, *reporter)) {
+            direct::decide(self.directory, Way::Password, account, self.host)?;
+        }
+        Ok(())
     }
 
     /// A failure limit ends the password, and nothing else of the person's.

@@ -6,7 +6,7 @@ mod guess;
 
 use std::sync::Arc;
 
-use avouch_policy::{Host, decision};
+use avouch_policy::{Host, Way, direct};
 use avouch_protocol::{
     Account, PersonId, Refusal, Span, Timestamp,
     report::Method,
@@ -51,10 +51,7 @@ impl<'a> AgentCall<'a, '_> {
         &mut self,
         account: &Account,
     ) -> Result<Option<(&'a PersonId, PasswordEntry)>, StoreError> {
-        let emergency = self.directory.emergency_account(self.host);
-        let is_ours = emergency.is_some_and(|it| *it != account.name) && account.uid != 0;
-        let link =
-            decision::proven_link(self.directory, account, self.host).ok().filter(|_| is_ours);
+        let link = direct::link_for(self.directory, Way::Password, account, self.host);
         let Some(person) = link.map(|link| &link.person) else { return Ok(None) };
         Ok(PasswordEntry::of(self.transaction, person)?.map(|entry| (person, entry)))
     }

@@ -1,0 +1,127 @@
+//! What the rules give a person on each host, and what they demand there.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use avouch_protocol::{AccountName, HostName, PersonId};
+
+use super::Change;
+use crate::{
+    decision::code_demanded,
+    direct::meets_demands,
+    directory::{
+        Directory,
+        records::{Host, Rule},
+    },
+};
+
+/// Begins the ID of a member who is yet to come, and who may have an account anywhere.
+pub(super) const STAND_IN: &str = "a member to come, number ";
+
+/// The rules that lead one person into one host, on one side of a change.
+struct Side<'a> {
+    rules: Vec<&'a Rule>,
+    own: Vec<&'a AccountName>,
+}
+
+impl Change {
+    /// Looks wherever the person's rules differ, and on the `changed` hosts.
+    pub(super) fn routes_gain(&self, person: &PersonId, changed: &BTreeSet<HostName>) -> bool {
+        let before = self.before.rules_of(person);
+        let after = self.after.rules_of(person);
+        let gained = after.iter().filter(|rule| !before.contains(rule));
+        // A rule that demands nothing leaves nothing wider behind.
+        let lost = before.iter().filter(|rule| !after.contains(rule));
+        let lost = lost.filter(|rule| rule.confirm.is_some() || rule.approvers.is_some());
+        let concerned = gained.chain(lost).flat_map(|rule| self.after.every_host_among(&rule.to));
+        let mut names = concerned.map(|host| &host.name).chain(changed);
+        !after.is_empty() && names.any(|name| self.route_gains(person, name, &before, &after))
+    }
+
+    fn route_gains(
+        &self,
+        person: &PersonId,
+        host: &HostName,
+        before: &[&Rule],
+        after: &[&Rule],
+    ) -> bool {
+        let Some((old_host, new_host)) = self.host(host) else { return true };
+        let old = Side::of(&self.before, person, old_host, before);
+        let new = Side::of(&self.after, person, new_host, after);
+        if !new.rules.iter().all(|rule| old.rules.iter().any(|old| gives_no_more(rule, old))) {
+            return true;
+        }
+
+        let has_direct_way = self.after.emergency_account(new_host).is_some()
+            || self.after.group_terms(person, new_host).keys;
+        // `None` stands for an account of their own that no rule names.
+        let mut accounts: BTreeMap<_, _> = new.own.iter().map(|name| (Some(*name), true)).collect();
+        if person.as_str().starts_with(STAND_IN) {
+            accounts.insert(None, true);
+        }
+        for shared in new.rules.iter().filter_map(|rule| rule.shared.as_ref()) {
+            accounts.entry(Some(shared)).or_insert(false);
+        }
+        accounts.into_iter().any(|(account, is_own)| {
+            let old_rules = old.opening(account);
+            let new_rules = new.opening(account);
+            demands_less(&old_rules, &new_rules)
+                || (is_own
+                    && has_direct_way
+                    && needs_no_ticket(&new_rules)
+                    && !needs_no_ticket(&old_rules))
+        })
+    }
+}
+
+impl<'a> Side<'a> {
+    fn of(directory: &'a Directory, person: &PersonId, host: &Host, rules: &[&'a Rule]) -> Self {
+        let own = directory.accounts_of(person, host).into_iter();
+        Self {
+            rules: rules.iter().copied().filter(|rule| host.is_among(&rule.to)).collect(),
+            own: own.map(|link| &link.accounts.name).collect(),
+        }
+    }
+
+    fn opening(&self, account: Option<&AccountName>) -> Vec<&'a Rule> {
+        let opens = |rule: &&Rule| match account {
+            Some(name) => rule.opens(name, self.own.contains(&name)),
+            None => rule.shared.is_none(),
+        };
+        self.rules.iter().copied().filter(opens).collect()
+    }
+}
+
+/// Demands for a code are compared apart, since other rules add to them.
+fn gives_no_more(new: &Rule, old: &Rule) -> bool {
+    // A rule of their own would outlast the membership by which they have the old one.
+    let is_for_no_others = (old.person.is_none() && old.group.is_none())
+        || (&old.person, &old.group) == (&new.person, &new.group);
+    is_for_no_others
+        && (&new.service, &new.shared) == (&old.service, &old.shared)
+        && old.from.includes(&new.from)
+        && (old.sudo || !new.sudo)
+        && (old.allow_switched || !new.allow_switched)
+        && (old.approvers.is_none() || old.approvers == new.approvers)
+}
+
+/// Whether some rule opens one account with an older code than any such rule did, or with none.
+fn demands_less(before: &[&Rule], after: &[&Rule]) -> bool {
+    let code_under = |used: &Rule, rules: &[&Rule]| {
+        let in_force = |rule: &&Rule| {
+            rule.service == used.service && (rule.approvers.is_none() || rule.id == used.id)
+        };
+        code_demanded(rules.iter().copied().filter(in_force))
+    };
+    after.iter().any(|rule| {
+        let new = code_under(rule, after);
+        let mut olds =
+            before.iter().filter(|old| gives_no_more(rule, old)).map(|old| code_under(old, before));
+        !olds.any(|old| old.is_none_or(|old| new.is_some_and(|new| new <= old)))
+    })
+}
+
+/// Whether a key or an Avouch password opens the account while no request is approved.
+fn needs_no_ticket(rules: &[&Rule]) -> bool {
+    let for_ssh: Vec<_> = rules.iter().copied().filter(|rule| rule.service.is_ssh()).collect();
+    meets_demands(&for_ssh, |rule| rule.approvers.is_none()).is_ok()
+}
