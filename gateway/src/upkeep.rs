@@ -101,6 +101,8 @@ pub(crate) async fn keep_sinks_measured(gateway: Arc<Gateway>) {
 pub(crate) async fn round(gateway: &Arc<Gateway>, is_thorough: bool) -> Result<(), StoreError> {
     gateway.wait_cache.forget_stale();
     record_counted_refusals(gateway).await?;
+    // A halt or a full disk may have kept it from being done at the start.
+    avouch_admin::upgrade::run(&gateway.store).await;
     let shared = gateway.clone();
     let mut survey = None;
     if is_thorough {

@@ -70,7 +70,7 @@ fn is_listed(call: &Call, path: PathBuf, wanted: &str) -> bool {
 /// A list that cannot be read or trusted shuts no one out: otherwise it would shut out everyone.
 fn read_list(call: &Call, path: PathBuf) -> Option<String> {
     let bytes = files::read(&path, Access::Public)
-        .inspect_err(|error| call.log(&format!("cannot use the list of locked accounts: {error}")));
+        .inspect_err(|error| call.log(&format!("cannot use a list of accounts: {error}")));
     bytes.ok().flatten().map(|bytes| String::from_utf8_lossy(&bytes).into_owned())
 }
 

@@ -209,7 +209,8 @@ impl Process {
         let groups = self.text("cgroup").ok()?;
         let path =
             |tree: &str| groups.lines().find_map(|line| line.split_once(':')?.1.strip_prefix(tree));
-        path("name=systemd:").or_else(|| path(":")).map(Into::into)
+        // A container may see both trees, though its systemd uses one.
+        path(":").filter(|group| *group != "/").or_else(|| path("name=systemd:")).map(Into::into)
     }
 
     /// Each of its descriptors, with what the kernel calls the file: a path, or `pipe:[7]`.

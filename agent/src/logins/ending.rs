@@ -6,7 +6,7 @@ use std::{
     time::Duration,
 };
 
-use super::Live;
+use super::live::Live;
 use crate::caller::{Process, ProcessId};
 
 /// Processes may fork while they are being listed, so the list is made again.

@@ -6,8 +6,9 @@ use avouch_protocol::{Refusal, Span, Timestamp};
 use tokio::task::spawn_blocking;
 
 use super::{
-    Live, Logins,
     ending::{Extent, Targets},
+    live::Live,
+    table::Logins,
 };
 use crate::{
     caller::{Process, UserService},

@@ -7,9 +7,12 @@
 use std::path::Path;
 
 use avouch_protocol::{Account, Address, Digest, Fixed, Id, Refusal, ServiceName, Source};
-use serde::{Deserialize, Serialize};
 
-use super::{Live, Logins};
+use super::{
+    left_behind::starter_of,
+    live::{Invoker, Live},
+    table::Logins,
+};
 use crate::{
     caller::{Caller, Process},
     lock,
@@ -25,15 +28,6 @@ pub(crate) struct Provenance {
     /// The UID that its person logged in under.
     pub(crate) login_uid: Option<u32>,
     pub(crate) is_service: bool,
-}
-
-/// Whoever ran run0.
-#[derive(Clone, Copy, Default, Serialize, Deserialize)]
-pub(super) struct Invoker {
-    /// Their login UID, or 0 if they were not found.
-    uid: u32,
-    pub(super) session: Option<u32>,
-    via: Option<u64>,
 }
 
 impl Logins {
@@ -66,9 +60,7 @@ impl Logins {
             let leader = process.nearest(&Vec::from_iter(open().map(|live| live.leader)))?;
             open().find(|live| live.leader == leader)
         };
-        let by_service = || {
-            super::left_behind::starter_of(&process.user_service()?, open().chain(closed.values()))
-        };
+        let by_service = || starter_of(&process.user_service()?, open().chain(closed.values()));
         by_session.or_else(by_ancestry).or_else(by_service).cloned()
     }
 

@@ -12,8 +12,9 @@ use tokio::{
 };
 
 use super::{
-    Live, Logins,
     ending::{Extent, Targets},
+    live::Live,
+    table::Logins,
 };
 use crate::{
     caller::{Accounts, Process},

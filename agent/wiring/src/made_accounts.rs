@@ -26,10 +26,13 @@ const FOLDER: &str = "/run/userdb";
 const SERVICE: &str = "invalid.avouch";
 
 /// The group comes first, so that no account is ever without it.
+/// Of the accounts that are not made, an alert or `doctor` names this many.
+const MOST_NAMED: usize = 4;
+
 const KINDS: [&str; 2] = ["group", "user"];
 
 /// Makes those that are missing and removes the others; homes stay. Gives why any is not there.
-pub(crate) fn provide(dirs: &Dirs, wanted: &[MadeAccount]) -> io::Result<Vec<String>> {
+pub(crate) fn provide(dirs: &Dirs, wanted: &[MadeAccount]) -> io::Result<Option<String>> {
     let wanted_names: HashSet<_> = wanted.iter().map(|it| (it.name.as_str(), it.uid)).collect();
     let mut present = ours();
     for (name, uid) in
@@ -55,7 +58,12 @@ pub(crate) fn provide(dirs: &Dirs, wanted: &[MadeAccount]) -> io::Result<Vec<Str
         let text: String = history.made.iter().map(|line| format!("{line}\n")).collect();
         files::write(&paths::made_before(dirs), text.as_bytes(), Access::Public)?;
     }
-    Ok(failures)
+    Ok(first_few(failures.into_iter()))
+}
+
+fn first_few(failures: impl Iterator<Item = String>) -> Option<String> {
+    let few: Vec<_> = failures.take(MOST_NAMED).collect();
+    (!few.is_empty()).then(|| few.join("; "))
 }
 
 /// A line of the site's that names an account which the host has made before is meant for it. One
@@ -92,14 +100,18 @@ impl History {
 /// For `doctor`. It changes nothing.
 pub(crate) fn examine(dirs: &Dirs, wanted: &[MadeAccount]) -> Result<()> {
     let present = ours();
-    let Some(missing) = wanted.iter().find(|it| present.get(it.name.as_str()) != Some(&it.uid))
-    else {
-        return Ok(());
+    let history = History::read(dirs);
+    let explain = |account: &MadeAccount| {
+        let error = check_free(account, &history).err();
+        let why = error.map_or("the agent has not made it".into(), |error| format!("{error:#}"));
+        format!("{} is not made: {why}", account.name)
     };
-    let why = check_free(missing, &History::read(dirs))
-        .err()
-        .map_or("the agent has not made it".into(), |it| format!("{it:#}"));
-    bail!("{} is not made: {why}", missing.name)
+    let missing =
+        wanted.iter().filter(|account| present.get(account.name.as_str()) != Some(&account.uid));
+    match first_few(missing.map(explain)) {
+        Some(failures) => bail!(failures),
+        None => Ok(()),
+    }
 }
 
 fn path(name: impl std::fmt::Display, kind: &str) -> PathBuf {

@@ -70,7 +70,7 @@ impl Upkeep {
             return Ok(plan.apply(&mut Applied::default()).map(|()| description)?);
         };
 
-        description.unmade = made_accounts::provide(dirs, &facts.made)?.into_iter().next();
+        description.unmade = made_accounts::provide(dirs, &facts.made)?;
         let (mut faults, hooks) = (Vec::new(), hook_program::choose(&installation.program));
         let sshd = Sshd::find().unwrap_or_else(|error| {
             faults.push(format!("{error:#}"));

@@ -18,7 +18,7 @@ use crate::{
     command::Command,
     operations::change_requests::Answered,
     outcome::Outcome,
-    scim::hold,
+    sync::hold,
 };
 
 /// It is boxed, or every crate that awaits it would compile all the operations again.

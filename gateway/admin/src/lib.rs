@@ -24,7 +24,7 @@ pub mod sign_ins;
 pub mod socket;
 pub mod startup;
 mod sync;
-mod upgrade;
+pub mod upgrade;
 
 pub use avouch_state::credentials;
 use avouch_state::{actor, invitation};
@@ -64,8 +64,9 @@ pub use self::{
     },
     options::{ChangeOptions, Why},
     outcome::{Layout, Outcome},
-    scim::{ScimCall, ScimChange, hold::ScimHealth},
+    scim::{ScimCall, ScimChange},
     socket::answer,
     startup::open,
+    sync::hold::ScimHealth,
     sync::{SourceCommand, SyncOptions, keep_synced},
 };

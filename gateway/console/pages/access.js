@@ -25,7 +25,7 @@ const COLUMNS = {
   Into: (it) => [h("bdi", {}, it.account), "@", hostLink(it.host), it.sudo && [" ", badge("sudo", "warn")]],
   Service: (it) => it.service,
   From: (it) => badge(it.from),
-  Rule: (it) => it.rule,
+  Rule: (it) => it.rule ?? badge(it.way, "warn"),
   Group: (it) => groupLink(it.group),
   "Last used": (it) => time(it.last_used) ?? h("span.faint", {}, "never"),
 };

@@ -33,7 +33,8 @@ const LOGIN_COLUMNS = {
   Person: (it) => personLink(it.person),
   Into: (it) => [it.account, "@", hostLink(it.host)],
   Service: (it) => it.service,
-  From: (it) => it.origin ?? it.port,
+    From: (it) => [it.origin ?? it.port, it.state !== "open" && [" ", badge(it.state.replace("-", " "), "warn")]],
+
   "": ({ id, account, host }) => id && button("End", { operation: "user/end-login", given: { id }, title: `End this login into ${account}@${host}?`, text: "The logins that were made from it end too.", fields: [REASON] }),
 };
 
@@ -65,7 +66,7 @@ async function person(id) {
     it.signed_in_until && button("Sign out", { operation: "user/sign-out", given, title: `End every sign-in of ${id}?`, fields: CHANGE }),
     button("Retire", { operation: "user/retire", given, style: "bad", title: `Retire ${id}?`, text: "This is a lock that cannot be undone.", fields: keep }),
   ];
-  const about = facts({ Standing: standing(it), Since: time(it.since), Reason: it.reason, Name: it.full_name, Contact: it.contact, Sponsor: it.sponsor, "Revalidation due": due(it), Roles: it.roles.join(", "), Source: it.source, Subject: it.subject, "Signed in until": time(it.signed_in_until), Groups: it.groups.map((group) => [groupLink(group), " "]), UID: it.uid });
+  const about = facts({ Standing: [standing(it), it.lock_is_held && [" ", badge("a lock waits for an officer", "warn")]], Since: time(it.since), Reason: it.reason, Name: it.full_name, Contact: it.contact, Sponsor: it.sponsor, "Revalidation due": due(it), Roles: it.roles.join(", "), Source: it.source, Subject: it.subject, "Signed in until": time(it.signed_in_until), Groups: it.groups.map((group) => [groupLink(group), " "]), UID: it.uid });
   const edit = [button("Edit", { operation: "user/set", given, title: `Edit ${id}`, fields: details(it) }), button("Revalidate", { operation: "user/revalidate", given })];
   return [
     heading(id, actions),
@@ -113,6 +114,7 @@ function accounts({ person, links, vouches_from: vouching, links_end: ends, link
     { name: "account", label: "Account", hint: "alice@ws1, alice@env=prod or alice@*", required: true },
     { name: "for", label: "Only for", hint: "8h" },
     { name: "vouch", label: "Let logins start from accounts that a pattern covers", check: true },
+        { name: "unattended", label: "Let system services in it start logins too", check: true },
     { name: "receive_only", label: "Let no login start from it", check: true },
     REASON,
   ];

@@ -242,3 +242,23 @@ proptest! {
         tokio::runtime::Runtime::new().unwrap().block_on(no_way_in_after(steps));
     }
 }
+
+#[tokio::test]
+async fn a_shut_account_stays_shut_on_the_next_host_of_the_name() {
+    for link in
+        ["user link alice alice@db1", "group add ops; group join ops alice; group link ops db1"]
+    {
+        let rig = Rig::new("").await;
+        let mut db1 = rig.host("db1").await;
+        rig.admin(&format!("user add alice; {link}; {LOCK}")).await;
+        assert!(!admits(&rig, &mut db1, account("alice")).await);
+        drop(db1);
+        rig.wait_until_gone("db1").await;
+        rig.admin("host forget db1").await;
+        rig.pass(Span::minutes(1)).await;
+        let mut db1 = rig.host("db1").await;
+        assert!(!admits(&rig, &mut db1, account("alice")).await, "{link}");
+        rig.admin("user release alice@db1").await;
+        assert!(admits(&rig, &mut db1, account("alice")).await, "{link}");
+    }
+}

@@ -23,6 +23,14 @@ pub(crate) async fn log_in(
     Ok(to.redeem(&ticket, target.split('@').next().unwrap()).await?.event)
 }
 
+/// Logs alice in to asmith, as sshd would, so that sudo can be granted.
+pub(crate) async fn log_in_by_ssh(from: &mut Peer, to: &mut Peer) -> u64 {
+    let target = format!("asmith@{}", to.identity.credentials.name);
+    let ticket =
+        from.vouch(Ask { service: ServiceName::ssh(), ..ask("alice", &target) }).await.unwrap();
+    to.redeem_as(&ticket, account("asmith"), "ssh", Id::random()).await.unwrap().event
+}
+
 /// The host says that it has these logins, and no others.
 pub(crate) async fn list(host: &mut Peer, events: &[u64]) {
     let login = |event: &u64| LiveLogin {
@@ -41,7 +49,7 @@ pub(crate) async fn list(host: &mut Peer, events: &[u64]) {
     host.line.call(Request::Inventory(Inventory { logins, ..Inventory::default() })).await.unwrap();
 }
 
-fn ending(rig: &Rig) -> Vec<(u64, Refusal)> {
+pub(crate) fn ending(rig: &Rig) -> Vec<(u64, Refusal)> {
     let directory = rig.gateway.store.directory();
     let all = directory.hosts.values().flat_map(|host| directory.endings_on(&host.id));
     let mut all: Vec<_> = all.map(|it| (it.login, it.reason)).collect();

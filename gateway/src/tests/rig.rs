@@ -1,13 +1,13 @@
 //! The gateway under test.
 
-use std::{net::SocketAddr, sync::Arc};
+use std::{cell::RefCell, net::SocketAddr, path::Path, sync::Arc};
 
 use avouch_admin::{Actor, Command, Outcome, execute, startup};
 use avouch_pki::Token;
 use avouch_protocol::{Dirs, Refusal, Span};
 use avouch_state::Gateway;
 use avouch_store::{Event, Kind, new_database};
-use clap::Parser;
+use clap::{CommandFactory, FromArgMatches};
 use serde_json::Value;
 use tempfile::TempDir;
 use tokio::task::{JoinSet, spawn_blocking};
@@ -33,6 +33,14 @@ fn reach(name: &str) -> Reach {
     Reach { names: vec![name.parse().unwrap()], port: 7443.try_into().unwrap() }
 }
 
+/// Building the parser takes longer than most commands do, so each thread keeps one.
+pub(crate) fn parse(words: &str) -> Result<Command, clap::Error> {
+    thread_local!(static PARSER: RefCell<clap::Command> = Command::command().into());
+    let matches = PARSER
+        .with_borrow_mut(|parser| parser.try_get_matches_from_mut(words.split_whitespace()))?;
+    Command::from_arg_matches(&matches)
+}
+
 impl Rig {
     pub(crate) async fn new(settings: &str) -> Self {
         Self::start(settings, |dirs| drop(setup::init(dirs, reach("gw"), None).unwrap())).await
@@ -47,6 +55,27 @@ impl Rig {
         let key = first.dirs.gateway_state().join("master.key");
         let join = move |dirs: &Dirs| setup::join(dirs, reach("gw2"), url, &key).unwrap();
         [first, Self::start("", join).await]
+    }
+
+    /// Another gateway, from a backup of this one.
+    pub(crate) async fn restore(&self, settings: &str, backup: &Path) -> Self {
+        let key = self.dirs.gateway_state().join("master.key");
+        let backup = backup.to_owned();
+        let restore = move |dirs: &Dirs| {
+            setup::restore(dirs, (&backup, &key), reach("gw"), None).unwrap();
+        };
+        Self::start(settings, restore).await
+    }
+
+    /// For a host whose connection has just been closed.
+    pub(crate) async fn wait_until_gone(&self, host: &str) {
+        for _ in 0..500 {
+            if self.try_admin(&format!("host forget {host} --dry-run")).await.is_ok() {
+                return;
+            }
+            tokio::time::sleep(Span::from_millis(20).duration()).await;
+        }
+        panic!("{host} is still connected");
     }
 
     pub(crate) async fn start(settings: &str, set_up: impl FnOnce(&Dirs) + Send + 'static) -> Self {
@@ -78,7 +107,7 @@ impl Rig {
     }
 
     pub(crate) async fn try_admin(&self, words: &str) -> anyhow::Result<Outcome> {
-        self.execute(Command::try_parse_from(words.split_whitespace())?).await
+        self.execute(parse(words)?).await
     }
 
     pub(crate) async fn execute(&self, command: Command) -> anyhow::Result<Outcome> {

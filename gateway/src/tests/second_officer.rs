@@ -1,8 +1,14 @@
 //! Changes that wait for a second officer.
 
+use avouch_protocol::{Span, wire::Request};
 use serde_json::Value;
 
-use super::{peer::Peer, rig::Rig, web::command_from};
+use super::{
+    live,
+    peer::{Peer, account},
+    rig::Rig,
+    web::command_from,
+};
 
 /// ann and ben are officers from ws1. alice's link on db1 hides a pattern of ann's.
 async fn staffed() -> (Rig, Peer) {
@@ -81,7 +87,7 @@ async fn what_widens_access_waits_for_another_officer_and_what_narrows_it_does_n
         assert_eq!(state().await, before, "{command}");
         assert!(approve(&mut ws1, "ann", id).await.unwrap_err().contains("their own"));
         assert!(approve(&mut ws1, "alice", id).await.is_err());
-        rig.gateway.store.advance_clock(avouch_protocol::Span::seconds(1));
+        rig.gateway.store.advance_clock(Span::seconds(1));
         let words = command.split(' ').take(2).collect::<Vec<_>>().join(" ");
         assert!(
             rig.admin(&format!("request show {id}")).await["lines"][0]
@@ -189,4 +195,74 @@ async fn taking_the_line_out_of_the_settings_only_asks_for_the_rule_to_end() {
     assert!(rig.try_admin(&format!("request approve {off}")).await.is_err());
     approve(&mut ws1, "ben", off).await.unwrap();
     assert_eq!(request_of(&mut ws1, "ann", "user unlock gone").await, None);
+}
+
+#[tokio::test]
+async fn lifting_a_demand_waits_whichever_command_does_it() {
+    let (rig, mut ws1) = staffed().await;
+    rig.admin("group add careful; group join careful alice; host label db1 pci=yes").await;
+    rig.admin("rule add --from ws1 --to pci=yes --group careful --service demo --confirm 10m")
+        .await;
+    rig.admin("user add left; user link left left@db1; user lock left --timeout 0s").await;
+    for command in [
+        "rule remove 2",
+        "group leave careful alice",
+        "host label db1 --remove pci",
+        "user lock left --keep-processes --timeout 0s",
+    ] {
+        assert!(request_of(&mut ws1, "ann", command).await.is_some(), "{command}");
+    }
+}
+
+#[tokio::test]
+async fn a_link_that_has_been_used_is_taken_away_at_once() {
+    for command in ["user unlink alice alice@ws1", "group leave ops alice", "group unlink ops db1"]
+    {
+        let rig = Rig::new("second_officer = true").await;
+        let (mut ws1, mut db1) = (rig.host("ws1").await, rig.host("db1").await);
+        for name in ["ann", "ben"] {
+            rig.admin(&format!(
+                "user add {name}; user link {name} {name}@ws1; role add {name} officer --from ws1"
+            ))
+            .await;
+        }
+        rig.admin("user add alice; user link alice alice@ws1; rule add --from ws1 --to db1 --service demo").await;
+        rig.admin("group add ops; group join ops alice; group link ops db1").await;
+        live::log_in((&mut ws1, &mut db1), ("alice", "alice@db1"), None).await.unwrap();
+        assert_eq!(request_of(&mut ws1, "ann", command).await, None, "{command}");
+        assert!(live::log_in((&mut ws1, &mut db1), ("alice", "alice@db1"), None).await.is_err());
+    }
+}
+
+/// alice and bob are officers, each from a host of their own. Both have accounts on db1, and bob
+/// can go on from there to his.
+async fn with_a_host_between() -> (Rig, [Peer; 3]) {
+    let rig = Rig::new("second_officer = true").await;
+    let hosts = [rig.host("ws1").await, rig.host("ws2").await, rig.host("db1").await];
+    rig.admin("user add alice; user link alice alice@ws1; user link alice asmith@db1").await;
+    rig.admin("user add bob; user link bob bob@ws2; user link bob bob@db1").await;
+    rig.admin("role add alice officer --from ws1; role add bob officer --from ws2").await;
+    rig.admin("rule add --from db1 --to ws2 --user bob; group add leads; group join leads bob")
+        .await;
+    rig.admin("rule add --from ws1 --to db1 --user alice --as root --on-request --approvers leads")
+        .await;
+    (rig, hosts)
+}
+
+#[tokio::test]
+async fn no_one_answers_their_own_request_of_either_kind_by_a_path_that_they_have_or_had() {
+    for asking in ["group join leads alice", "request add db1 --for 30d --reason why --rule 2"] {
+        let (rig, [mut ws1, mut ws2, mut db1]) = with_a_host_between().await;
+        let id = request_of(&mut ws1, "alice", asking).await.unwrap();
+        rig.admin("rule add --from ws1 --to db1 --user alice --sudo").await;
+        assert!(approve(&mut ws2, "bob", id).await.is_err(), "{asking}");
+
+        let login = live::log_in_by_ssh(&mut ws1, &mut db1).await;
+        db1.line.call(Request::Sudo { login, account: account("asmith") }).await.unwrap();
+        rig.admin("rule remove 3").await;
+        assert!(approve(&mut ws2, "bob", id).await.is_err(), "{asking}");
+
+        rig.admin("user release root@db1").await;
+        approve(&mut ws2, "bob", id).await.unwrap();
+    }
 }

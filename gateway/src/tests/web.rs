@@ -146,6 +146,11 @@ async fn json_of(response: Response<ureq::Body>) -> Value {
     tokio::task::spawn_blocking(read).await.unwrap()
 }
 
+pub(super) async fn post_from_laptop(rig: &Rig, token: &str, body: Value) -> Value {
+    let headers = vec![("authorization", format!("Bearer {token}"))];
+    json_of(send(rig, "/login/laptop", &headers, Some(body)).await).await
+}
+
 async fn status(rig: &Rig, operation: &str, headers: &Headers, body: Option<Value>) -> u16 {
     send(rig, &format!("/api/v1/{operation}"), headers, body).await.status().as_u16()
 }

@@ -25,6 +25,9 @@ pub struct Presence {
     pub clock_alerted: Timestamp,
     /// What the host says is wrong with its wiring.
     pub fault: Option<String>,
+    /// Why the host has not made some accounts.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub unmade: Option<String>,
     /// The number of the latest lock that is in force on the host.
     pub last_lock: u64,
     /// When a gateway first found it gone. This is kept only for a host that may be forgotten.

@@ -1,8 +1,6 @@
-//! A host that boots systemd, with logind, and runs sshd and the agent as units.
+//! A host that boots systemd, with logind and sshd.
 
-use crate::{Debian, Fleet, Gateway, Host, quote, wait_until};
-
-const AGENT_UNIT: &str = include_str!("../../../deploy/systemd/avouch-agent.service");
+use crate::{Debian, Fleet, Host, wait_until};
 
 impl Fleet {
     /// Boots a Debian 13 whose first process is systemd.
@@ -14,25 +12,5 @@ impl Fleet {
             ["running", "degraded"].contains(&state.trim())
         });
         host
-    }
-}
-
-impl Gateway {
-    /// Like [`Gateway::enroll`], for a host of [`Fleet::systemd_host`].
-    #[track_caller]
-    pub fn enroll_under_systemd(&self, host: &Host) {
-        let token = self.admin(&format!("host invite {}", quote(host.name())));
-        host.write("/usr/lib/systemd/system/avouch-agent.service", AGENT_UNIT);
-        host.sh("systemctl daemon-reload").ok();
-        host.sh(&format!("avouch agent enroll {} --install", quote(&token))).ok();
-        host.wait_for_agent();
-    }
-}
-
-impl Host {
-    /// Waits until the agent is connected and has applied what the gateway says.
-    #[track_caller]
-    pub fn wait_for_agent(&self) {
-        wait_until("the agent is in step", || self.sh("avouch agent status").succeeded());
     }
 }

@@ -6,6 +6,7 @@ mod demo;
 mod gateway;
 mod load;
 mod standard;
+mod systemd;
 
 pub use agent::Agent;
 pub use cluster::{DATABASE, cluster};

@@ -83,8 +83,7 @@ fn a_host_that_cannot_be_wired_safely_is_refused_and_left_as_it_was() {
     let (_gw, db1) = enrolled();
     let old_sshd = sshd_that("echo OpenSSH_7.9p1 >&2; exit 1");
     let every_slot_taken = r"printf '%s\n' 'AuthorizedKeysCommand /bin/true' 'AuthorizedKeysCommandUser nobody' \
-        'TrustedUserCAKeys /ca' 'AuthorizedKeysFile none' >/etc/ssh/sshd_config.d/00-a.conf
-        printf '%s\n' 'Match User git' 'AuthorizedKeysFile /keys' >>/etc/ssh/sshd_config";
+        'TrustedUserCAKeys /ca' >/etc/ssh/sshd_config.d/00-a.conf";
     let obstacles = [
         ("sed -i 's/^UsePAM yes/UsePAM no/' /etc/ssh/sshd_config", "UsePAM no"),
         (&old_sshd, "OpenSSH 7.9; Avouch needs 8.0"),
@@ -131,8 +130,11 @@ fn a_host_that_cannot_be_wired_safely_is_refused_and_left_as_it_was() {
 fn install_claims_no_ticket_where_the_sites_own_block_overrides_ours_for_everyone() {
     let (_gw, db1) = enrolled();
     let theirs = "AuthorizedKeysCommand /bin/true\nAuthorizedKeysCommandUser nobody\n\
-        TrustedUserCAKeys /ca\nMatch User *\nAuthorizedKeysFile none\n";
+        Match User *\nTrustedUserCAKeys none\n";
     db1.write("/etc/ssh/sshd_config.d/00-a.conf", theirs);
+    db1.sh("avouch agent install").fails_with("overrides ours");
+
+    db1.write("/etc/ssh/sshd_config.d/00-a.conf", "Match User *\nRevokedKeys /missing\n");
     let install = db1.sh("avouch agent install");
     assert!(!install.stdout.contains("would take a ticket"), "{install}");
     assert!(install.stdout.contains("declined a trial ticket"), "{install}");

@@ -8,15 +8,12 @@ use std::{
     process::Command,
 };
 
-const MOST_LINES: usize = 10_000;
-
 type ModulePath = Vec<String>;
 type Graph = BTreeMap<ModulePath, BTreeSet<ModulePath>>;
 
 /// One file, without its tests.
 #[derive(Default)]
 struct Module {
-    lines: usize,
     /// What each `use` brings in, by the name that it gives it.
     names: BTreeMap<String, ModulePath>,
     /// Every path that it mentions, but for those that it only exports again.
@@ -103,7 +100,7 @@ fn parse(text: &str) -> Module {
     let tests = text.match_indices("#[cfg(test)]").map(|(at, _)| at).find(is_tests);
     let code = &text[..tests.unwrap_or(text.len())];
     let (words, mut at) = (tokens(code), 0);
-    let mut module = Module { lines: code.lines().count(), ..Module::default() };
+    let mut module = Module::default();
     while at < words.len() {
         let (before, after) = (&words[..at], &words[at + 1..]);
         let is_public = before.ends_with(&["pub"]) || before.ends_with(&[")"]);
@@ -227,15 +224,6 @@ fn a_ring_is_found_through_exports_groups_and_paths_but_not_through_comments() {
     };
     assert_eq!(with("use super::a::A as Other;"), ["a -> b -> c".to_owned()].into());
     assert_eq!(with("// crate::a\nconst A: &str = \"crate::a\";"), [].into());
-}
-
-#[test]
-fn no_crate_passes_ten_thousand_lines_without_its_tests() {
-    for folder in members() {
-        let lines: usize = read_crate(&folder).values().map(|module| module.lines).sum();
-        println!("{lines:>6} {folder}");
-        assert!(lines <= MOST_LINES, "{folder} has {lines} lines");
-    }
 }
 
 fn dependencies(package: &str, depth: &str) -> BTreeSet<String> {

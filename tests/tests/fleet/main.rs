@@ -34,6 +34,7 @@ mod rotation;
 mod services;
 mod sign_in;
 mod ssh;
+mod systemd;
 mod telemetry;
 mod theft;
 mod upgrade;

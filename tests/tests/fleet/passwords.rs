@@ -238,3 +238,19 @@ fn the_tools_work_for_anyone_without_a_fleet() {
     assert_ne!(derive("correct horse", "example.com.evil.test").ok(), first.ok());
     assert_eq!(run("stat -c '%a %s' .local/state/avouch/*").ok(), "600 32");
 }
+
+#[test]
+fn a_compromised_persons_local_password_is_refused_while_no_gateway_answers() {
+    let Standard { gw, ws1, db1, db1_agent, .. } = &with_passwords("");
+    db1.set_password("asmith", "stolen");
+    gw.admin("password reset alice; avouch password compromised alice");
+    db1_agent.wait_until_in_step();
+    gw.daemon.stop();
+    for is_agent_dead in [false, true] {
+        if is_agent_dead {
+            db1_agent.daemon.kill();
+        }
+        ssh(ws1, "asmith@db1", "OLD=stolen").fails();
+        assert!(ssh(ws1, "rescue@db1", "OLD=local").ok().contains("in as rescue"));
+    }
+}

@@ -59,7 +59,9 @@ fn logins_work_both_ways_at_every_step_and_the_old_wiring_leaves_no_trace() {
         wait_until("no certificate is shown", || {
             !ws1.sh("ssh-keyscan -c db1").stdout.contains("-cert-")
         });
-        assert!(gw.events_with(&[("kind", "alert")]).is_empty());
+        assert!(
+            gw.events_with(&[("kind", "alert")]).iter().all(|alert| alert["reason"] == "upgrade")
+        );
         for (agent, before) in agents.iter().zip(before) {
             agent.host.sh("avouch agent uninstall").ok();
             assert_eq!(settings(&agent.host), before);

@@ -45,13 +45,13 @@ pub async fn tend(store: &Store, served: Span) -> Result<(), StoreError> {
     Ok(())
 }
 
-/// The rules that name a host go with it, and only an officer takes a demand for a code away.
+/// The rules that name a host go with it. Only an officer takes away one that also holds something
+/// back on other hosts: by a code, by a request, or by sharing an account.
 fn carries_demand(directory: &Directory, host: &Host) -> bool {
     let named = Hosts::Named(host.name.clone());
-    directory
-        .rules
-        .values()
-        .any(|rule| rule.confirm.is_some() && rule.from == named && rule.to != named)
+    let mut leaving =
+        directory.rules.values().filter(|rule| rule.from == named && rule.to != named);
+    leaving.any(|rule| rule.confirm.is_some() || rule.approvers.is_some() || rule.shared.is_some())
 }
 
 fn take_steps(

@@ -14,7 +14,7 @@ use crate::{
     options::{ChangeOptions, Why},
     outcome::Outcome,
     page::Page,
-    scim::hold,
+    sync::hold,
 };
 
 #[derive(clap::Subcommand, Serialize, Deserialize)]

@@ -1,7 +1,7 @@
 //! SCIM as a source: a provider's users and groups become ours, by the steps of a sync.
 
 mod groups;
-pub(crate) mod hold;
+
 mod stored;
 mod users;
 
@@ -22,6 +22,7 @@ use crate::{
     changes::draft::Draft,
     options::ChangeOptions,
     outcome::{Outcome, counted},
+    sync::hold,
 };
 
 /// One request under a SCIM token.

@@ -11,10 +11,7 @@ use avouch_state::Settings;
 use avouch_store::Transaction;
 use serde_json::Value;
 
-use super::{
-    hold,
-    stored::{self, Stored},
-};
+use super::stored::{self, Stored};
 use crate::{
     actor::Actor,
     changes::{
@@ -23,6 +20,7 @@ use crate::{
     },
     lookup::SCIM,
     options::ChangeOptions,
+    sync::hold,
     sync::step::Wanted,
 };
 

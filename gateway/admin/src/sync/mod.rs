@@ -6,6 +6,7 @@
 //! It uses the gateway's store and not the caller's, so a halt stops root's sync too. Otherwise a
 //! person whose row was lost would be added again as active, and `reseal` would not lock them.
 
+pub(crate) mod hold;
 mod matching;
 mod plan;
 mod status;
@@ -41,7 +42,6 @@ use crate::{
     },
     options::ChangeOptions,
     outcome::{Layout, Outcome, counted},
-    scim::hold,
 };
 
 /// One transaction takes steps for this long, or until they have made so many changes.
@@ -172,7 +172,7 @@ impl AdminCall {
             );
         }
         if rows.is_empty() {
-            return Ok(Outcome::done("There is no source; add [ldap] to gateway.toml."));
+            return Ok(Outcome::done("No lock is held, and gateway.toml has no [ldap]."));
         }
         let fields =
             ["source", "started", "succeeded", "problem", "held", "left_out"].map(String::from);

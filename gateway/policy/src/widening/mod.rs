@@ -18,6 +18,9 @@ use crate::directory::{
     selector::{Accounts, Hosts},
 };
 
+/// Begins the ID of a member who is yet to come, and who may have an account anywhere.
+const STAND_IN: &str = "a member to come, number ";
+
 /// A directory before a change, and after it.
 #[derive(Clone)]
 struct Change {
@@ -113,7 +116,7 @@ impl Change {
             let groups: BTreeSet<_> =
                 self.rules().map(|rule| rule.group.as_ref()).chain([None]).collect();
             for (number, group) in groups.into_iter().enumerate() {
-                let Ok(person) = format!("{}{number}", routes::STAND_IN).parse::<PersonId>() else {
+                let Ok(person) = format!("{STAND_IN}{number}").parse::<PersonId>() else {
                     continue;
                 };
                 records.push(Person::new(person.clone(), Timestamp::default()).into());

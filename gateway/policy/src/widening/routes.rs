@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use avouch_protocol::{AccountName, HostName, PersonId};
 
-use super::Change;
+use super::{Change, STAND_IN};
 use crate::{
     decision::code_demanded,
     direct::meets_demands,
@@ -13,9 +13,6 @@ use crate::{
         records::{Host, Rule},
     },
 };
-
-/// Begins the ID of a member who is yet to come, and who may have an account anywhere.
-pub(super) const STAND_IN: &str = "a member to come, number ";
 
 /// The rules that lead one person into one host, on one side of a change.
 struct Side<'a> {
@@ -34,7 +31,8 @@ impl Change {
         let lost = lost.filter(|rule| rule.confirm.is_some() || rule.approvers.is_some());
         let concerned = gained.chain(lost).flat_map(|rule| self.after.every_host_among(&rule.to));
         let mut names = concerned.map(|host| &host.name).chain(changed);
-        !after.is_empty() && names.any(|name| self.route_gains(person, name, &before, &after))
+        let has_rules = !before.is_empty() || !after.is_empty();
+        has_rules && names.any(|name| self.route_gains(person, name, &before, &after))
     }
 
     fn route_gains(

@@ -4,8 +4,8 @@ use std::{net::IpAddr, sync::Arc};
 
 use avouch_limiter::Budget;
 use avouch_policy::{Host, SeenAddress};
-use avouch_protocol::{Id, Refusal, Span, SshName, inventory::Description, wire::Reply};
-use avouch_state::{Gateway, Presence, Presences, limits, warn};
+use avouch_protocol::{Id, Refusal, SshName, inventory::Description, wire::Reply};
+use avouch_state::{Gateway, Presence, Presences, limits};
 use avouch_store::{Event, StoreError, Transaction, Urgency};
 
 use super::call::{AgentCall, Answer};
@@ -69,35 +69,34 @@ impl AgentCall<'_, '_> {
             let others = self.directory.hosts_seen_at(&seen.address).filter(|it| it.id != old.id);
             others.take(MAX_FORMER_HOLDERS).try_for_each(|other| self.release_address(other))?;
         }
-        self.note_fault(fault)?;
-        if let Some(why) = unmade.map(printable) {
-            let name = &old.name;
-            let alert = Event::alert("account-not-made", format!("on {name}, {why}"));
-            let until = self.transaction.now + Span::minutes(60);
-            warn(
-                self.transaction,
-                name.as_str(),
-                Event { host: Some(name.clone()), ..alert },
-                until,
-            )?;
-        }
+        self.note_faults(fault.map(printable), unmade.map(printable))?;
         Ok(Reply::Done)
     }
 
-    fn note_fault(&mut self, fault: Option<String>) -> Result<(), StoreError> {
-        let fault = fault.map(printable);
+    /// Alerts what the host newly says of its wiring, and of the accounts that it has not made.
+    fn note_faults(
+        &mut self,
+        fault: Option<String>,
+        unmade: Option<String>,
+    ) -> Result<(), StoreError> {
         let key = self.host.id.to_string();
-        let mut presence: Presence = self.transaction.get(&key)?.unwrap_or_default();
-        if presence.fault == fault {
+        let known: Presence = self.transaction.get(&key)?.unwrap_or_default();
+        if known.fault == fault && known.unmade == unmade {
             return Ok(());
         }
-        if let Some(fault) = &fault {
-            let name = &self.host.name;
-            let alert = Event::alert("wiring", format!("the wiring of {name} is broken: {fault}"));
+        let name = &self.host.name;
+        let mut alerts = Vec::new();
+        if let Some(why) = fault.as_ref().filter(|_| known.fault != fault) {
+            alerts.push(Event::alert("wiring", format!("the wiring of {name} is broken: {why}")));
+        }
+        if let Some(why) = unmade.as_ref().filter(|_| known.unmade != unmade) {
+            alerts.push(Event::alert("account-not-made", format!("on {name}, {why}")));
+        }
+        for alert in alerts {
             let alert = Event { host: Some(name.clone()), ..alert };
             limits::alert_on_word_of(self.transaction, Some(name), alert)?;
         }
-        presence.fault = fault;
+        let presence = Presence { fault, unmade, ..known };
         self.transaction.put(&key, &presence, self.transaction.now + Presence::KEPT_FOR);
         Ok(())
     }

@@ -70,10 +70,6 @@ cases! {
 
     a_keys_command_added_later: case().later(KEYS_COMMAND).by_ticket_and_key();
 
-    an_authority_and_both_commands: with_certificates(&format!("{TEAMS}\n{KEYS_COMMAND}"))
-        .same("ssh -i other asmith@db1 id -un", "asmith")
-        .by_ticket_and_key();
-
     an_authority_for_git_alone: by_git_certificate(with_certificates(GITLAB));
 
     an_authority_for_git_alone_added_later: by_git_certificate(with_certificates("").later(GITLAB));

@@ -36,11 +36,12 @@ fn a_retired_persons_account_stays_shut_without_its_link_until_it_is_released() 
 }
 
 #[test]
-fn a_lock_shuts_an_account_that_apply_took_away_until_an_unlock_or_a_link_to_someone_else() {
+fn a_lock_shuts_an_account_that_apply_took_away_until_an_unlock_or_a_release() {
     let Standard { gw, ws1, .. } = with_key();
     gw.host.script("avouch apply -").stdin("[people.bob]\n").run().ok();
     by_key(&ws1).ok();
-    for opening in ["user unlock alice", "user link bob asmith@db1"] {
+    for opening in ["user unlock alice", "user link bob asmith@db1; avouch user release asmith@db1"]
+    {
         gw.admin("user lock alice --wait");
         by_key(&ws1).fails_with("locked out");
         gw.admin(opening);

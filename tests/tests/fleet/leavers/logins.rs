@@ -35,7 +35,7 @@ fn revoking_a_stolen_laptop_ends_its_logins_and_those_made_from_them() {
     wait_for_end(&db2, 602);
     ws1.sh_as("alice", &format!("{SHARED} db1 true")).fails();
     gw.wait_for_event(&[("kind", "logout"), ("host", "db2"), ("reason", "host-revoked")]);
-    gw.wait_for_event(&[("kind", "refused"), ("origin", "asmith@db1"), ("reason", "login-ended")]);
+    gw.wait_for_event(&[("kind", "refused"), ("port", "db1:uid:2000"), ("reason", "login-ended")]);
     assert!(sleeps(&db2, 603));
 }
 

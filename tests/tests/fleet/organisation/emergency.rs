@@ -20,8 +20,7 @@ fn enters(fleet: &Standard, place: &str) -> bool {
 #[test]
 fn an_emergency_certificate_works_only_in_an_outage_whichever_way_sshd_trusts_it() {
     let command = "AuthorizedKeysCommand /bin/true\nAuthorizedKeysCommandUser root\n";
-    let both = format!("{command}TrustedUserCAKeys /etc/ssh/ssh_host_ed25519_key.pub\n");
-    for (site, kind) in [("", "ed25519"), (command, "ecdsa"), (&both, "rsa")] {
+    for (site, kind) in [("", "ed25519"), (command, "ecdsa"), ("", "rsa")] {
         let fleet = standard();
         let Standard { gw, db1, db1_agent, .. } = &fleet;
         db1.write("/etc/ssh/sshd_config.d/site.conf", site);
@@ -76,10 +75,11 @@ fn a_revocation_or_a_lock_on_its_holder_ends_an_emergency_certificate_for_good()
         .sh(&format!("echo sk-ssh-ed25519@openssh.com $( ({blob}) | base64 -w 0) >token.pub"))
         .ok();
     assert!(
-        gw.admin("emergency issue token.pub --to '*' --as root | ssh-keygen -Lf -")
+        gw.admin("user add bob; avouch emergency issue token.pub --to '*' --as root --user bob | ssh-keygen -Lf -")
             .contains("ED25519-SK-CERT")
     );
     for (file, why) in [("spare", "private key"), ("spare-cert.pub", "one OpenSSH public key")] {
-        gw.try_admin(&format!("emergency issue {file} --to db1 --as root")).fails_with(why);
+        gw.try_admin(&format!("emergency issue {file} --to db1 --as root --user bob"))
+            .fails_with(why);
     }
 }

@@ -94,3 +94,16 @@ fn the_plugin_takes_the_place_of_none_of_the_sites_modules() {
     }
     assert!(!db1.syslog().contains("an auth line must"));
 }
+
+#[test]
+fn a_root_shell_ends_with_its_grant_though_another_rule_allows_the_login() {
+    let Standard { gw, ws1, db1, .. } = &with_sudo();
+    let plain = ws1.spawn_as("alice", "plain", "exec ssh -S none db1 'echo in; sleep 600'");
+    let root = ws1.spawn_as("alice", "root", "exec ssh -S none db1 'sudo id -un; sudo sleep 601'");
+    plain.wait_for_log("in");
+    root.wait_for_log("root");
+    gw.admin("rule remove 2");
+    root.wait();
+    wait_until("sudo's command has ended", || !db1.sh("pgrep -xf 'sleep 601'").succeeded());
+    assert!(plain.is_running());
+}

@@ -68,7 +68,7 @@ os.open('/mnt/file', os.O_RDONLY); os.execv('/bin/true', ['true'])";
 
 #[test]
 fn a_module_that_cannot_load_lets_no_ticket_in_whichever_way_sshd_trusts_it() {
-    let taken = "AuthorizedKeysCommand /bin/true\nAuthorizedKeysCommandUser root\nTrustedUserCAKeys /etc/ssh/ssh_host_ed25519_key.pub\n";
+    let taken = "AuthorizedKeysCommand /bin/true\nAuthorizedKeysCommandUser root\n";
     for site in ["", taken] {
         let fleet = standard();
         let Standard { gw, ws1, db1, db1_agent, .. } = &fleet;

@@ -184,6 +184,7 @@ fn the_first_releases_packages_are_upgraded_under_logins_one_machine_at_a_time()
         assert!(open.is_running());
         let kinds = gw.sh("avouch audit verify >&2; avouch audit export").json_lines();
         let count = |kind: &str| kinds.iter().filter(|it| it["kind"] == kind).count();
-        assert_eq!((count("enroll"), count("alert")), (2, 0));
+        let advice = kinds.iter().filter(|event| event["reason"] == "upgrade").count();
+        assert_eq!((count("enroll"), count("alert"), advice), (2, 1, 1));
     }
 }

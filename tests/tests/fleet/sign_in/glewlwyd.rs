@@ -80,7 +80,7 @@ fn glewlwyd_signs_people_in_to_a_laptop_and_to_the_console_where_a_request_is_ap
     let fleet = Fleet::new();
     let idp = start_glewlwyd(&fleet);
     let site = Site::around(fleet, idp, "issuer = 'https://idp:4593/api/oidc'");
-    site.gw.admin("group add dba; avouch group add security; avouch role add --group security auditor --signed-in");
+    site.gw.admin("group add dba --from-provider; avouch group add security --from-provider; avouch role add --group security auditor --signed-in");
     site.gw.admin(
         "rule add --signed-in --to db1 --group dba --as asmith --on-request --approvers security",
     );

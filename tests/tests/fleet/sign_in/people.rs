@@ -74,7 +74,7 @@ fn a_name_alone_takes_no_one_over_and_claims_move_only_the_groups_that_they_gave
 fn a_sign_in_finds_a_sources_person_by_its_id_or_by_name_and_mail_together() {
     let site = Site::new("domain = 'corp.test'");
     let scim = site.scim();
-    for (name, id) in [("ann", "a-1"), ("bob", "b-1")] {
+    for (name, id) in [("ann", Some("a-1")), ("bob", None)] {
         scim.ok("POST Users", json!({ "userName": format!("{name}@corp.test"), "externalId": id }));
     }
     let bob = json!({ "sub": "2", "preferred_username": "bob@corp.test" });
@@ -83,9 +83,11 @@ fn a_sign_in_finds_a_sources_person_by_its_id_or_by_name_and_mail_together() {
     site.login(&bob).fails_with("avouch user bind");
     site.login(&with(bob.clone(), json!({ "email": "bob@corp.test", "email_verified": false })))
         .fails();
-    assert!(
-        site.login(&with(bob, json!({ "email": "Bob@corp.test" }))).ok().contains("You are bob")
-    );
+    site.login(&with(bob.clone(), json!({ "email": "bob@corp.test" }))).fails();
+    let verified = |mail: &str| json!({ "email": mail, "email_verified": true });
+    assert!(site.login(&with(bob, verified("Bob@corp.test"))).ok().contains("You are bob"));
+    let other = json!({ "sub": "3", "preferred_username": "ann@corp.test" });
+    site.login(&with(other, verified("ann@corp.test"))).fails_with("another ID");
     let ann = json!({ "sub": "1", "oid": "a-1", "preferred_username": "other@corp.test" });
     assert!(site.login(&ann).ok().contains("You are ann"));
 }
@@ -94,7 +96,7 @@ fn a_sign_in_finds_a_sources_person_by_its_id_or_by_name_and_mail_together() {
 fn a_source_takes_over_what_a_sign_in_made_but_no_person_by_their_own_choice_of_name() {
     let site = Site::new("[scim]\nadopt = true");
     let scim = site.scim();
-    site.login(&with(alice(), json!({ "email": "alice@corp.test" }))).ok();
+    site.login(&with(alice(), json!({ "email": "alice@corp.test", "email_verified": true }))).ok();
     let user = |mail: &str| json!({ "userName": "alice", "emails": [{ "value": mail }] });
     assert_eq!(scim.call("POST Users", user("someone@corp.test")).0, 409);
     scim.ok("POST Users", user("alice@corp.test"));

@@ -9,7 +9,8 @@ fn a_laptop_goes_from_login_through_a_request_to_sudo_and_the_login_ends_on_time
     let site = Site::new("");
     site.db1.sh("avouch agent install --sudo").ok();
     site.laptop.add_account("bob", 1001);
-    site.gw.admin("group add dba; avouch group add leads; avouch group link dba db1 --create");
+    site.gw.admin("group add dba --from-provider; avouch group add leads --from-provider");
+    site.gw.admin("group link dba db1 --create");
     site.gw
         .admin("rule add --signed-in --to db1 --group dba --sudo --on-request --approvers leads");
     site.login(&json!({ "sub": "1", "preferred_username": "alice", "groups": ["dba", "leads"] }))

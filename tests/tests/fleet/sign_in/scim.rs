@@ -170,9 +170,24 @@ fn a_scim_token_does_nothing_else_and_many_locks_wait_for_an_officer() {
     scim.add("Groups", json!({ "displayName": "all", "members": Vec::from_iter(users.iter().map(|it| json!({ "value": it }))) }));
     site.gw.admin("group link all db1; avouch group unlink all db1");
     let delete = |id: &String| scim.call(&format!("DELETE Users/{id}"), json!({})).0;
-    assert_eq!(Vec::from_iter(users.iter().map(delete)), [204, 204, 204, 204, 204, 503, 503]);
+    assert_eq!(Vec::from_iter(users.iter().map(delete)), [204; 7]);
     site.gw.wait_for_event(&[("reason", "sync-held")]);
     assert_eq!(site.shown("user show p6")["standing"], "active");
+    assert_eq!(
+        site.gw.try_admin("source status --json").stdout.matches(r#""held":["p5","p6"]"#).count(),
+        1
+    );
     site.gw.admin("sync --force");
-    assert_eq!(Vec::from_iter(users[5..].iter().map(delete)), [204, 204]);
+    assert_eq!(site.shown("user show p6")["standing"], "locked");
+}
+
+#[test]
+fn a_leaver_is_locked_whatever_else_is_wrong_with_the_call() {
+    let site = Site::new("");
+    let scim = site.scim();
+    site.gw.admin("user add taken");
+    let id = scim.add("Users", json!({ "userName": "ann" }));
+    let (status, _) =
+        scim.call(&format!("PUT Users/{id}"), json!({ "userName": "taken", "active": false }));
+    assert_eq!(site.shown("user show ann")["standing"], "locked", "{status}");
 }

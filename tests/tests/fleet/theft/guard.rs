@@ -64,7 +64,7 @@ fn a_gateway_that_holds_the_real_keys_and_lies_makes_no_login_on_a_guarded_host(
     wait_until("db1 has told of root's password", || {
         gw.try_admin("password enable db1 --emergency root").succeeded()
     });
-    gw.admin("emergency issue mine.pub --to db1 --as root >mine-cert.pub");
+    gw.admin("emergency issue mine.pub --to db1 --as root --user mallory >mine-cert.pub");
     let password = gw.admin("password reset alice");
     fleet.ws1_agent.wait_until_in_step();
     db1_agent.wait_until_in_step();

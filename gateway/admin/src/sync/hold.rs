@@ -47,7 +47,7 @@ fn is_active(person: &Person) -> bool {
 
 /// Counts the person's lock, or says that it must wait. Only someone who has held an account has
 /// anything to lose, so only they count.
-pub(super) fn must_wait(
+pub(crate) fn must_wait(
     transaction: &mut Transaction<'_>,
     person: &Person,
 ) -> Result<bool, StoreError> {
@@ -72,7 +72,7 @@ pub(super) fn must_wait(
 }
 
 /// Locks all who wait, and gives how many they were.
-pub(super) fn lock_held(draft: &mut Draft) -> usize {
+pub(crate) fn lock_held(draft: &mut Draft) -> usize {
     let directory = draft.directory.clone();
     let all: Vec<_> = held(&directory).filter_map(Wanted::disabled).collect();
     for wanted in &all {
@@ -82,7 +82,7 @@ pub(super) fn lock_held(draft: &mut Draft) -> usize {
 }
 
 /// Lets the rest of this wave of locks go through.
-pub(super) fn release(transaction: &mut Transaction<'_>) {
+pub(crate) fn release(transaction: &mut Transaction<'_>) {
     transaction.put("", &Locks { is_released: true, ..Locks::default() }, transaction.now + QUIET);
 }
 

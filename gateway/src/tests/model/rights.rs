@@ -1,0 +1,304 @@
+//! Who may do what in a [`World`], worked out slowly and from the manual alone.
+
+use std::collections::BTreeSet;
+
+use super::world::{Login, Name, NamedBy, Origin, Place, Rule, SIGNED_IN, World};
+
+/// What the links say of one account.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Owner {
+    pub(super) person: Name,
+    pub(super) receives: bool,
+    pub(super) starts: bool,
+    pub(super) unattended: bool,
+    /// Its link names this one host.
+    pub(super) is_named: bool,
+}
+
+/// A login that the rules allow.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Allowed {
+    pub(super) sudo: bool,
+    pub(super) needs_code: bool,
+}
+
+impl World {
+    pub(super) fn is_shared(&self, place: Place) -> bool {
+        self.rules
+            .iter()
+            .any(|rule| rule.shared == Some(place.account) && self.is_among(place.host, rule.to))
+    }
+
+    /// An exact link outranks patterns and groups.
+    pub(super) fn owner(&self, place: Place) -> Option<Owner> {
+        let exact = self.links.get(&(place.account, place.host));
+        let is_here = |(account, hosts): &(Name, Name)| {
+            *account == place.account && self.is_among(place.host, hosts)
+        };
+        let all: Vec<_> =
+            self.links.iter().filter(|(key, _)| is_here(key)).map(|(_, link)| link).collect();
+        let links = exact.map_or(all, |link| vec![link]);
+        let Some(first) = links.first() else { return self.owner_by_group(place) };
+        let starts = links.iter().any(|link| link.vouch) && !self.is_shared(place);
+        let unattended = links.iter().any(|link| link.unattended);
+        Some(Owner {
+            person: first.person,
+            receives: true,
+            starts,
+            unattended,
+            is_named: exact.is_some(),
+        })
+    }
+
+    fn owner_by_group(&self, place: Place) -> Option<Owner> {
+        let (&name, person) = self.people.get_key_value(place.account)?;
+        let links = self.links_by_group(name, place.host);
+        if links.is_empty() || self.is_shared(place) {
+            return None;
+        }
+        let appeared = self.hosts[place.host].accounts.get(name);
+        let receives = match (person.named_by, appeared) {
+            // The host has made it for them.
+            (_, None) => true,
+            (NamedBy::Officer, _) => true,
+            (NamedBy::Source(named), Some(appeared)) => person.was_listed || *appeared > named,
+            (NamedBy::SignIn, _) => person.was_listed,
+        };
+        let starts = links.iter().any(|(_, link)| link.vouch)
+            && (receives || person.named_by != NamedBy::SignIn);
+        let is_named = self.group_links.iter().any(|((group, hosts), link)| {
+            *hosts == place.host && link.vouch && self.is_member(name, group)
+        });
+        (receives || starts).then_some(Owner {
+            person: name,
+            receives,
+            starts,
+            unattended: false,
+            is_named,
+        })
+    }
+
+    /// A lock shuts every account that the person holds or has held, but for root's.
+    pub(super) fn is_shut(&self, place: Place) -> bool {
+        if let Some(link) =
+            self.links.get(&(place.account, place.host)).filter(|link| !link.awaits_release)
+        {
+            return !self.is_active(link.person);
+        }
+        let by_links = self.links.iter().filter(|((account, hosts), _)| {
+            *account == place.account && self.is_among(place.host, hosts)
+        });
+        let former =
+            self.have_held.iter().filter(|(_, held)| *held == place).map(|(person, _)| *person);
+        let mut holders = by_links
+            .map(|(_, link)| link.person)
+            .chain(self.owner(place).map(|owner| owner.person))
+            .chain(former);
+        holders.any(|person| !self.is_active(person))
+    }
+
+    /// Who may start a login from there.
+    pub(super) fn person_at(&self, origin: Origin) -> Option<Name> {
+        let person = match origin {
+            Origin::SignIn(person) => person,
+            Origin::Host(place) => {
+                let exists = self.places().contains(&place);
+                self.owner(place)
+                    .filter(|owner| exists && owner.starts && !self.is_shut(place))?
+                    .person
+            }
+        };
+        self.is_active(person).then_some(person)
+    }
+
+    fn comes_from(&self, origin: Origin, from: Name) -> bool {
+        match origin {
+            Origin::Host(place) => self.is_among(place.host, from),
+            Origin::SignIn(_) => from == SIGNED_IN,
+        }
+    }
+
+    pub(super) fn is_for(&self, rule: &Rule, person: Name) -> bool {
+        rule.who.is_none_or(|who| who == person || self.is_member(person, who))
+    }
+
+    fn is_own(&self, person: Name, place: Place) -> bool {
+        self.owner(place).is_some_and(|owner| owner.person == person && owner.receives)
+    }
+
+    /// Whether or not they are on request.
+    fn rules_into(&self, person: Name, place: Place) -> Vec<&Rule> {
+        let opens = |rule: &Rule| {
+            rule.shared.map_or(self.is_own(person, place), |shared| shared == place.account)
+        };
+        self.rules
+            .iter()
+            .filter(|rule| {
+                self.is_for(rule, person) && self.is_among(place.host, rule.to) && opens(rule)
+            })
+            .collect()
+    }
+
+    fn holds(&self, rule: &Rule, person: Name, host: Name) -> bool {
+        let approved = |request: &super::world::Request| {
+            (request.person, request.rule, request.host) == (person, rule.id, host)
+                && request.approved_until.is_some()
+        };
+        !rule.on_request || self.requests.iter().any(approved)
+    }
+
+    /// Grants add up, and a demand for a code holds from every origin.
+    pub(super) fn allows(&self, origin: Origin, to: Place) -> Option<Allowed> {
+        let person = self.person_at(origin)?;
+        let mut rules = self.rules_into(person, to);
+        rules.retain(|rule| self.holds(rule, person, to.host));
+        let needs_code = rules.iter().any(|rule| rule.confirm);
+        rules.retain(|rule| self.comes_from(origin, rule.from));
+        let can_give_code = matches!(origin, Origin::Host(_));
+        let is_open =
+            self.places().contains(&to) && !self.is_shut(to) && (can_give_code || !needs_code);
+        (is_open && !rules.is_empty())
+            .then(|| Allowed { sudo: rules.iter().any(|rule| rule.sudo), needs_code })
+    }
+
+    /// Neither a key in a made account nor an Avouch password skips a request or a code.
+    fn opens_without_ticket(&self, person: Name, to: Place) -> bool {
+        let rules = self.rules_into(person, to);
+        let (held, waiting): (Vec<&Rule>, Vec<&Rule>) =
+            rules.iter().partition(|rule| self.holds(rule, person, to.host));
+        let is_not_needed = |asked: &&Rule| {
+            held.iter().any(|rule| {
+                rule.on_request
+                    || rule.from == asked.from
+                    || (rule.from == "*" && asked.from != SIGNED_IN)
+            })
+        };
+        self.is_own(person, to)
+            && !self.is_shut(to)
+            && waiting.iter().all(is_not_needed)
+            && !held.iter().any(|rule| rule.confirm)
+    }
+
+    /// A key in any other account is the host's own affair, unless a lock shuts that.
+    pub(super) fn takes_key(&self, to: Place) -> bool {
+        if to.account != "cy" {
+            return !self.is_shut(to);
+        }
+        self.links_by_group("cy", to.host).iter().any(|(_, link)| link.keys)
+            && self.opens_without_ticket("cy", to)
+    }
+
+    /// Only bob has one, and the hosts of `env=prod` check it.
+    pub(super) fn takes_password(&self, to: Place) -> bool {
+        self.hosts[to.host].is_prod && self.is_active("bob") && self.opens_without_ticket("bob", to)
+    }
+
+    /// A role must name the host, and each origin that the login came through.
+    pub(super) fn is_officer(&self, origin: Origin, came_through: &[Origin]) -> bool {
+        let Some(person) = self.person_at(origin) else { return false };
+        let has_role = |origin: &Origin| {
+            self.roles.iter().any(|(who, from)| {
+                (*who == person || self.is_member(person, who)) && self.comes_from(*origin, from)
+            })
+        };
+        let is_named = match origin {
+            Origin::Host(place) => self.owner(place).is_some_and(|owner| owner.is_named),
+            Origin::SignIn(_) => true,
+        };
+        is_named && has_role(&origin) && came_through.iter().all(has_role)
+    }
+
+    /// The hosts whose names a sign-in learns.
+    pub(super) fn hosts_known_to(&self, person: Name) -> BTreeSet<Name> {
+        let could_open = |place: &Place| {
+            self.rules_into(person, *place).iter().any(|rule| rule.from == SIGNED_IN)
+        };
+        self.places().into_iter().filter(could_open).map(|place| place.host).collect()
+    }
+
+    /// Whether the login would still be allowed, by itself.
+    pub(super) fn stands(&self, login: &Login) -> bool {
+        let Some(from) = login.from else {
+            return self.makes_account(login.to.host) && self.takes_key(login.to);
+        };
+        let is_there = |origin: &Origin| match origin {
+            Origin::Host(place) => self.is_up(place.host),
+            Origin::SignIn(person) => self.people[person].signed_in_until.is_some(),
+        };
+        login.earlier.iter().map(|(_, origin)| origin).chain([&from]).all(is_there)
+            && self.person_at(from) == Some(login.person)
+            && self
+                .allows(from, login.to)
+                .is_some_and(|allowed| !allowed.needs_code && (allowed.sudo || !login.used_sudo))
+    }
+
+    /// Whether the person could be whoever is at `place`: by today's rules, or by where logins have been.
+    pub(super) fn could_act_at(&self, person: Name, place: Place) -> bool {
+        let mut held: BTreeSet<_> = self
+            .places()
+            .into_iter()
+            .filter(|place| self.owner(*place).is_some_and(|owner| owner.person == person))
+            .collect();
+        loop {
+            let before = held.len();
+            let mut reached = Vec::new();
+            for origin in held.iter().copied().map(Origin::Host).chain([Origin::SignIn(person)]) {
+                reached.extend(
+                    self.places()
+                        .into_iter()
+                        .filter_map(|to| Some((to, self.allows(origin, to)?.sudo))),
+                );
+            }
+            for login in &self.history {
+                if login.person == person
+                    || matches!(login.from, Some(Origin::Host(from)) if held.contains(&from))
+                {
+                    reached.push((login.to, login.used_sudo));
+                }
+            }
+            for (to, sudo) in reached {
+                let is_root = sudo || to.account == "root";
+                held.extend(
+                    self.all_places()
+                        .into_iter()
+                        .filter(|place| *place == to || (is_root && place.host == to.host)),
+                );
+            }
+            if held.len() == before {
+                return held.contains(&place);
+            }
+        }
+    }
+
+    /// All that anyone may do, a line each.
+    pub(super) fn rights(&self) -> BTreeSet<String> {
+        let mut rights = BTreeSet::new();
+        let mut note = |has: bool, right: String| rights.extend(has.then_some(right));
+        let signing_in = self.people.keys().map(|person| Origin::SignIn(person));
+        for origin in self.places().into_iter().map(Origin::Host).chain(signing_in) {
+            let Some(person) = self.person_at(origin) else { continue };
+            note(self.is_officer(origin, &[]), format!("{person} is an officer at {origin:?}"));
+            for to in self.places() {
+                let Some(allowed) = self.allows(origin, to) else { continue };
+                let way = format!("{person} goes from {origin:?} to {to}");
+                note(allowed.sudo, format!("{way}, with sudo"));
+                note(!allowed.needs_code, format!("{way}, with no code"));
+                note(true, way);
+            }
+        }
+        for place in self.places() {
+            note(self.takes_key(place), format!("a key opens {place}"));
+            note(self.takes_password(place), format!("a password opens {place}"));
+            if let Some(owner) = self.owner(place) {
+                let person = owner.person;
+                note(owner.receives, format!("{place} is {person}'s"));
+                note(owner.starts, format!("{place} vouches for {person}"));
+                note(
+                    owner.starts && owner.unattended,
+                    format!("{place} vouches for {person}'s services"),
+                );
+            }
+        }
+        rights
+    }
+}

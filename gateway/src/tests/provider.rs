@@ -1,0 +1,47 @@
+//! An identity provider, played by hand: its sign-ins and its SCIM calls.
+
+use anyhow::{Context, Result};
+use avouch_admin::{Actor, ScimCall, ScimChange, sign_ins};
+use avouch_policy::Rank;
+use avouch_protocol::{Id, PersonId, PublicKey, SigningKey};
+use avouch_sources::{oidc::Identity, scim::Kind};
+use serde_json::Value;
+
+use super::rig::Rig;
+
+/// Settings under which the gateway takes sign-ins. More lines of `[oidc]` may follow.
+pub(crate) const OIDC: &str = "
+    [oidc]
+    issuer = 'https://id.invalid'
+    client_id = 'avouch'
+    client_secret_file = '/dev/null'
+";
+
+/// What a laptop holds.
+pub(crate) struct SignIn {
+    pub(crate) person: PersonId,
+    pub(crate) key: PublicKey,
+    pub(crate) token: String,
+}
+
+impl Rig {
+    /// `earlier` is the holder of the sign-in that this one renews.
+    pub(crate) async fn sign_in(&self, claims: &Value, earlier: Option<Actor>) -> Result<SignIn> {
+        let gateway = &self.gateway;
+        let settings = gateway.settings.oidc.as_ref().unwrap();
+        let identity = Identity::of(claims.as_object().unwrap(), settings)?;
+        let place = Id::random().to_string();
+        let key = SigningKey::generate().public();
+        let from = || "192.0.2.1".parse().unwrap();
+        sign_ins::welcome(gateway, identity, from(), Some(place.clone())).await?;
+        let begun = sign_ins::begin(gateway, (place, key), earlier, from()).await?;
+        let (person, _, token) = begun.context("the sign-in is not complete")?;
+        Ok(SignIn { person, key, token })
+    }
+
+    pub(crate) async fn scim(&self, kind: Kind, change: ScimChange) -> Result<Value> {
+        let actor = Actor::avouch().by_way_of("token scim", Rank::Scim);
+        let call = ScimCall::new(self.gateway.clone(), actor, String::new()).await?;
+        Ok(call.change(kind, change).await?.unwrap_or_default())
+    }
+}
