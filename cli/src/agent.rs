@@ -29,6 +29,9 @@ pub(crate) enum Command {
         /// Also wire ssh, sshd and PAM, and have systemd start the agent
         #[arg(long)]
         install: bool,
+        /// With --install, also let rules give forwarded logins sudo on this host
+        #[arg(long, requires = "install")]
+        sudo: bool,
     },
     /// Wire ssh, sshd and PAM to the agent
     Install {
@@ -38,6 +41,9 @@ pub(crate) enum Command {
         /// Also let rules give forwarded logins sudo on this host
         #[arg(long)]
         sudo: bool,
+        /// Take back --sudo
+        #[arg(long, conflicts_with = "sudo")]
+        no_sudo: bool,
         /// Show the changes as a diff, and make none
         #[arg(long)]
         dry_run: bool,
@@ -58,7 +64,7 @@ pub(crate) fn run(context: &mut Context, command: Command) -> Result<ExitCode> {
     let dirs = &context.dirs;
     let runtime = || Builder::new_current_thread().enable_all().build();
     let outcome = match command {
-        Command::Enroll { token, name, install } => {
+        Command::Enroll { token, name, install, sudo } => {
             // Parsed here, since the command line's own errors would quote it.
             let token: Token = if token == "-" { read_input()? } else { token }.parse()?;
             let name = daemon::block_on(
@@ -69,8 +75,11 @@ pub(crate) fn run(context: &mut Context, command: Command) -> Result<ExitCode> {
             let next = match install {
                 true => {
                     lines.extend(
-                        avouch_agent::install(dirs, false)
-                            .context("the host is enrolled, but not wired")?,
+                        avouch_wiring::install(
+                            dirs,
+                            Extras { passwords: false, sudo: sudo.then_some(true) },
+                        )
+                        .context("the host is enrolled, but not wired")?,
                     );
                     start(dirs)?
                 }
@@ -78,13 +87,15 @@ pub(crate) fn run(context: &mut Context, command: Command) -> Result<ExitCode> {
             };
             Outcome::lines(lines, json!({ "host": name })).noting(next)
         }
-        Command::Install { passwords, sudo, dry_run: true } => {
-            report(avouch_wiring::preview_install(dirs, Extras { passwords, sudo })?)
+        Command::Install { passwords, sudo, no_sudo, dry_run } => {
+            let extras = Extras { passwords, sudo: (sudo || no_sudo).then_some(sudo) };
+            if dry_run {
+                report(avouch_wiring::preview_install(dirs, extras)?)
+            } else {
+                report(announced(dirs, avouch_wiring::install(dirs, extras)?))
+            }
         }
-        Command::Install { passwords, sudo, dry_run: false } => {
-            report(announced(dirs, avouch_wiring::install_with(dirs, Extras { passwords, sudo })?))
-        }
-        Command::Uninstall => report(announced(dirs, avouch_agent::uninstall(dirs)?)),
+        Command::Uninstall => report(announced(dirs, avouch_wiring::uninstall(dirs)?)),
         Command::Run => {
             let _telemetry = Telemetry::start("avouch-agent", LevelFilter::INFO);
             let run =

@@ -29,22 +29,17 @@ struct Proposal {
     installation: Installation,
 }
 
-/// What a host may agree to besides tickets. Each stays wired until [`uninstall`].
+/// What a host may agree to besides tickets. Later installs keep each.
 #[derive(Default, Clone, Copy)]
 pub struct Extras {
     /// Officers may turn on Avouch passwords.
     pub passwords: bool,
-    /// Rules may give sudo.
-    pub sudo: bool,
-}
-
-/// As [`install_with`], with no extra but perhaps `passwords`.
-pub fn install(dirs: &Dirs, passwords: bool) -> Result<Vec<String>> {
-    install_with(dirs, Extras { passwords, ..Extras::default() })
+    /// Whether rules may give sudo. Without a word, that stays as it is.
+    pub sudo: Option<bool>,
 }
 
 /// Wires whichever of ssh and sshd the host has, and PAM. Gives lines to tell the operator.
-pub fn install_with(dirs: &Dirs, extras: Extras) -> Result<Vec<String>> {
+pub fn install(dirs: &Dirs, extras: Extras) -> Result<Vec<String>> {
     let _lock = lock_if_enrolled(dirs)?;
     let Proposal { plan, notes, facts, installation } = propose(dirs, extras).context(UNCHANGED)?;
     upkeep::provide_links(dirs, &facts).context(UNCHANGED)?;
@@ -114,7 +109,8 @@ fn propose(dirs: &Dirs, Extras { passwords, sudo }: Extras) -> Result<Proposal> 
 
     let earlier = Installation::load(dirs)?;
     let is_current = earlier.as_ref().is_some_and(Installation::is_current);
-    let has_sudo = sudo || earlier.as_ref().is_some_and(|it| it.has_sudo);
+    let had_sudo = earlier.as_ref().is_some_and(|earlier| earlier.has_sudo);
+    let has_sudo = sudo.unwrap_or(had_sudo);
     let (record, trial) = earlier.map(|it| (it.pam, it.trial)).unwrap_or_default();
     let trial = Some(trial.map_or_else(avouch_pki::trial_ticket, Ok)?);
     let mut installation = Installation {
@@ -134,6 +130,8 @@ fn propose(dirs: &Dirs, Extras { passwords, sudo }: Extras) -> Result<Proposal> 
     pam::wire(dirs, &mut installation.pam, is_current, &mut plan)?;
     if has_sudo {
         sudo::wire(dirs, &mut plan).context("cannot wire sudo")?;
+    } else if had_sudo {
+        sudo::unwire(&mut plan);
     }
     plan.write(&paths::installation(dirs), frame::encode(&installation));
     client::write_names(dirs, &facts, &mut plan);

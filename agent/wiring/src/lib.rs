@@ -34,7 +34,7 @@ pub use self::{
         links::link_of,
         mend::mend,
     },
-    install::{Extras, install, install_with, preview_install, uninstall},
+    install::{Extras, install, preview_install, uninstall},
     program::Effective,
     record::{Facts, is_installed},
     upkeep::{Upkeep, ssh_host_key, watched_folders},

@@ -48,6 +48,7 @@ fn text(dirs: &Dirs) -> Result<String> {
 }
 
 pub(crate) fn wire(dirs: &Dirs, plan: &mut Plan) -> Result<()> {
+    check_no_sudo_rs()?;
     let visudo = program::find("visudo").context("this host has no sudo; install it first")?;
     check_site(&visudo)?;
     let (text, draft) = (text(dirs)?, tempfile::NamedTempFile::new()?);
@@ -67,9 +68,23 @@ pub(crate) fn unwire(plan: &mut Plan) {
 
 /// For `doctor`, and for the agent's own watch.
 pub(crate) fn examine(dirs: &Dirs) -> Result<()> {
+    check_no_sudo_rs()?;
     ensure!(fs::read_to_string(FILE).ok() == Some(text(dirs)?), "{FILE} is gone or changed");
     ensure!(plugin_path()?.exists(), "{} is gone", plugin_path()?.display());
     check_site(&program::find("visudo").context("sudo is gone")?)
+}
+
+/// sudo-rs reads the same files, beside sudo or in its place. It has no group plugins, and up to
+/// 0.2.8 it panics at our line, for root too.
+fn check_no_sudo_rs() -> Result<()> {
+    let version = program::find("sudo")
+        .and_then(|sudo| program::run(Command::new(sudo).arg("--version")).ok());
+    let stands_in = version.is_some_and(|version| version.starts_with("sudo-rs"));
+    ensure!(
+        !stands_in && program::find("sudo-rs").is_none(),
+        "this host has sudo-rs, which cannot read {FILE}; run `avouch agent install --no-sudo`"
+    );
+    Ok(())
 }
 
 /// sudo has room for one group plugin, and must read our folder.

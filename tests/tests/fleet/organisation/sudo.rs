@@ -107,3 +107,39 @@ fn a_root_shell_ends_with_its_grant_though_another_rule_allows_the_login() {
     wait_until("sudo's command has ended", || !db1.sh("pgrep -xf 'sleep 601'").succeeded());
     assert!(plain.is_running());
 }
+
+#[test]
+fn sudo_works_as_any_account_or_group() {
+    let Standard { gw, ws1, db1, .. } = &with_sudo();
+    db1.add_account("app", 3000);
+    let cases = [
+        ("-u app id -un", "app"),
+        ("-iu app id -un", "app"),
+        ("-u '\\#3000' id -un", "app"),
+        ("-g app id -gn", "app"),
+        ("-u nobody -g app id -gn", "app"),
+    ];
+    for (arguments, expected) in cases {
+        assert_eq!(ws1.sh_as("alice", &format!("ssh db1 sudo -n {arguments}")).ok(), expected);
+    }
+    assert_eq!(gw.events_with(&[("kind", "sudo"), ("person", "alice")]).len(), cases.len());
+    let ansible = "LC_ALL=C.UTF-8 ANSIBLE_PIPELINING=1 ansible all -i db1, --become --become-user app \
+        -m command -a 'id -un' </dev/null 2>&1 | cat";
+    assert!(ws1.sh_as("alice", ansible).ok().ends_with("app"));
+    db1.sh_as("asmith", "sudo -n -u app id").fails_with("password is required");
+}
+
+#[test]
+fn sudo_is_asked_for_at_enrolment_and_taken_back_by_no_sudo() {
+    let Standard { gw, fleet, .. } = &standard();
+    let db2 = fleet.host("db2");
+    let wired = "ls /etc/sudoers.d/zz-avouch /usr/lib/*/security/avouch_sudo.so";
+    db2.sh(&format!(
+        "avouch agent enroll {} --install --sudo; {wired}",
+        gw.admin("host invite db2")
+    ))
+    .ok();
+    db2.sh(&format!("avouch agent install; {wired}")).ok();
+    db2.sh("avouch agent install --no-sudo; avouch agent install").ok();
+    assert_eq!(db2.sh(wired).stdout, "");
+}
