@@ -36,8 +36,9 @@ struct Foothold<'a> {
 /// A breadth-first search, so that each place is found by its shortest way.
 struct Search<'a> {
     directory: &'a Directory,
-    /// Ways that logins have gone count too, though no rule may allow them any more.
-    follows_passages: bool,
+    /// For a search after one place: the hosts from which any way leads there. The ways that logins
+    /// have gone then count too, though no rule may allow them any more.
+    on_the_way: Option<HashSet<&'a HostName>>,
     waiting: VecDeque<Foothold<'a>>,
     passages: Vec<&'a Passage>,
     held: HashSet<(&'a HostName, &'a AccountName)>,
@@ -50,7 +51,7 @@ struct Search<'a> {
 
 /// What root on the host could enter. The search stops soon after it has found `most`.
 pub fn of_root<'a>(directory: &'a Directory, host: &'a Host, most: usize) -> Vec<Gain<'a>> {
-    let mut search = Search::new(directory, false);
+    let mut search = Search::new(directory, None);
     search.take_root(host, 0);
     while search.gains.len() < most && search.step() {}
     search.gains
@@ -62,7 +63,7 @@ pub fn could_act_at(directory: &Directory, person: &PersonId, place: &Address) -
     let Some(person) = directory.people.get(person).map(|known| &known.person) else {
         return false;
     };
-    let mut search = Search::new(directory, true);
+    let mut search = Search::new(directory, Some(hosts_leading_to(directory, &place.host)));
     for link in directory.links_of(person) {
         for host in directory.hosts_among(&link.accounts.hosts) {
             let decides = directory.deciding_link(&link.accounts.name, host);
@@ -86,11 +87,31 @@ pub fn could_act_at(directory: &Directory, person: &PersonId, place: &Address) -
     }
 }
 
+/// The host, and all from which some rules and passages lead there, whomever those are for.
+fn hosts_leading_to<'a>(directory: &'a Directory, goal: &HostName) -> HashSet<&'a HostName> {
+    let mut found = HashSet::new();
+    let mut waiting = Vec::from_iter(directory.hosts.get(goal));
+    let mut unused: Vec<_> = directory.rules.values().collect();
+    while let Some(host) = waiting.pop() {
+        if !found.insert(&host.name) {
+            continue;
+        }
+        for rule in unused.extract_if(.., |rule| host.is_among(&rule.to)) {
+            waiting.extend(directory.hosts_among(&rule.from));
+        }
+        let origins =
+            directory.passages_into(&host.name).filter_map(|passage| passage.from.as_ref());
+        waiting.extend(origins.filter_map(|from| directory.hosts.get(&from.host)));
+    }
+    found
+}
+
 impl<'a> Search<'a> {
-    fn new(directory: &'a Directory, follows_passages: bool) -> Self {
+    fn new(directory: &'a Directory, on_the_way: Option<HashSet<&'a HostName>>) -> Self {
         Self {
             directory,
-            follows_passages,
+            on_the_way,
+
             waiting: VecDeque::new(),
             passages: Vec::new(),
             held: HashSet::new(),
@@ -109,7 +130,7 @@ impl<'a> Search<'a> {
         }
         let Some(Foothold { host, account, hops }) = self.waiting.pop_front() else { return false };
         let directory = self.directory;
-        if self.follows_passages && !self.rooted.contains(&host.name) {
+        if self.on_the_way.is_some() && !self.rooted.contains(&host.name) {
             let began_here = |passage: &&Passage| {
                 passage.from.as_ref().is_some_and(|from| from.account == account.name)
             };
@@ -142,7 +163,7 @@ impl<'a> Search<'a> {
     fn follow_rule(&mut self, origin: Origin<'_>, person: &'a PersonId, rule: &'a Rule, hops: u32) {
         let service = &rule.service;
         for host in self.directory.hosts_among(&rule.to) {
-            if self.rooted.contains(&host.name) {
+            if self.rooted.contains(&host.name) || self.is_aside(host) {
                 continue;
             }
             let proposed = ProposedLogin::at_best(origin, host, service);
@@ -166,6 +187,10 @@ impl<'a> Search<'a> {
         }
     }
 
+    fn is_aside(&self, host: &Host) -> bool {
+        self.on_the_way.as_ref().is_some_and(|hosts| !hosts.contains(&host.name))
+    }
+
     fn follow_passage(&mut self, passage: &'a Passage) {
         let Some(host) = self.directory.hosts.get(&passage.to.host) else { return };
         if passage.had_root {
@@ -176,7 +201,7 @@ impl<'a> Search<'a> {
     }
 
     fn take(&mut self, host: &'a Host, name: &'a AccountName, hops: u32) {
-        if !self.held.insert((&host.name, name)) {
+        if self.is_aside(host) || !self.held.insert((&host.name, name)) {
             return;
         }
         let account = self.directory.presumed(name, host);
@@ -188,14 +213,14 @@ impl<'a> Search<'a> {
 
     /// Root has the host's key, and so can say that anyone is logged in there.
     fn take_root(&mut self, host: &'a Host, hops: u32) {
-        if !self.rooted.insert(&host.name) {
+        if self.is_aside(host) || !self.rooted.insert(&host.name) {
             return;
         }
         let directory = self.directory;
         for link in directory.links_on(host).into_iter().filter(|link| link.vouch) {
             self.take(host, &link.accounts.name, hops);
         }
-        if self.follows_passages {
+        if self.on_the_way.is_some() {
             self.passages.extend(directory.passages_from(&host.name));
         }
     }

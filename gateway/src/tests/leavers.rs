@@ -262,3 +262,13 @@ async fn a_shut_account_stays_shut_on_the_next_host_of_the_name() {
         assert!(admits(&rig, &mut db1, account("alice")).await, "{link}");
     }
 }
+
+#[tokio::test]
+async fn leaving_a_group_does_not_make_the_gateway_forget_an_earlier_link() {
+    let rig = Rig::new("").await;
+    let mut db1 = rig.host("db1").await;
+    rig.admin("user add alice; user link alice alice@db1; user unlink alice alice@db1").await;
+    rig.admin("rule add --from db1 --to db1 --as alice; group add ops; group link ops db1").await;
+    rig.admin(&format!("{LOCK}; group join ops alice; group leave ops alice")).await;
+    assert!(!admits(&rig, &mut db1, account("alice")).await);
+}

@@ -3,7 +3,9 @@
 use std::collections::BTreeMap;
 
 use avouch_policy::{Endings, ForwardedLogin, Hop, Review, Voucher};
-use avouch_protocol::{Account, Address, Id, Refusal, Span, report::Method, view::Ending};
+use avouch_protocol::{
+    Account, Address, Id, Refusal, Span, assertion::Assertion, frame, report::Method, view::Ending,
+};
 use avouch_store::{Event, Kind, StoreError, Transaction, state};
 use serde::{Deserialize, Serialize};
 
@@ -45,7 +47,7 @@ pub fn forget(transaction: &mut Transaction<'_>, id: u64) {
     transaction.delete::<ForwardedLogin>(&id.to_string());
 }
 
-/// For a login on `target` that only the audit remembers. Any code that it needed was given.
+/// For a login on `target` that only the audit remembers.
 pub fn from_audit(
     transaction: &mut Transaction<'_>,
     login: Event,
@@ -53,6 +55,8 @@ pub fn from_audit(
 ) -> Result<Option<ForwardedLogin>, StoreError> {
     let Some((origin, vouch)) = voucher_of(transaction, &login)? else { return Ok(None) };
     let earlier = way_through(transaction, vouch.cause)?;
+    let assertion =
+        vouch.assertion.as_ref().and_then(|proof| frame::decode::<Assertion>(&proof.bytes).ok());
     // Whether an account is a system one was checked at the time, and does not change.
     let account = |name, uid| Account { name, uid, system: false };
     let build = || {
@@ -60,7 +64,8 @@ pub fn from_audit(
         Some(ForwardedLogin {
             caller: vouch.origin.zip(vouch.uid).map(|(origin, uid)| account(origin.account, uid)),
             switched: vouch.login_uid.is_some(),
-            confirmed: Some(Span::ZERO),
+            confirmed: vouch.confirmed,
+            is_service: assertion.is_some_and(|assertion| assertion.ask.is_service),
             earlier,
             is_from_audit: true,
             ..ForwardedLogin::new(login.person?, origin, target, into, login.service?)

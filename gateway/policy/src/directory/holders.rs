@@ -203,7 +203,19 @@ impl Directory {
     pub fn as_former(&self, link: &Link, ended: Timestamp) -> FormerLink {
         let pins = self.pins_among(&link.accounts).into_iter();
         let uids = pins.map(|(host, uid)| (host.name.clone(), uid)).collect();
-        FormerLink { uids, ..FormerLink::of(link, ended) }
+        self.adding_to_known(FormerLink { uids, ..FormerLink::of(link, ended) })
+    }
+
+    /// A person has one former link to the same accounts. A group's says less than any other, so it
+    /// must not take the place of what is known.
+    fn adding_to_known(&self, mut new: FormerLink) -> FormerLink {
+        let known = self.former_links.get(&(new.accounts.clone(), new.person.clone()));
+        let Some(mut known) = known.filter(|_| new.by_group).cloned() else { return new };
+        new.released.retain(|host| known.released.contains(host));
+        known.uid = known.uid.filter(|uid| new.uids.values().all(|pinned| pinned == uid));
+        known.uids.append(&mut new.uids);
+        let outside_name = new.outside_name.filter(|_| known.by_group);
+        FormerLink { ended: new.ended, released: new.released, outside_name, ..known }
     }
 
     /// The UIDs that a link to these accounts has learnt. An exact link keeps its own.
@@ -257,7 +269,8 @@ impl Directory {
                 let may_close =
                     self.is_shut_out(&link.person) || self.rule_sharing(name, host).is_some();
                 if link.group.is_some() && (may_close || !self.opens(link, host)) {
-                    steps.push((self.as_former(link, now).only_on(host).into(), true));
+                    let former = self.adding_to_known(self.as_former(link, now).only_on(host));
+                    steps.push((former.into(), true));
                 }
             }
             steps.push((Pin { account: name.clone(), host: host.id, uid }.into(), false));
@@ -316,6 +329,7 @@ impl Directory {
                 && known.is_none_or(|known| known.by_pattern)
         };
         let all = gone.cloned().chain(live);
-        all.map(|former| FormerLink { ended, ..former.only_on(host) }).filter(is_news).collect()
+        let news = all.map(|former| FormerLink { ended, ..former.only_on(host) }).filter(is_news);
+        news.map(|former| self.adding_to_known(former)).collect()
     }
 }

@@ -90,7 +90,8 @@ impl<'a> AgentCall<'a, '_> {
         self.pin(caller)?;
         let event = Event { person: Some(grant.person().clone()), ..event };
         self.count_success(&event, None)?;
-        let event = Event { account: accounts.first().cloned(), rule: Some(rule), ..event };
+        let event =
+            Event { account: accounts.first().cloned(), rule: Some(rule), confirmed, ..event };
         let ticket = Ticket {
             vouch: self.transaction.record(event),
             issued: self.transaction.now,

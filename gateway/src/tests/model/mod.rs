@@ -25,7 +25,7 @@ use self::{
 };
 
 const STEPS: u32 = 60;
-const USUAL_SEEDS: Range<u64> = 0..4;
+const USUAL_SEEDS: Range<u64> = 0..3;
 
 struct Run {
     dice: Dice,

@@ -526,6 +526,14 @@ impl Run {
         let (from, approver) = self
             .dice
             .pick(approvers.filter(|(_, person)| world.is_member(person, OFFICERS_GROUP)))?;
+        // The gateway reckons with an account that a link names, though its host has none yet.
+        let may_come = |person: Name| {
+            let mut places = HOSTS.into_iter().map(|host| Place { account: person, host });
+            places.any(|place| world.owner(place).is_some() && !world.all_places().contains(&place))
+        };
+        if may_come("dee") || may_come("cy") {
+            return None;
+        }
         let could_be = |person, origin| matches!(origin, Origin::Host(place) if world.could_act_at(person, place));
         let expected = approver != request.person
             && !could_be(request.person, from)

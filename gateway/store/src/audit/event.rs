@@ -5,7 +5,7 @@ use std::{fmt, str::FromStr};
 
 use avouch_protocol::{
     AccountName, Address, Bytes, Fingerprint, GroupName, HostName, Id, Invalid, PersonId, Port,
-    PublicKey, Refusal, ServiceName, Signature, Timestamp, report::Method, wire::Sighting,
+    PublicKey, Refusal, ServiceName, Signature, Span, Timestamp, report::Method, wire::Sighting,
 };
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -121,6 +121,8 @@ event! {
     /// came from.
     cause: Option<u64>,
     checkpoint: Option<Checkpoint>,
+        /// How long before a vouch its person gave a code, where a rule asks for one.
+    confirmed: Option<Span>,
     count: Option<u64>,
     /// The key that opened a login without a ticket.
     fingerprint: Option<Fingerprint>,
