@@ -1,6 +1,6 @@
 //! The `auth` phase: no password is checked without a turn.
 
-use std::{cell::Cell, fs};
+use std::{cell::Cell, fs, mem};
 
 use avouch_protocol::{
     Id, PrintedTicket, Refusal,
@@ -19,13 +19,17 @@ use crate::{
 };
 
 pub(crate) fn authenticate(call: &Call) -> Verdict {
+    let was_accepted = call.remember(|memory| mem::take(&mut memory.was_accepted));
     match call.step() {
-        b"turn" => return take_turn(call),
-        b"failed" => end_turn(call, false),
-        b"passed" => end_turn(call, true),
-        _ => call.log("an auth line must begin its arguments with turn, failed or passed"),
+        b"turn" => {
+            call.await_verdict(|pam, memory, passed| end_turn(&Call::new(pam, memory), passed));
+            let verdict = take_turn(call);
+            call.remember(|memory| memory.was_accepted = verdict == Verdict::Accept);
+            verdict
+        }
+        b"accepted" if was_accepted => Verdict::Accept,
+        _ => Verdict::NoObjection,
     }
-    Verdict::NoObjection
 }
 
 /// libpam runs the `auth` lines for this too, also after a login with no password.
@@ -46,7 +50,7 @@ fn take_turn(call: &Call) -> Verdict {
         .remember(|memory| memory.turn.is_some() && memory.turn_awaits_password && prompts)
         || (call.remember(|memory| memory.turn.is_some()) && call.pam.has_password());
     if !goes_on {
-        // Another module may have ended the last try before it reached `failed`.
+        // An earlier module may have checked another password in this same try.
         end_turn(call, false);
         call.remember(|memory| (memory.permit, memory.password_passed) = (None, false));
     }
@@ -133,6 +137,7 @@ fn check_at_gateway(call: &Call, turn: Id, password: Password) -> Verdict {
 fn end_turn(call: &Call, passed: bool) {
     let turn = call.remember(|memory| {
         memory.password_passed |= passed;
+        memory.was_accepted = false;
         memory.turn.take()
     });
     if let Some(turn) = turn {

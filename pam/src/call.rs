@@ -14,7 +14,7 @@ use avouch_protocol::{
 use nix::errno::Errno;
 
 use crate::{
-    ffi::{Handle, Item, Style},
+    ffi::{Handle, Item, Listener, Style},
     memory::Memory,
 };
 
@@ -36,7 +36,8 @@ pub(crate) struct Call<'a> {
 }
 
 impl<'a> Call<'a> {
-    pub(crate) fn new(pam: &'a Handle, memory: &'a Cell<Memory>, arguments: Vec<Vec<u8>>) -> Self {
+    pub(crate) fn new(pam: &'a Handle, memory: &'a Cell<Memory>) -> Self {
+        let arguments = pam.arguments();
         let base = arguments.iter().find_map(|argument| argument.strip_prefix(b"dir="));
         let dirs = base.map_or_else(Dirs::system, |base| Dirs::under(OsStr::from_bytes(base)));
         Self { pam, dirs, memory, arguments }
@@ -56,6 +57,10 @@ impl<'a> Call<'a> {
         let result = change(&mut memory);
         self.memory.set(memory);
         result
+    }
+
+    pub(crate) fn await_verdict(&self, listener: Listener) {
+        self.pam.await_verdict(self.memory, listener);
     }
 
     pub(crate) fn service(&self) -> ServiceName {

@@ -8,7 +8,7 @@ use std::{
 use crate::{
     Verdict, account, auth,
     call::Call,
-    ffi::{Handle, PAM_SUCCESS, copy},
+    ffi::{Handle, PAM_SUCCESS},
     password, session,
 };
 
@@ -29,12 +29,9 @@ unsafe fn enter(
     refusal: c_int,
 ) -> c_int {
     let verdict = panic::catch_unwind(AssertUnwindSafe(|| {
-        // SAFETY: the caller's promise; the handle does not outlive this call.
-        let handle = unsafe { Handle::new(pam, flags) }?;
-        // SAFETY: the caller's promise; each index is below `argc`.
-        let argument = |index| unsafe { copy(*argv.add(index)) };
-        let arguments = (0..usize::try_from(argc).ok()?).filter_map(argument).collect();
-        Some(step(&Call::new(&handle, handle.memory()?, arguments)))
+        // SAFETY: the caller's promise; the handle does not outlast this run of the stack.
+        let handle = unsafe { Handle::new(pam, flags, argc, argv) }?;
+        Some(step(&Call::new(&handle, handle.memory()?)))
     }));
     match verdict {
         Ok(Some(Verdict::NoObjection)) => PAM_IGNORE,

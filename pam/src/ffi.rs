@@ -2,8 +2,12 @@
 
 use std::{
     cell::Cell,
-    ffi::{CStr, c_char, c_int, c_void},
+    ffi::{CStr, c_char, c_int, c_uint, c_void},
+    mem,
+    panic::{self, AssertUnwindSafe},
     ptr::{self, NonNull},
+    thread,
+    time::Duration,
 };
 
 use avouch_protocol::secrets::Password;
@@ -14,13 +18,14 @@ use crate::memory::Memory;
 // From Linux-PAM's <security/_pam_types.h>.
 pub(crate) const PAM_SUCCESS: c_int = 0;
 const PAM_AUTHTOK: c_int = 6;
+const PAM_FAIL_DELAY: c_int = 10;
 const PAM_PROMPT_ECHO_OFF: c_int = 1;
 const PAM_SILENT: c_int = 0x8000;
 const PAM_PRELIM_CHECK: c_int = 0x4000;
 const PAM_CHANGE_EXPIRED_AUTHTOK: c_int = 0x0020;
 
 /// Names the layout of [`Memory`] too: change them together.
-const MEMORY: &CStr = c"avouch memory 2";
+const MEMORY: &CStr = c"avouch memory 3";
 
 /// The items that hold text and no secret.
 #[derive(Clone, Copy)]
@@ -38,12 +43,32 @@ pub(crate) enum Style {
 
 type Cleanup = unsafe extern "C" fn(*mut c_void, *mut c_void, c_int);
 
+/// pam_fail_delay(3): given a stack's verdict, the microseconds to pause, and the application's data.
+type Delay = unsafe extern "C" fn(c_int, c_uint, *mut c_void);
+
+/// Hears whether the whole `auth` stack has accepted.
+pub(crate) type Listener = fn(&Handle, &Cell<Memory>, bool);
+
+/// A `pam_authenticate` that is under way.
+#[derive(Clone, Copy)]
+struct Awaited {
+    handle: Handle,
+    memory: *const Cell<Memory>,
+    listener: Listener,
+    applications: Option<Delay>,
+}
+
+thread_local! {
+    /// libpam's callback gets no handle, but comes on the thread that ran the stack.
+    static AWAITED: Cell<Option<Awaited>> = const { Cell::new(None) };
+}
+
 // By the name that every system has, so that building needs no development package.
 #[link(name = "libpam.so.0", modifiers = "+verbatim")]
 unsafe extern "C" {
     fn pam_get_item(pam: *const c_void, item: c_int, value: *mut *const c_void) -> c_int;
     fn pam_set_item(pam: *mut c_void, item: c_int, value: *const c_void) -> c_int;
-    fn pam_fail_delay(pam: *mut c_void, microseconds: std::ffi::c_uint) -> c_int;
+    fn pam_fail_delay(pam: *mut c_void, microseconds: c_uint) -> c_int;
     fn pam_get_user(pam: *mut c_void, user: *mut *const c_char, prompt: *const c_char) -> c_int;
     fn pam_get_authtok(
         pam: *mut c_void,
@@ -69,10 +94,13 @@ unsafe extern "C" {
     fn pam_syslog(pam: *const c_void, priority: c_int, format: *const c_char, ...);
 }
 
-/// A PAM transaction. An entry point makes one, and lends it out for one call from libpam, so the
-/// pointer is live in every method.
+/// A PAM transaction. An entry point makes one, and lends it out for one run of a stack, so the
+/// pointers are live in every method.
+#[derive(Clone, Copy)]
 pub(crate) struct Handle {
     pam: NonNull<c_void>,
+    argc: c_int,
+    argv: *const *const c_char,
     pub(crate) is_silent: bool,
     /// In a change of password: this is the trial run, and the change is forced by a login.
     pub(crate) is_first_pass: bool,
@@ -81,14 +109,47 @@ pub(crate) struct Handle {
 
 impl Handle {
     /// # Safety
-    /// `pam` must be null, or a handle of libpam's that outlives the result.
-    pub(crate) unsafe fn new(pam: *mut c_void, flags: c_int) -> Option<Self> {
+    /// These must be what libpam gave an entry point, and the result must not outlast the stack's run.
+    pub(crate) unsafe fn new(
+        pam: *mut c_void,
+        flags: c_int,
+        argc: c_int,
+        argv: *const *const c_char,
+    ) -> Option<Self> {
         Some(Self {
             pam: NonNull::new(pam)?,
+            argc,
+            argv,
             is_silent: flags & PAM_SILENT != 0,
             is_first_pass: flags & PAM_PRELIM_CHECK != 0,
             is_forced: flags & PAM_CHANGE_EXPIRED_AUTHTOK != 0,
         })
+    }
+
+    /// Those of the module's line.
+    pub(crate) fn arguments(&self) -> Vec<Vec<u8>> {
+        // SAFETY: the handle owns `argc` strings at `argv`, and each index is below that.
+        let argument = |index| unsafe { copy(*self.argv.add(index)) };
+        (0..usize::try_from(self.argc).unwrap_or(0)).filter_map(argument).collect()
+    }
+
+    /// Has `listener` run when this `pam_authenticate` ends, whichever way the stack has gone.
+    ///
+    /// It takes the place of the pause after a failure, which libpam lets a function stand in for.
+    pub(crate) fn await_verdict(&self, memory: &Cell<Memory>, listener: Listener) {
+        let ours = take_verdict as Delay as *const c_void;
+        let mut theirs = ptr::null();
+        // SAFETY: the handle is live, and this item is null or a `Delay`, as ours is.
+        unsafe {
+            if pam_get_item(self.pam.as_ptr(), PAM_FAIL_DELAY, &mut theirs) != PAM_SUCCESS
+                || theirs == ours
+            {
+                return;
+            }
+            let applications = mem::transmute::<*const c_void, Option<Delay>>(theirs);
+            AWAITED.set(Some(Awaited { handle: *self, memory, listener, applications }));
+            pam_set_item(self.pam.as_ptr(), PAM_FAIL_DELAY, ours);
+        }
     }
 
     pub(crate) fn item(&self, item: Item) -> Option<Vec<u8>> {
@@ -211,11 +272,38 @@ impl Handle {
     }
 }
 
+/// Tells the listener, and then pauses as the application or libpam would have.
+///
+/// # Safety
+/// Only libpam calls this, at the end of the `pam_authenticate` that [`AWAITED`] describes.
+unsafe extern "C" fn take_verdict(status: c_int, microseconds: c_uint, data: *mut c_void) {
+    let awaited = AWAITED.take();
+    if let Some(Awaited { handle, memory, listener, applications }) = awaited {
+        let theirs = applications.map_or(ptr::null(), |delay| delay as *const c_void);
+        // SAFETY: the handle and its memory are live, since `pam_end` would have cleared `AWAITED`.
+        let memory = unsafe {
+            pam_set_item(handle.pam.as_ptr(), PAM_FAIL_DELAY, theirs);
+            &*memory
+        };
+        // After a panic the turn lapses, and so counts as a failure.
+        let _ = panic::catch_unwind(AssertUnwindSafe(|| {
+            listener(&handle, memory, status == PAM_SUCCESS)
+        }));
+    }
+    match awaited.and_then(|awaited| awaited.applications) {
+        // SAFETY: it gets what libpam would have given it.
+        Some(delay) => unsafe { delay(status, microseconds, data) },
+        None if status != PAM_SUCCESS => thread::sleep(Duration::from_micros(microseconds.into())),
+        None => {}
+    }
+}
+
 /// It tells the agent nothing, because every child of a forking application may run it.
 ///
 /// # Safety
 /// `data` is the box that [`Handle::memory`] made, and is not used again.
-unsafe extern "C" fn free_memory(_: *mut c_void, data: *mut c_void, _: c_int) {
+unsafe extern "C" fn free_memory(pam: *mut c_void, data: *mut c_void, _: c_int) {
+    AWAITED.set(AWAITED.get().filter(|awaited| awaited.handle.pam.as_ptr() != pam));
     // SAFETY: the caller's promise.
     drop(unsafe { Box::from_raw(data.cast::<Cell<Memory>>()) });
 }

@@ -5,9 +5,8 @@
 //! `PAM_IGNORE`, and that password never leaves the host. It holds no key and starts no thread.
 //!
 //! ```text
-//! auth     pam_avouch.so turn      before the password is checked
-//! auth     pam_avouch.so failed    reached when it was wrong
-//! auth     pam_avouch.so passed    reached when it was right
+//! auth     pam_avouch.so turn      before the password is checked; it also hears the stack's verdict
+//! auth     pam_avouch.so accepted  says again that `turn` has accepted, for a stack that needs two lines
 //! account  pam_avouch.so           turns locked people away
 //! password pam_avouch.so           changes an Avouch password
 //! session  pam_avouch.so           redeems tickets, and reports logins and logouts

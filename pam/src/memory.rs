@@ -9,6 +9,8 @@ pub(crate) struct Memory {
     pub(crate) turn: Option<Id>,
     /// That turn was taken before any password was typed.
     pub(crate) turn_awaits_password: bool,
+    /// The line before has accepted a ticket or an Avouch password, in this same try.
+    pub(crate) was_accepted: bool,
     pub(crate) password_passed: bool,
     /// The agent has let a deadline pass, and this login does not wait for it again.
     pub(crate) agent_is_silent: bool,

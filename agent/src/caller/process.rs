@@ -113,6 +113,13 @@ impl Process {
         uids.next().zip(uids.next()).ok_or(io::ErrorKind::InvalidData.into())
     }
 
+    /// Whether it can take root's UID at will, as a setuid program can, and root or `uid` runs it.
+    pub(crate) fn is_root_for(&self, uid: u32) -> bool {
+        let [line] = self.status(["Uid:"]).unwrap_or_default();
+        let uids: Vec<u32> = line.split_whitespace().map_while(|uid| uid.parse().ok()).collect();
+        matches!(uids[..], [real, _, 0, _] if real == 0 || real == uid)
+    }
+
     /// A process whose first thread has ended looks like a zombie while its others run.
     fn is_zombie(&self) -> io::Result<bool> {
         let [state, threads] = self.status(["State:", "Threads:"])?;

@@ -75,12 +75,8 @@ impl Call<'_> {
     /// Only sudo's own process asks. The login must be into the account that runs it.
     pub(super) async fn sudo(&self, uid: u32) -> Answer {
         let login = self.agent.logins.forwarded_login_of(&self.caller.process);
-        // With `-u` or `-g`, sudo asks under the target's effective UID, and only its real one is root's.
-        let is_own = self
-            .caller
-            .process
-            .uids()
-            .is_ok_and(|(real, effective)| real == 0 || (real == uid && effective == 0));
+        // With `-u` or `-g`, sudo asks under the target's effective UID.
+        let is_own = self.caller.process.is_root_for(uid);
         let (login, account, origin) =
             login.filter(|(_, it, _)| is_own && it.uid == uid).ok_or(Refusal::NoSudo)?;
         if let Some(guard) = &self.agent.settings.guard

@@ -60,12 +60,12 @@ impl Host {
             format!("#!/bin/sh\necho \"$(/bin/date +%s.%N) $PAM_RHOST\" >>{CHECKS}\nexit 1\n"),
         );
         let line =
-            format!("auth [success=3 default=ignore] pam_exec.so quiet expose_authtok {PROBE}");
+            format!("auth [success=2 default=ignore] pam_exec.so quiet expose_authtok {PROBE}");
         self.sh(&format!(
             "chmod +x {PROBE}
             install -m 0666 /dev/null {CHECKS}
             sed -i '/^auth.*pam_unix.so/{{ s/$/ nodelay/; i {line}\n}}' /etc/pam.d/common-auth
-            sed -i '/pam_avouch.so turn/s/success=3/success=4/' /etc/pam.d/common-auth"
+            sed -i '/pam_avouch.so turn/s/success=2/success=3/' /etc/pam.d/common-auth"
         ))
         .ok();
     }

@@ -93,7 +93,7 @@ fn the_second_format_opens_whole_and_the_gateway_names_what_to_look_at() {
     let advice = old.run("alert list --each --json");
     for subject in [
         "carol@ws1 by a source's name",
-        "--keys: dba",
+        "--keys`): dba",
         "--unattended: alice",
         "network: rule 2",
         "these: 1",

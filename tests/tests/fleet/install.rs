@@ -166,7 +166,7 @@ fn edits_to_pam_after_install_are_kept_by_uninstall_and_no_trace_of_ours_is() {
     db1.set_password("pat", "right");
     let check = || db1.script("pamtester login pat authenticate").stdin("right\n").run().ok();
     let add_faillock = r"sed -i -e '/^auth.*pam_deny/i auth [default=die] pam_faillock.so authfail' \
-        -e '/^auth/{s/success=3/success=4/; s/success=2/success=3/}' /etc/pam.d/common-auth";
+        -e '/^auth/{s/success=2/success=3/; s/success=1/success=2/}' /etc/pam.d/common-auth";
     for edit in ["cp stock /etc/pam.d/common-auth; avouch agent install", add_faillock] {
         db1.sh(&format!("cp /etc/pam.d/common-auth stock; avouch agent install; {edit}")).ok();
         check();

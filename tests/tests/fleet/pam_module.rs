@@ -9,11 +9,10 @@ const PASSWORD: &str = "correct-horse";
 /// The lines that `install` writes, around a check that is quick enough to run a thousand times.
 const STACK: &str = "\
     auth [ignore=ignore default=die] pam_avouch.so turn dir=/run/mock
-    auth [success=2 default=ignore] pam_succeed_if.so quiet user = alice
-    auth [default=ignore] pam_avouch.so failed dir=/run/mock
+    auth [success=1 default=ignore] pam_succeed_if.so quiet user = alice
     auth requisite pam_deny.so
     auth required pam_permit.so
-    auth optional pam_avouch.so passed dir=/run/mock
+    
     account [ignore=ignore default=die] pam_avouch.so dir=/run/mock
     account required pam_permit.so
     session [ignore=ignore default=die] pam_avouch.so dir=/run/mock
@@ -91,7 +90,7 @@ fn cron_and_a_cancelled_prompt_never_reach_the_agent() {
 fn the_module_alone_admits_no_one() {
     let (host, _agent) = host_with_mock_agent();
     let line = |step| format!("auth sufficient pam_avouch.so {step} dir=/run/mock\n");
-    host.write("/etc/pam.d/guest", ["turn", "passed", "misspelt"].map(line).concat());
+    host.write("/etc/pam.d/guest", ["turn", "accepted", "misspelt"].map(line).concat());
 
     authenticate(&host, "alice").fails_with("Permission denied");
 }

@@ -240,6 +240,33 @@ fn the_tools_work_for_anyone_without_a_fleet() {
 }
 
 #[test]
+fn an_avouch_password_stands_in_for_a_required_or_a_sufficient_module_and_for_no_other() {
+    let Standard { gw, db1, .. } = &with_passwords("");
+    let password = gw.admin("password reset alice");
+    for (lines, admits) in [
+        ("required pam_unix.so nodelay;optional pam_env.so", true),
+        ("requisite pam_unix.so nodelay;required pam_succeed_if.so user = other", false),
+        ("required pam_env.so;sufficient pam_unix.so nodelay;required pam_deny.so", true),
+        (
+            "required pam_succeed_if.so user = other;sufficient pam_unix.so nodelay;required pam_deny.so",
+            false,
+        ),
+    ] {
+        let stack: String = lines.split(';').map(|line| format!("auth {line}\n")).collect();
+        db1.write("/etc/pam.d/common-auth", stack);
+        db1.sh("avouch agent install").ok();
+        let opens = |typed: &str| {
+            gw.admin("limit clear --all");
+            db1.script("pamtester other asmith authenticate")
+                .stdin(format!("{typed}\n"))
+                .run()
+                .succeeded()
+        };
+        assert_eq!((opens(&password), opens("wrong")), (admits, false), "{lines}");
+    }
+}
+
+#[test]
 fn a_compromised_persons_local_password_is_refused_while_no_gateway_answers() {
     let Standard { gw, ws1, db1, db1_agent, .. } = &with_passwords("");
     db1.set_password("asmith", "stolen");

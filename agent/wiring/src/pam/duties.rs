@@ -11,49 +11,40 @@ use super::{
     stack::Stack,
 };
 
-/// A way through an `auth` stack that our lines miss. Each names a step.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Gap {
-    /// It checks a password with no turn; or it could share our prompt, and we made none.
-    NoTurn(usize),
-    /// It accepts the password, and `passed` is not the next to report.
-    RightUnreported(usize),
-    /// No password was accepted up to `checker`, and `failed` is not the next to report.
-    WrongUnreported { checker: usize, last: usize },
-}
-
-/// One way through the stack, so far.
+/// One way through an `auth` stack, so far.
 #[derive(Clone, PartialEq, Eq, Hash)]
 struct Path {
     run: Run,
-    has_open_turn: bool,
+    has_turn: bool,
     has_prompted: bool,
-    /// The last module to have checked the password.
-    checker: Option<usize>,
-    /// Whether it was right, once no later module can change that. Later ones are second factors.
-    is_right: Option<bool>,
-    /// The site's last module, and whether it let the person past others.
-    last: (usize, bool),
 }
 
-/// The gap to mend first, if there is any: no password is checked before its turn, a right one
-/// reaches `passed`, and a wrong one reaches `failed`.
-pub(super) fn first_gap(stack: &Stack) -> Option<Gap> {
-    let run = Run::start(stack, false);
-    let (has_open_turn, has_prompted, last) = (false, false, (0, false));
+/// The first step that can check a password with no turn, or that could share our prompt where we
+/// have made none. Once a password's check is final, later modules are second factors.
+pub(super) fn first_without_turn(stack: &Stack) -> Option<usize> {
     let mut open =
-        vec![Path { run, has_open_turn, has_prompted, checker: None, is_right: None, last }];
+        vec![Path { run: Run::start(stack, false), has_turn: false, has_prompted: false }];
     let (mut seen, mut gaps) = (HashSet::new(), Vec::new());
     while let Some(path) = open.pop() {
-        match stack.line(path.run.at) {
-            _ if !seen.insert(path.clone()) => {}
-            None => gaps.extend(path.at_end()),
-            Some(line) => match path.gap_at(line) {
-                Some(gap) => gaps.push(gap),
-                None => {
-                    open.extend(results(line).into_iter().map(|it| path.after(stack, line, it)))
-                }
-            },
+        let Some(line) = stack.line(path.run.at).filter(|_| seen.insert(path.clone())) else {
+            continue;
+        };
+        let is_checker = modules::checks_password(line);
+        if is_checker && !(path.has_turn && (path.has_prompted || !modules::shares_prompt(line))) {
+            gaps.push(path.run.at);
+            continue;
+        }
+        let is_turn = line.step() == Some("turn");
+        for code in results(line) {
+            let is_final =
+                code == Code::SUCCESS || matches!(line.control.on(code), Action::Bad | Action::Die);
+            if !(is_checker && is_final) {
+                open.push(Path {
+                    run: path.run.clone().after(stack, code),
+                    has_turn: path.has_turn || is_turn,
+                    has_prompted: path.has_prompted || (is_turn && !line.has("unprompted")),
+                });
+            }
         }
     }
     gaps.into_iter().min()
@@ -68,57 +59,6 @@ fn results(line: &Line) -> Vec<Code> {
     match modules::fixed_result(line).or((line.module == MODULE).then_some(Code::IGNORE)) {
         Some(code) => vec![code],
         None => distinct_codes(&[line]).into_iter().filter(is_possible).collect(),
-    }
-}
-
-impl Path {
-    fn gap_at(&self, line: &Line) -> Option<Gap> {
-        let is_covered = self.has_open_turn && (self.has_prompted || !modules::shares_prompt(line));
-        match (line.step(), self.is_right) {
-            (None, None) if modules::checks_password(line) && !is_covered => {
-                Some(Gap::NoTurn(self.run.at))
-            }
-            (Some("failed"), Some(true)) => self.unreported(),
-            (Some("passed"), Some(false)) => self.unreported(),
-            (Some("passed"), None) if !self.last.1 => self.unreported(),
-            _ => None,
-        }
-    }
-
-    /// Someone whom another module lets in after a wrong password is reported as the turn lapses.
-    fn at_end(&self) -> Option<Gap> {
-        self.unreported().filter(|_| self.is_right.is_some() || !self.run.result().admits())
-    }
-
-    fn unreported(&self) -> Option<Gap> {
-        let checker = self.checker.filter(|_| self.has_open_turn)?;
-        Some(match self.is_right {
-            Some(true) => Gap::RightUnreported(checker),
-            _ => Gap::WrongUnreported { checker, last: self.last.0 },
-        })
-    }
-
-    fn after(&self, stack: &Stack, line: &Line, code: Code) -> Self {
-        let (at, action) = (self.run.at, line.control.on(code));
-        let mut next = Self { run: self.run.clone().after(stack, code), ..self.clone() };
-        match line.step() {
-            Some("turn") => {
-                if !self.has_open_turn {
-                    (next.checker, next.is_right) = (None, None);
-                }
-                next.has_open_turn = true;
-                next.has_prompted |= !line.has("unprompted");
-            }
-            Some(_) => next.has_open_turn = false,
-            None if line.is_ours
-                || (code == Code::SUCCESS && modules::fixed_result(line).is_some()) => {}
-            None => next.last = (at, code == Code::SUCCESS && matches!(action, Action::Jump(_))),
-        }
-        if self.is_right.is_none() && modules::checks_password(line) {
-            let is_final = code == Code::SUCCESS || matches!(action, Action::Bad | Action::Die);
-            (next.checker, next.is_right) = (Some(at), is_final.then_some(code == Code::SUCCESS));
-        }
-        next
     }
 }
 

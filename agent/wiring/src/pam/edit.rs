@@ -4,42 +4,24 @@ use std::collections::HashMap;
 
 use super::{
     control::{Action, Code, Control},
-    file::{Entry, Phase},
+    file::{Entry, Line, Phase},
     stack::{Config, Place, Stack},
 };
 
 /// `pam-auth-update` keeps what stands above this line, and refuses a file with more below it.
 const MANAGED: &str = "# here are the per-package modules";
 
-/// Where new lines go, beside a step.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Side {
-    /// A jump to the step runs them first.
-    Before,
-    /// A jump to the next step runs them first.
-    After,
-    /// Only the step itself goes on to them.
-    Attached,
-}
-
 impl Config {
-    pub(super) fn insert(&mut self, phase: Phase, beside: &Place, side: Side, lines: &[String]) {
-        self.recount(phase, beside, |stack, (from, to), at, count| {
+    /// Puts the line before a step. A jump to that step runs it first.
+    pub(super) fn insert(&mut self, phase: Phase, step: &Place, line: &str) {
+        self.recount(phase, step, |stack, (from, to), at, count| {
             let is_peer = stack.0[from].level == stack.0[at].level;
-            let spans = match side {
-                Side::Before => from < at && at < to,
-                Side::After => from <= at && stack.landing(at, 0).is_some_and(|next| next < to),
-                Side::Attached => from <= at && at < to,
-            };
-            if spans && is_peer { count + lines.len() } else { count }
+            count + usize::from(is_peer && from < at && at < to)
         });
-        let mut at = beside.entry + usize::from(side != Side::Before);
-        let entries = self.files.entry(beside.file.clone()).or_default();
-        at -= usize::from(
-            side == Side::Before && at > 0 && entries[at - 1].text.starts_with(MANAGED),
-        );
-        let new = lines.iter().map(|line| Entry::new(&format!("{}\t{line}\n", phase.name())));
-        entries.splice(at..at, new);
+        let entries = self.files.entry(step.file.clone()).or_default();
+        let follows_heading = step.entry > 0 && entries[step.entry - 1].text.starts_with(MANAGED);
+        let entry = Entry::new(&format!("{}\t{line}\n", phase.name()));
+        entries.insert(step.entry - usize::from(follows_heading), entry);
     }
 
     /// The files as they would be without any line of ours.
@@ -59,9 +41,13 @@ impl Config {
     }
 
     pub(super) fn first_of_ours(&self) -> Option<Place> {
-        let is_ours = |entry: &Entry| entry.line().is_some_and(|line| line.is_ours);
+        self.first_line(|line| line.is_ours)
+    }
+
+    pub(super) fn first_line(&self, is_meant: impl Fn(&Line) -> bool) -> Option<Place> {
         self.files.iter().find_map(|(file, entries)| {
-            Some(Place { file: file.clone(), entry: entries.iter().position(is_ours)? })
+            let entry = entries.iter().position(|entry| entry.line().is_some_and(&is_meant))?;
+            Some(Place { file: file.clone(), entry })
         })
     }
 

@@ -6,10 +6,10 @@ use super::control::Control;
 
 pub(super) const MODULE: &str = "pam_avouch.so";
 
-/// Ends a line that is ours but names another module.
-pub(super) const ADDED: &str = "# avouch: added";
+/// Ends a line that an earlier release added, and that names another module.
+const ADDED: &str = "# avouch: added";
 
-/// Ends a line of the site's whose control we changed, and is followed by the control that it had.
+/// Ends a line of the site's whose control an earlier release changed, and is followed by the control that it had.
 const CHANGED: &str = " # avouch: was ";
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -128,13 +128,6 @@ impl Entry {
         }
     }
 
-    /// Notes the site's control in a comment, for a change that counting lines cannot undo.
-    pub(super) fn mark_as_changed(&mut self) {
-        if !self.text.contains(CHANGED) {
-            self.text = format!("{}{CHANGED}{}\n", self.text.trim_end_matches('\n'), self.written);
-        }
-    }
-
     pub(super) fn restore_marked_control(&mut self) {
         if let Some((text, _)) = self.text.rsplit_once(CHANGED) {
             self.text = format!("{text}\n");
@@ -206,13 +199,12 @@ mod tests {
     #[test]
     fn a_changed_control_is_put_back_with_its_spelling_and_comments() {
         let text = "# é\n\n-auth\tSufficient \\\n # why\n /lib/pam_x.so [a b] # c\nauth x";
-        let mut entries = parse(text);
+        let entries = parse(text);
         assert_eq!(text_of(&entries), text);
         assert_eq!(entries[2].line().unwrap().arguments, ["a b"]);
 
-        entries[2].mark_as_changed();
-        entries[2].set_control(&Control::parse("success=1 default=ignore"));
-        let mut entries = parse(&text_of(&entries));
+        let changed = text.replace("Sufficient", "[success=1 default=ignore]");
+        let mut entries = parse(&changed.replace("# c\n", "# c # avouch: was Sufficient\n"));
         assert_eq!(entries[2].line().unwrap().control, Control::parse("success=1 default=ignore"));
         entries[2].restore_marked_control();
         assert_eq!(text_of(&entries), text);

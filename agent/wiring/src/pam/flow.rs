@@ -64,6 +64,10 @@ impl Run {
         }
     }
 
+    pub(super) fn has_failed(&self) -> bool {
+        matches!(self.standing, Standing::Bad(_))
+    }
+
     fn approve(&mut self, code: Code) {
         if matches!(self.standing, Standing::Undecided | Standing::Good(Code::SUCCESS)) {
             self.standing = Standing::Good(code);

@@ -33,6 +33,13 @@ impl Generator {
         }
     }
 
+    pub(super) fn advice_on_former_lines(self) -> String {
+        format!(
+            "; give {} back a profile without any of Avouch's lines, and install again",
+            self.name()
+        )
+    }
+
     /// What to do about `files`, which need the changes that `diff` shows.
     pub(super) fn advice(self, files: &[PathBuf], diff: &[String]) -> String {
         let (name, diff) = (self.name(), diff.join("\n"));

@@ -64,7 +64,11 @@ pub(crate) fn wire(
         suffix: base.map(|base| format!(" dir={base}")).unwrap_or_default(),
         passwords: plan.read(&dirs.takes_passwords())?.is_some(),
     };
-    if is_current && check_wired(&load(plan)?, wanted.passwords).is_ok() {
+    let wired = load(plan)?;
+    // Earlier releases had lines that reported each result.
+    let is_outdated =
+        wired.first_line(|line| matches!(line.step(), Some("passed" | "failed"))).is_some();
+    if is_current && !is_outdated && check_wired(&wired, wanted.passwords).is_ok() {
         return Ok(());
     }
     remove_lines(record, plan)?;
@@ -136,7 +140,9 @@ fn remove_lines(record: &Record, plan: &mut Plan) -> Result<Plan> {
     proof::harmless(&site, &rest, Change::Removing)
         .context("cannot take our lines out of PAM safely")?;
     // A package's profiles are its own to remove, and are off unless they are asked for.
-    tool::profile_paths().filter(|_| !library::is_packaged()).for_each(|path| plan.remove(&path));
+    if !library::is_packaged() {
+        tool::profile_paths().iter().for_each(|path| plan.remove(path));
+    }
     save(&site, plan)
 }
 
@@ -159,6 +165,14 @@ pub(crate) fn digest(dirs: &Dirs) -> Digest {
 
 fn check_wired(config: &Config, passwords: bool) -> Result<()> {
     ensure!(config.first_of_ours().is_some(), "PAM is not wired");
+    if let Some(place) = config.first_line(|line| line.is_ours && line.module != MODULE) {
+        bail!(
+            "{} is from an earlier release, and a jump that comes to land on it can let anyone in{}",
+            config.cite(&place),
+            Generator::of(&place.file)
+                .map_or(String::new(), |generator| generator.advice_on_former_lines())
+        );
+    }
     proof::harmless(&config.without_ours(), config, Change::Adding)?;
     proof::effective(config, passwords)
 }

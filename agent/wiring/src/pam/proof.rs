@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use anyhow::{Result, anyhow, bail, ensure};
 
 use super::{
-    duties::{self, Gap},
+    duties,
     file::Phase,
     sameness::{self, Change},
     stack::Config,
@@ -45,18 +45,11 @@ pub(super) fn harmless(without: &Config, with: &Config, change: Change) -> Resul
 pub(super) fn effective(config: &Config, passwords: bool) -> Result<()> {
     for service in limited_services(config) {
         let stack = config.stack(&service, Phase::Auth);
-        let cite = |at: usize| config.cite(&stack.0[at].place);
-        match duties::first_gap(&stack) {
-            None => {}
-            Some(Gap::NoTurn(at)) => {
-                bail!("{} checks passwords for `{service}` with no limit", cite(at))
-            }
-            Some(Gap::RightUnreported(at)) => {
-                bail!("a password that {} accepts for `{service}` would count as wrong", cite(at))
-            }
-            Some(Gap::WrongUnreported { last, .. }) => {
-                bail!("after {}, a wrong password for `{service}` is not reported", cite(last))
-            }
+        if let Some(at) = duties::first_without_turn(&stack) {
+            bail!(
+                "{} checks passwords for `{service}` with no limit",
+                config.cite(&stack.0[at].place)
+            );
         }
     }
     for service in LOGIN_SERVICES.into_iter().filter(|service| config.find(service).is_some()) {

@@ -69,10 +69,14 @@ impl Comparison<'_> {
                 _ => return Err(last),
             };
             let next = |code| old.clone().after(without, code);
-            if let Some(turn) = turn.filter(|_| self.may_accept()) {
+            if let Some(turn) = turn.filter(|turn| self.may_accept() && !turn.has_failed()) {
                 let at = turn.at;
                 modules::checks_password(b).then_some(()).ok_or(at)?;
-                open.push(([next(Code::SUCCESS), turn.after(with, Code::SUCCESS)], at));
+                let mut accepted = turn.after(with, Code::SUCCESS);
+                if with.line(accepted.at).and_then(Line::step) == Some("accepted") {
+                    accepted = accepted.after(with, Code::SUCCESS);
+                }
+                open.push(([next(Code::SUCCESS), accepted], at));
             }
             for code in distinct_codes(&[a, b]) {
                 open.push(([next(code), new.clone().after(with, code)], new.at));

@@ -62,35 +62,33 @@ fn the_usual_kinds_of_stack_are_wired_and_unwired_to_the_byte() {
         ] {
             let site = config(sshd, &shared);
             let with = wired(&site).unwrap_or_else(|error| panic!("{error:#}"));
+            assert_eq!(with.first_line(|line| line.is_ours && line.module != MODULE), None);
             assert_eq!(text(&with.without_ours()), text(&site));
         }
     }
 }
 
 #[test]
-fn lines_that_skip_misreport_or_miss_are_named() {
+fn lines_that_skip_miss_or_could_admit_are_named() {
     let turn = |success| {
         format!(
             "[success={success} ignore=ignore module_unknown=ignore default=die] pam_avouch.so turn"
         )
     };
-    let (failed, passed) =
-        ("[default=ignore] pam_avouch.so failed", "optional pam_avouch.so passed");
-    let debian = format!(
-        "[success=2 default=ignore] pam_unix.so; {failed}; requisite pam_deny.so; {passed}; required pam_permit.so"
-    );
+    let debian =
+        "[success=1 default=ignore] pam_unix.so; requisite pam_deny.so; required pam_permit.so";
     for (lines, complaint) in [
         (
             format!("{}; {debian}; required pam_oath.so", turn("done")),
             "line 1 (`auth [success=done",
         ),
         (
-            format!("sufficient pam_ldap.so; {}; {debian}", turn("3")),
+            format!("sufficient pam_ldap.so; {}; {debian}", turn("2")),
             "pam_ldap.so`) checks passwords",
         ),
         (
-            format!("{}; sufficient pam_unix.so; {failed}; required pam_deny.so", turn("done")),
-            "would count as wrong",
+            format!("{}; {debian}; [default=done] pam_permit.so # avouch: added", turn("2")),
+            "can let anyone in",
         ),
         (format!("required pam_avouch.so turn; {debian}"), "does not go on as"),
     ] {

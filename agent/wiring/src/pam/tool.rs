@@ -1,9 +1,6 @@
 //! Debian's `pam-auth-update`, run on a copy of its files so that its work can be checked first.
 //!
-//! Lines that it writes survive its later runs; lines of our own among them would stop those. A
-//! profile has one place in the `auth` stack, and we need three. A module of the Primary block that
-//! accepts the password jumps to the Additional block. So a late Primary line runs only after a
-//! failure, and an Additional one only after a success.
+//! Lines that it writes survive its later runs; lines of our own among them would stop those.
 
 use std::{
     fs::{self, Permissions},
@@ -17,15 +14,11 @@ use anyhow::{Context, Result, ensure};
 use super::file::MODULE;
 use crate::{plan::Plan, program};
 
-/// `avouch` comes just above pam_unix, and `avouch-failed` just above faillock's `authfail`.
-const PROFILES: [(&str, &str); 3] = [
-    ("avouch", include_str!("../../pam-configs/avouch")),
-    ("avouch-failed", include_str!("../../pam-configs/avouch-failed")),
-    ("avouch-passed", include_str!("../../pam-configs/avouch-passed")),
-];
+/// It comes just above pam_unix.
+const PROFILE: &str = include_str!("../../pam-configs/avouch");
 
-/// Hosts that format 1 wired have this one too.
-const FORMER_PROFILE: &str = "avouch-passwords";
+/// Its name, and then those that hosts which earlier releases wired have too.
+const NAMES: [&str; 4] = ["avouch", "avouch-failed", "avouch-passed", "avouch-passwords"];
 
 const PROFILE_FOLDER: &str = "/usr/share/pam-configs";
 
@@ -38,29 +31,22 @@ const FOLDERS: [&str; 3] = ["/etc/pam.d", RECORDS, PROFILE_FOLDER];
 const DEBCONF: &str = "Config: config\nTemplates: templates\n\nName: config\nDriver: File\n\
     Filename: ROOT/config.dat\n\nName: templates\nDriver: File\nFilename: ROOT/templates.dat\n";
 
-pub(super) fn profile_paths() -> impl Iterator<Item = PathBuf> {
-    names().map(|name| Path::new(PROFILE_FOLDER).join(name))
-}
-
-fn names() -> impl Iterator<Item = &'static str> {
-    PROFILES.into_iter().map(|(name, _)| name).chain([FORMER_PROFILE])
+pub(super) fn profile_paths() -> [PathBuf; NAMES.len()] {
+    NAMES.map(|name| Path::new(PROFILE_FOLDER).join(name))
 }
 
 pub(super) fn enable(plan: &mut Plan, suffix: &str) -> Result<()> {
-    for ((_, text), path) in PROFILES.into_iter().zip(profile_paths()) {
-        let line =
-            |line: &str| format!("{line}{}\n", if line.contains(MODULE) { suffix } else { "" });
-        plan.write(&path, text.lines().map(line).collect::<String>());
-    }
-    run(plan, "--enable", names().take(PROFILES.len()))
+    let line = |line: &str| format!("{line}{}\n", if line.contains(MODULE) { suffix } else { "" });
+    plan.write(&profile_paths()[0], PROFILE.lines().map(line).collect::<String>());
+    run(plan, "--enable", &NAMES[..1])
 }
 
 pub(super) fn remove(plan: &mut Plan) -> Result<()> {
-    run(plan, "--remove", names())
+    run(plan, "--remove", &NAMES)
 }
 
 /// When it finds edits that it cannot merge, it changes nothing and still reports success.
-fn run(plan: &mut Plan, action: &str, names: impl Iterator<Item = &'static str>) -> Result<()> {
+fn run(plan: &mut Plan, action: &str, names: &[&str]) -> Result<()> {
     let tool = program::find("pam-auth-update").context("pam-auth-update is missing")?;
     let root = tempfile::tempdir()?;
     let staged = |path: &Path| root.path().join(path.strip_prefix("/").unwrap_or(path));

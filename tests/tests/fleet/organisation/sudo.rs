@@ -92,7 +92,6 @@ fn the_plugin_takes_the_place_of_none_of_the_sites_modules() {
         db1.write("/etc/pam.d/sudo", stack);
         assert_eq!(db1.sh_as("asmith", "sudo -n whoami").succeeded(), lets_in, "{line}");
     }
-    assert!(!db1.syslog().contains("an auth line must"));
 }
 
 #[test]

@@ -154,3 +154,34 @@ fn suse_is_wired_and_its_vendors_files_stay_in_force() {
 fn arch_is_wired_as_it_is() {
     Site::new(include_str!("layouts/arch.sh"), "").install_and_try();
 }
+
+/// As when a feature of authselect's is turned on or off, in a profile that has our lines.
+#[test]
+fn no_wrong_password_gets_in_whichever_line_the_site_later_adds_or_removes() {
+    let site = Site::new(RHEL, "");
+    site.run_commands_in(&site.refusal());
+    let db1 = &site.db1;
+    db1.sh("avouch agent install").ok();
+    let wired = db1.read("/etc/pam.d/system-auth");
+    let lines: Vec<_> = wired.lines().filter(|line| line.starts_with("auth")).collect();
+    assert!(lines.iter().any(|line| line.contains("pam_avouch.so")));
+    let opens = |lines: &[&str], password: &str| {
+        db1.write("/etc/pam.d/system-auth", lines.join("\n") + "\n");
+        db1.script("pamtester sudo asmith authenticate")
+            .stdin(format!("{password}\n"))
+            .run()
+            .succeeded()
+    };
+    assert!(opens(&lines, "right"));
+    for at in 0..lines.len() {
+        let mut longer = lines.clone();
+        longer.insert(at, "auth sufficient pam_succeed_if.so user = other");
+        assert!(!opens(&longer, "wrong"), "{longer:#?}");
+        // Without its last refusals, the site's own stack lets anyone in.
+        if !lines[at].contains("pam_deny.so") {
+            let mut shorter = lines.clone();
+            shorter.remove(at);
+            assert!(!opens(&shorter, "wrong"), "{shorter:#?}");
+        }
+    }
+}
