@@ -134,7 +134,7 @@ fn things_to_look_at(directory: &Directory) -> Vec<String> {
             .filter(|group| group.links.values().any(|link| link.create))
             .map(|group| group.group.to_string())
             .collect(),
-        "the accounts that hosts make for these groups take no keys now, unless `avouch group link` gives --keys",
+        "the accounts that hosts make for these groups take no keys now, unless each link is made again with its flags and --keys (`avouch group link GROUP HOSTS --create --keys`)",
     );
     let people = directory.people.keys();
     name(

@@ -56,6 +56,9 @@ pub fn decide<'a>(
         return Err(Refusal::NoKeys);
     }
     let rules = rules_opening(directory, &link.person, &account.name, host);
+    if rules.is_empty() && is_on_request(directory, host) {
+        return Err(Refusal::NoRule);
+    }
     meets_demands(&rules, |rule| directory.is_in_force(rule, &link.person, host))?;
     Ok(link)
 }
@@ -85,10 +88,25 @@ pub fn always_takes_keys(
 ) -> bool {
     directory.group_terms(person, host).keys && {
         let rules = rules_opening(directory, person, account, host);
+        if rules.is_empty() {
+            return !is_on_request(directory, host);
+        }
         meets_demands(&rules, |rule| rule.approvers.is_none())
             .and(meets_demands(&rules, |_| true))
             .is_ok()
     }
+}
+
+/// Whether some group must ask for its own accounts on the host. Someone with no rule at all then
+/// stays out, or leaving that group would let them in.
+pub(crate) fn is_on_request(directory: &Directory, host: &Host) -> bool {
+    directory.rules.values().any(|rule| {
+        rule.approvers.is_some()
+            && rule.group.is_some()
+            && rule.shared.is_none()
+            && rule.service.is_ssh()
+            && host.is_among(&rule.to)
+    })
 }
 
 fn rules_opening<'a>(

@@ -33,7 +33,7 @@ pub fn overlap(directory: &Directory, asker: Party<'_>, approver: Party<'_>) -> 
     }
     could_be(asker, approver).map(|place| {
         format!(
-            "{name} can become root or you here ({place}), or has been able to, so approve from another host, or from a sign-in"
+            "{name} can become root or you here ({place}), or has been able to, so approve from another host, or from a sign-in; a login of the past counts until `avouch user release` of the account that it entered, or of root@HOST if it used sudo"
         )
     })
 }

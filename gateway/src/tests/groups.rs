@@ -154,3 +154,17 @@ async fn a_groups_link_takes_the_place_of_one_that_expires() {
     rig.gateway.store.advance_clock(avouch_protocol::Span::days(1));
     assert_eq!(rig.admin("user show ann").await["links_by_group"], json!({ "ann@db1": "dba" }));
 }
+
+#[tokio::test]
+async fn a_command_says_which_flags_and_made_accounts_it_takes_away() {
+    let rig = Rig::new("").await;
+    let _db1 = rig.host("db1").await;
+    rig.admin(
+        "user add ann; group add dba; group join dba ann; group link dba db1 --create --keys",
+    )
+    .await;
+    assert!(rig.try_admin("group link dba db1 --keys").await.is_err());
+    let notes = async |words: &str| rig.try_admin(words).await.unwrap().notes.concat();
+    assert!(notes("rule add --from db1 --to db1 --as ann").await.contains("do not make it"));
+    assert!(notes("group link dba db1 --vouch").await.contains("takes away --create and --keys"));
+}

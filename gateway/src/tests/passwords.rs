@@ -14,6 +14,7 @@ use avouch_store::Kind;
 use super::{
     peer::{Peer, account, ask, attempt},
     rig::Rig,
+    web::command_from,
 };
 
 const QUICK: &str = "[passwords]\nhash_time = '0s'\nhash_memory_mib = 19\n";
@@ -298,4 +299,21 @@ async fn passwords_codes_and_the_audit_outlast_each_new_master_key_unless_the_ol
         guess(&mut db1, Step::Confirm { code: code().await }).await.err(),
         Some(Refusal::NoCodes)
     );
+}
+
+#[tokio::test]
+async fn a_password_skips_no_request_and_leaving_the_group_that_must_ask_opens_nothing() {
+    let rig = Rig::new(QUICK).await;
+    let (mut ws1, mut db1, password) = with_password(&rig).await;
+    rig.admin("group add oncall; group join oncall alice; group add leads").await;
+    rig.admin("rule add --from ws1 --to db1 --group oncall --on-request --approvers leads").await;
+    assert_eq!(log_in(&rig, &mut db1, &password).await.err(), Some(Refusal::NeedsRequest));
+
+    rig.admin("user add bob; user link bob bob@ws1; group join leads bob").await;
+    command_from(&mut ws1, "alice", "request add db1 --for 1h --reason why").await.unwrap();
+    command_from(&mut ws1, "bob", "request approve 1").await.unwrap();
+    assert!(matches!(log_in(&rig, &mut db1, &password).await, Ok(Verdict::Right { .. })));
+
+    rig.admin("group leave oncall alice").await;
+    assert_eq!(log_in(&rig, &mut db1, &password).await.err(), Some(Refusal::NoRule));
 }

@@ -98,8 +98,9 @@ impl Consequences {
         }
         if !review.out_of_reach.is_empty() {
             let count = counted(review.out_of_reach.len(), "login");
-            notes
-                .push(format!("A revoked host hears nothing, so {count} into it cannot be ended."));
+            notes.push(format!(
+                "A revoked or forgotten host hears nothing, so {count} into it cannot be ended."
+            ));
         }
         Self { logins: review.failed.len(), notes }
     }

@@ -131,6 +131,7 @@ impl Draft {
         match link {
             Some(link) => {
                 ensure!(link.vouch || !link.unattended, "--unattended goes with --vouch");
+                ensure!(link.create || !link.keys, "--keys goes with --create");
                 group.links.insert(spelt, link);
             }
             None => drop(

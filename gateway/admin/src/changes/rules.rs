@@ -1,7 +1,7 @@
 //! Adding and removing rules.
 
 use anyhow::{Context, Result, ensure};
-use avouch_policy::{Hosts, Rule};
+use avouch_policy::{Hosts, Person, Rule};
 use avouch_protocol::{AccountName, GroupName, PersonId, Reason, ServiceName, Span};
 use avouch_state::LONGEST_CONFIRMATION;
 use avouch_store::Event;
@@ -122,8 +122,19 @@ impl Draft {
         let absent = [&rule.from, &rule.to].map(|it| resolve_hosts(&self.directory, it.clone()).1);
         let mut notes: Vec<_> =
             absent.into_iter().flatten().chain(self.silenced_link(&rule)).collect();
+        notes.extend(self.unmade_account(&rule));
         notes.extend((rule.id <= last).then(|| "That rule was there already.".into()));
         Ok(Outcome { notes, ..Outcome::lines([rule.id.to_string()], json!(rule)) })
+    }
+
+    fn unmade_account(&self, rule: &Rule) -> Option<String> {
+        let name = rule.shared.as_ref()?;
+        let is_theirs =
+            |person: &&Person| person.made_account.as_ref().is_some_and(|made| made.name == *name);
+        let person = &self.directory.people.values().find(is_theirs)?.person;
+        Some(format!(
+            "{name} is the account that hosts make for {person}. They do not make it where a rule shares it."
+        ))
     }
 
     /// A rule that differs from another only in its reason is that other, with a new reason.

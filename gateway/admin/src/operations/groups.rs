@@ -43,7 +43,7 @@ pub enum GroupCommand {
         #[arg(long)]
         create: bool,
         /// Let members' own keys open the accounts that hosts make
-        #[arg(long)]
+        #[arg(long, requires = "create")]
         #[serde(default)]
         keys: bool,
         /// Let system services in those accounts get tickets too
@@ -120,8 +120,13 @@ impl AdminCall {
                 let mut done = Outcome::done(format!(
                     "Each member of {group} has the account of their own name on {hosts}.{only}"
                 ));
-                done.notes.extend(resolve_hosts(directory, hosts.clone()).1);
-                let link = Some(GroupLink { vouch, create, keys, unattended });
+                let (spelt, note) = resolve_hosts(directory, hosts.clone());
+                let link = GroupLink { vouch, create, keys, unattended };
+                let earlier =
+                    directory.groups.get(&group).and_then(|known| known.links.get(&spelt));
+                done.notes.extend(note);
+                done.notes.extend(earlier.and_then(|earlier| flags_lost(earlier, &link)));
+                let link = Some(link);
                 self.edit(options, move |it| it.set_group_link(&group, hosts, link).map(|()| done))
                     .await
             }
@@ -201,4 +206,17 @@ fn row(directory: &Directory, record: &Group) -> Value {
         "rules": directory.rules_of_group(group).map(|rule| rule.id).collect::<Vec<_>>(),
         "roles": Vec::from_iter(roles.iter().map(|(from, role)| format!("{} from {from}", role.name()))),
     })
+}
+
+fn flags_lost(before: &GroupLink, after: &GroupLink) -> Option<String> {
+    let flags = [
+        ("--vouch", before.vouch && !after.vouch),
+        ("--unattended", before.unattended && !after.unattended),
+        ("--create", before.create && !after.create),
+        ("--keys", before.keys && !after.keys),
+    ];
+    let lost: Vec<_> =
+        flags.iter().filter(|(_, is_lost)| *is_lost).map(|(flag, _)| *flag).collect();
+    (!lost.is_empty())
+        .then(|| format!("This takes away {}, which the link had.", lost.join(" and ")))
 }

@@ -46,7 +46,7 @@ impl AdminCall {
             draft.record("user release", about, Some(before), NOTHING);
             let outcome = Outcome::done(match was_held {
                 true => format!("{accounts} is open. Any key or password left in it works again."),
-                false => format!("{accounts} is no longer listed as a place for a forgotten key."),
+                false => format!("{accounts} no longer counts as a place where an earlier login may have left a key."),
             });
             let options = why.into();
             Ok(draft.conclude(change.transaction, &options)?.added_to(outcome, &options))

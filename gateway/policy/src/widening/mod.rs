@@ -180,7 +180,10 @@ impl Change {
         let account_gains = |Accounts { name, hosts }: &Accounts| {
             self.after.every_host_among(hosts).any(|host| self.account_gains(name, &host.name))
         };
-        scope.groups.iter().any(|group| self.group_gains(group))
+        let targets = scope.targets.iter().flat_map(|hosts| self.after.every_host_among(hosts));
+        let mut hosts = targets.map(|host| &host.name).chain(&scope.hosts);
+        hosts.any(|host| self.opens_to_the_ruleless(host))
+            || scope.groups.iter().any(|group| self.group_gains(group))
             || scope.hosts.iter().any(|host| self.host_gains(host))
             || scope
                 .people

@@ -7,10 +7,10 @@ use avouch_protocol::{AccountName, HostName, PersonId};
 use super::{Change, STAND_IN};
 use crate::{
     decision::code_demanded,
-    direct::meets_demands,
+    direct::{is_on_request, meets_demands},
     directory::{
         Directory,
-        records::{Host, Rule},
+        records::{Group, Host, Rule},
     },
 };
 
@@ -33,6 +33,18 @@ impl Change {
         let mut names = concerned.map(|host| &host.name).chain(changed);
         let has_rules = !before.is_empty() || !after.is_empty();
         has_rules && names.any(|name| self.route_gains(person, name, &before, &after))
+    }
+
+    /// Whether a key or an Avouch password can now open the host to those who have no rule there.
+    pub(super) fn opens_to_the_ruleless(&self, name: &HostName) -> bool {
+        let Some((before, after)) = self.host(name) else { return true };
+        let takes_keys = |group: &Group| {
+            group.links.iter().any(|(hosts, link)| link.keys && after.is_among(hosts))
+        };
+        is_on_request(&self.before, before)
+            && !is_on_request(&self.after, after)
+            && (self.after.emergency_account(after).is_some()
+                || self.after.groups.values().any(takes_keys))
     }
 
     fn route_gains(
@@ -65,8 +77,8 @@ impl Change {
             demands_less(&old_rules, &new_rules)
                 || (is_own
                     && has_direct_way
-                    && needs_no_ticket(&new_rules)
-                    && !needs_no_ticket(&old_rules))
+                    && needs_no_ticket(&new_rules, &self.after, new_host)
+                    && !needs_no_ticket(&old_rules, &self.before, old_host))
         })
     }
 }
@@ -119,7 +131,10 @@ fn demands_less(before: &[&Rule], after: &[&Rule]) -> bool {
 }
 
 /// Whether a key or an Avouch password opens the account while no request is approved.
-fn needs_no_ticket(rules: &[&Rule]) -> bool {
+fn needs_no_ticket(rules: &[&Rule], directory: &Directory, host: &Host) -> bool {
     let for_ssh: Vec<_> = rules.iter().copied().filter(|rule| rule.service.is_ssh()).collect();
+    if for_ssh.is_empty() {
+        return !is_on_request(directory, host);
+    }
     meets_demands(&for_ssh, |rule| rule.approvers.is_none()).is_ok()
 }

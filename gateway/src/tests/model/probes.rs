@@ -127,7 +127,7 @@ impl Run {
             // An account that a host may yet get counts too, and only the shared ones are sure to be there.
             let may_come = |host: &Name| {
                 !self.world.hosts[host].accounts.contains_key(person)
-                    && !self.world.links_by_group(person, host).is_empty()
+                    && self.world.owner(Place { account: person, host }).is_some()
             };
             let (mut real, expected) = (
                 BTreeSet::from_iter(HOSTS.into_iter().filter(is_listed)),

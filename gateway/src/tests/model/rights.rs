@@ -173,8 +173,16 @@ impl World {
                     || (rule.from == "*" && asked.from != SIGNED_IN)
             })
         };
+        let makes_a_group_ask = |rule: &Rule| {
+            let is_for_a_group = rule.who.is_some_and(|who| !self.people.contains_key(who));
+            rule.on_request
+                && is_for_a_group
+                && rule.shared.is_none()
+                && self.is_among(to.host, rule.to)
+        };
         self.is_own(person, to)
             && !self.is_shut(to)
+            && !(rules.is_empty() && self.rules.iter().any(makes_a_group_ask))
             && waiting.iter().all(is_not_needed)
             && !held.iter().any(|rule| rule.confirm)
     }

@@ -151,9 +151,13 @@ impl AgentCall<'_, '_> {
         Ok((Ok(Verdict::Right { permit, notice: left.map(warning) }), None))
     }
 
-    /// The right password opens no login that a request, or a demand for a code, stands before.
+    /// The right password opens no shut account, and no login that a request, or a demand for a code, stands before.
     fn decide_entry(&self, attempt: &Attempt, account: &Account) -> Result<(), Refusal> {
+        if self.directory.shut_by(account, self.host).is_some() {
+            return Err(Refusal::AccountShut);
+        }
         let Attempt { service, source, reporter, .. } = attempt;
+
         let link = direct::link_for(self.directory, Way::Password, account, self.host);
         if link.is_some_and(|link| direct::begins_login(link, service, source, *reporter)) {
             direct::decide(self.directory, Way::Password, account, self.host)?;
