@@ -135,6 +135,16 @@ async fn a_sign_in_becomes_a_sources_person_only_by_verified_mail_and_never_agai
     assert_eq!(claim("the boss", "boss", json!(true)).await.unwrap(), "boss");
     let refusal = claim("another", "chief", json!(true)).await.unwrap_err().to_string();
     assert!(refusal.contains("ID"), "{refusal}");
+
+    rig.scim(
+        Kind::User,
+        ScimChange::Create(json!({ "userName": "new", "emails": [{ "value": "new@corp.test" }] })),
+    )
+    .await
+    .unwrap();
+    rig.admin("user lock chief --timeout 0s").await;
+    assert!(claim("the true one", "new", json!(true)).await.is_err());
+    rig.admin("user unlock chief").await;
     assert_eq!(claim("the true one", "chief", json!(null)).await.unwrap(), "chief");
 }
 

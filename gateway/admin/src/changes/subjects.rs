@@ -220,7 +220,11 @@ fn of_a_source<'a>(
     };
     let by_id = identity.ids.iter().flat_map(|id| directory.people_with_source_id(id));
     let by_name = identity.name.iter().flat_map(|name| directory.people_named(name)).filter(agrees);
-    // Of two with one name, the other has left.
-    let unbound = by_id.chain(by_name).filter(|person| person.subject.is_none());
+    best_unbound(by_id).or_else(|| best_unbound(by_name))
+}
+
+/// Of two with one name or ID, the other has left.
+fn best_unbound<'a>(people: impl Iterator<Item = &'a Person>) -> Option<&'a Person> {
+    let unbound = people.filter(|person| person.subject.is_none());
     unbound.min_by_key(|person| person.standing != Standing::Active)
 }

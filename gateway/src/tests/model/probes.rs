@@ -238,18 +238,20 @@ impl Run {
     async fn compare_review(&mut self) {
         let world = self.world.clone();
         let mut real = BTreeSet::new();
+        let mut unchecked = BTreeSet::new();
         for row in self.rows("access list").await {
             let text = |field: &str| row[field].as_str().unwrap_or("ticket").to_owned();
             let to = world
                 .places()
                 .into_iter()
                 .find(|to| row["account"] == to.account && row["host"] == to.host);
-            // A link may name an account that its host does not have.
+            // The one origin that a row gives may be an account that its host does not have.
             let is_from_nowhere = row["origin"]
                 .as_str()
                 .is_some_and(|from| world.places().iter().all(|place| place.to_string() != from));
-            if let Some(to) = to.filter(|_| row["person"] != "olga" && !is_from_nowhere) {
-                real.extend(
+            if let Some(to) = to.filter(|_| row["person"] != "olga") {
+                let rows = if is_from_nowhere { &mut unchecked } else { &mut real };
+                rows.extend(
                     [false, row["sudo"] == true]
                         .map(|sudo| (text("person"), to, text("way"), sudo)),
                 );
@@ -279,8 +281,10 @@ impl Run {
         }
         let is_sure =
             |person: &str| HOSTS.iter().all(|host| world.hosts[host].accounts.contains_key(person));
-        let missing: Vec<_> =
-            expected.difference(&real).filter(|(person, ..)| is_sure(person)).collect();
+        let missing: Vec<_> = expected
+            .difference(&real)
+            .filter(|row| is_sure(&row.0) && !unchecked.contains(row))
+            .collect();
         self.expect(
             "what the review has too much, and lacks",
             (Vec::from_iter(real.difference(&expected)), missing),
