@@ -161,6 +161,8 @@ pub(super) const OFFICERS_GROUP: Name = "staff";
 pub(super) const PROVIDERS_GROUP: Name = "claimed";
 pub(super) const SCIM_GROUP: Name = "synced";
 
+pub(super) const GROUPS: [Name; 3] = [OFFICERS_GROUP, PROVIDERS_GROUP, SCIM_GROUP];
+
 /// Its links have hosts make the account of its one possible member, `cy`.
 pub(super) const MAKING_GROUP: Name = "made";
 
