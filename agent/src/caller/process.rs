@@ -108,16 +108,21 @@ impl Process {
 
     /// The real and the effective UID.
     pub(crate) fn uids(&self) -> io::Result<(u32, u32)> {
+        let [real, effective, _] = self.all_uids()?;
+        Ok((real, effective))
+    }
+
+    /// The real, the effective and the saved UID.
+    fn all_uids(&self) -> io::Result<[u32; 3]> {
         let [line] = self.status(["Uid:"])?;
         let mut uids = line.split_whitespace().map_while(|uid| uid.parse().ok());
-        uids.next().zip(uids.next()).ok_or(io::ErrorKind::InvalidData.into())
+        let mut next = || uids.next().ok_or(io::ErrorKind::InvalidData);
+        Ok([next()?, next()?, next()?])
     }
 
     /// Whether it can take root's UID at will, as a setuid program can, and root or `uid` runs it.
     pub(crate) fn is_root_for(&self, uid: u32) -> bool {
-        let [line] = self.status(["Uid:"]).unwrap_or_default();
-        let uids: Vec<u32> = line.split_whitespace().map_while(|uid| uid.parse().ok()).collect();
-        matches!(uids[..], [real, _, 0, _] if real == 0 || real == uid)
+        self.all_uids().is_ok_and(|[real, _, saved]| saved == 0 && (real == 0 || real == uid))
     }
 
     /// A process whose first thread has ended looks like a zombie while its others run.

@@ -56,10 +56,7 @@ pub fn decide<'a>(
         return Err(Refusal::NoKeys);
     }
     let rules = rules_opening(directory, &link.person, &account.name, host);
-    if rules.is_empty() && is_on_request(directory, host) {
-        return Err(Refusal::NoRule);
-    }
-    meets_demands(&rules, |rule| directory.is_in_force(rule, &link.person, host))?;
+    meets_demands(directory, host, &rules, |rule| directory.is_in_force(rule, &link.person, host))?;
     Ok(link)
 }
 
@@ -88,12 +85,8 @@ pub fn always_takes_keys(
 ) -> bool {
     directory.group_terms(person, host).keys && {
         let rules = rules_opening(directory, person, account, host);
-        if rules.is_empty() {
-            return !is_on_request(directory, host);
-        }
-        meets_demands(&rules, |rule| rule.approvers.is_none())
-            .and(meets_demands(&rules, |_| true))
-            .is_ok()
+        meets_demands(directory, host, &rules, |rule| rule.approvers.is_none()).is_ok()
+            && meets_demands(directory, host, &rules, |_| true).is_ok()
     }
 }
 
@@ -122,9 +115,14 @@ fn rules_opening<'a>(
 
 /// Such a login could come from anywhere. So it needs an approval if a ticket from some origin would.
 pub(crate) fn meets_demands(
+    directory: &Directory,
+    host: &Host,
     rules: &[&Rule],
     is_in_force: impl Fn(&Rule) -> bool,
 ) -> Result<(), Refusal> {
+    if rules.is_empty() && is_on_request(directory, host) {
+        return Err(Refusal::NoRule);
+    }
     let (in_force, waiting): (Vec<&Rule>, Vec<&Rule>) =
         rules.iter().partition(|rule| is_in_force(rule));
     let is_met = |asked: &&Rule| {

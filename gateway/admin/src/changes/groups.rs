@@ -132,7 +132,7 @@ impl Draft {
             Some(link) => {
                 ensure!(link.vouch || !link.unattended, "--unattended goes with --vouch");
                 ensure!(link.create || !link.keys, "--keys goes with --create");
-                group.links.insert(spelt, link);
+                group.links.insert(spelt.clone(), link);
             }
             None => drop(
                 group.links.remove(&hosts).or_else(|| group.links.remove(&spelt)).with_context(
@@ -143,7 +143,7 @@ impl Draft {
         self.set_group(if link.is_some() { "group link" } else { "group unlink" }, group);
         self.members_of(name).iter().for_each(|person| self.follow_groups(person));
         if link.is_some() {
-            self.open_existing_accounts(name, &resolve_hosts(&self.directory, hosts).0);
+            self.open_existing_accounts(name, &spelt);
         }
         self.check_size()
     }

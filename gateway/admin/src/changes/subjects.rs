@@ -203,7 +203,7 @@ fn difference(person: &Person, identity: &Identity) -> Option<&'static str> {
     entry.differs(&ids, identity.email.as_deref())
 }
 
-fn is_same_text(one: &str, other: &str) -> bool {
+pub(crate) fn is_same_text(one: &str, other: &str) -> bool {
     one.to_lowercase() == other.to_lowercase()
 }
 

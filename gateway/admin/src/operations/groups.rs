@@ -184,14 +184,7 @@ impl AdminCall {
 fn row(directory: &Directory, record: &Group) -> Value {
     let Group { group, source_id, by_claim, kept_out, links, roles } = record;
     let link = |(hosts, link): (&Hosts, &GroupLink)| {
-        let flags = [
-            (link.vouch, " --vouch"),
-            (link.create, " --create"),
-            (link.keys, " --keys"),
-            (link.vouch && link.unattended, " --unattended"),
-        ];
-        let given: String =
-            flags.into_iter().filter_map(|(is_set, flag)| is_set.then_some(flag)).collect();
+        let given: String = flags(link).into_iter().map(|flag| format!(" {flag}")).collect();
         format!("{hosts}{given}")
     };
     let source = match source_id {
@@ -208,15 +201,21 @@ fn row(directory: &Directory, record: &Group) -> Value {
     })
 }
 
-fn flags_lost(before: &GroupLink, after: &GroupLink) -> Option<String> {
-    let flags = [
-        ("--vouch", before.vouch && !after.vouch),
-        ("--unattended", before.unattended && !after.unattended),
-        ("--create", before.create && !after.create),
-        ("--keys", before.keys && !after.keys),
+/// Those of `group link` that give such a link.
+fn flags(link: &GroupLink) -> Vec<&'static str> {
+    let all = [
+        (link.vouch, "--vouch"),
+        (link.create, "--create"),
+        (link.keys, "--keys"),
+        (link.vouch && link.unattended, "--unattended"),
     ];
-    let lost: Vec<_> =
-        flags.iter().filter(|(_, is_lost)| *is_lost).map(|(flag, _)| *flag).collect();
+    all.into_iter().filter_map(|(is_set, flag)| is_set.then_some(flag)).collect()
+}
+
+fn flags_lost(before: &GroupLink, after: &GroupLink) -> Option<String> {
+    let kept = flags(after);
+    let mut lost = flags(before);
+    lost.retain(|flag| !kept.contains(flag));
     (!lost.is_empty())
         .then(|| format!("This takes away {}, which the link had.", lost.join(" and ")))
 }

@@ -16,7 +16,7 @@ use crate::{
     actor::Actor,
     changes::{
         draft::Draft,
-        subjects::{Entry, is_same_person},
+        subjects::{Entry, is_same_person, is_same_text},
     },
     lookup::SCIM,
     options::ChangeOptions,
@@ -116,9 +116,7 @@ fn check_name(
 ) -> Result<(), Error> {
     let is_other = |person: &&Person| known.is_none_or(|known| known.person != person.person);
     for other in directory.people_named(name.as_str()).filter(is_other) {
-        let has_name = |source: &FromSource| {
-            source.name.as_str().to_lowercase() == name.as_str().to_lowercase()
-        };
+        let has_name = |source: &FromSource| is_same_text(source.name.as_str(), name.as_str());
         if other.standing == Standing::Active && other.source.as_ref().is_some_and(has_name) {
             return Err(Error::taken(format!("{} has that name, from a source", other.person)));
         }

@@ -133,8 +133,5 @@ fn demands_less(before: &[&Rule], after: &[&Rule]) -> bool {
 /// Whether a key or an Avouch password opens the account while no request is approved.
 fn needs_no_ticket(rules: &[&Rule], directory: &Directory, host: &Host) -> bool {
     let for_ssh: Vec<_> = rules.iter().copied().filter(|rule| rule.service.is_ssh()).collect();
-    if for_ssh.is_empty() {
-        return !is_on_request(directory, host);
-    }
-    meets_demands(&for_ssh, |rule| rule.approvers.is_none()).is_ok()
+    meets_demands(directory, host, &for_ssh, |rule| rule.approvers.is_none()).is_ok()
 }
