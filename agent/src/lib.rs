@@ -38,6 +38,7 @@ pub use avouch_wiring::hooks::{alive, principals};
 pub use daemon::run;
 pub use doctor::{Destination, Finding, examine_destination, examine_host, examine_route};
 pub use enrolment::{enroll, enroll_telling, guard_line};
+pub use settings::listed_services;
 
 /// A panic while serving one caller must not stop the agent from serving the others.
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {

@@ -76,6 +76,11 @@ impl Settings {
     }
 }
 
+/// The services that take a ticket in place of a password.
+pub fn listed_services(dirs: &Dirs) -> io::Result<Vec<ServiceName>> {
+    Ok(Settings::load(dirs)?.services().cloned().collect())
+}
+
 impl Delegate {
     /// A name of digits alone is a UID, as it is to `chown`.
     pub(crate) fn uid_or_name(&self) -> Result<u32, &AccountName> {

@@ -75,11 +75,8 @@ pub(crate) fn run(context: &mut Context, command: Command) -> Result<ExitCode> {
             let next = match install {
                 true => {
                     lines.extend(
-                        avouch_wiring::install(
-                            dirs,
-                            Extras { passwords: false, sudo: sudo.then_some(true) },
-                        )
-                        .context("the host is enrolled, but not wired")?,
+                        avouch_wiring::install(dirs, extras(dirs, false, sudo.then_some(true))?)
+                            .context("the host is enrolled, but not wired")?,
                     );
                     start(dirs)?
                 }
@@ -88,7 +85,7 @@ pub(crate) fn run(context: &mut Context, command: Command) -> Result<ExitCode> {
             Outcome::lines(lines, json!({ "host": name })).noting(next)
         }
         Command::Install { passwords, sudo, no_sudo, dry_run } => {
-            let extras = Extras { passwords, sudo: (sudo || no_sudo).then_some(sudo) };
+            let extras = extras(dirs, passwords, (sudo || no_sudo).then_some(sudo))?;
             if dry_run {
                 report(avouch_wiring::preview_install(dirs, extras)?)
             } else {
@@ -111,6 +108,10 @@ pub(crate) fn run(context: &mut Context, command: Command) -> Result<ExitCode> {
         Command::Hook(hook) => return hook.run(dirs),
     };
     context.output.show(&outcome)
+}
+
+fn extras(dirs: &Dirs, passwords: bool, sudo: Option<bool>) -> Result<Extras> {
+    Ok(Extras { passwords, sudo, services: avouch_agent::listed_services(dirs)? })
 }
 
 /// Gives what to do next.

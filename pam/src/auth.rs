@@ -1,6 +1,6 @@
 //! The `auth` phase: no password is checked without a turn.
 
-use std::{cell::Cell, fs, mem};
+use std::{cell::Cell, mem};
 
 use avouch_protocol::{
     Id, PrintedTicket, Refusal,
@@ -8,22 +8,28 @@ use avouch_protocol::{
     local::{Reply, Request},
     secrets::{self, Password},
 };
-use zeroize::Zeroizing;
 
 use crate::{
     Verdict, account,
     call::Call,
     ffi::Style,
+    memory::Stage,
     password::PamDialogue,
     turn::{TurnAnswer, ask_for_turn, refuse},
+    watch::{self, Listener},
+};
+
+const LISTENER: Listener = Listener {
+    on_answer: |pam, answer| let_through(&Call::new(pam), answer),
+    on_verdict: |pam, passed| end_turn(&Call::new(pam), passed),
 };
 
 pub(crate) fn authenticate(call: &Call) -> Verdict {
     let was_accepted = call.remember(|memory| mem::take(&mut memory.was_accepted));
     match call.step() {
-        b"turn" => {
-            call.await_verdict(|pam, memory, passed| end_turn(&Call::new(pam, memory), passed));
-            let verdict = take_turn(call);
+        b"turn" => watch(call),
+        b"accept" => {
+            let verdict = accept(call);
             call.remember(|memory| memory.was_accepted = verdict == Verdict::Accept);
             verdict
         }
@@ -37,96 +43,133 @@ pub(crate) fn set_credentials(_: &Call) -> Verdict {
     Verdict::NoObjection
 }
 
-/// The turn is taken once the password is typed. Were it taken before, a guesser could open any
-/// number of prompts while the count is low, and answer them all at once.
-///
-/// Where the next module prompts in its own way, or not at all, the turn can only be taken first.
-fn take_turn(call: &Call) -> Verdict {
-    let Some(name) = call.pam.user() else { return Verdict::Refuse };
-    let prompts = call.dirs.takes_passwords().exists()
-        || !(call.has_argument(b"unprompted") || has_empty_password(&name));
-    // libpam forgets the password between tries, so with one there, an open turn is this try's.
-    let goes_on = call
-        .remember(|memory| memory.turn.is_some() && memory.turn_awaits_password && prompts)
-        || (call.remember(|memory| memory.turn.is_some()) && call.pam.has_password());
-    if !goes_on {
-        // An earlier module may have checked another password in this same try.
-        end_turn(call, false);
-        call.remember(|memory| (memory.permit, memory.password_passed) = (None, false));
+fn watch(call: &Call) -> Verdict {
+    let Some(is_new_try) = watch::begin(call.pam, LISTENER) else { return Verdict::Refuse };
+    if is_new_try {
+        call.remember(|memory| {
+            memory.stage = Stage::Unanswered;
+            memory.permit = None;
+            memory.password_passed = false;
+        });
     }
-    call.remember(|memory| memory.turn_awaits_password = !prompts && !call.pam.has_password());
-    let password = match prompts.then(|| call.pam.password()) {
-        Some(None) => return Verdict::Refuse,
-        typed => typed.flatten(),
+    // An earlier module may have got the password with no prompt that we saw.
+    if call.pam.has_password()
+        && !call.pam.password().is_some_and(|password| let_through(call, password.expose()))
+    {
+        call.pam.forget_password();
+        if stage(call) != Stage::Redeemed {
+            return Verdict::Refuse;
+        }
+    }
+    Verdict::NoObjection
+}
+
+fn stage(call: &Call) -> Stage {
+    call.remember(|memory| memory.stage)
+}
+
+/// Whether a module may have this answer. A try takes its turn once the first is typed. Were it taken
+/// before, a guesser could open any number of prompts while the count is low, and answer them all at once.
+fn let_through(call: &Call, answer: &[u8]) -> bool {
+    let ticket = str::from_utf8(answer).ok().and_then(|text| text.parse().ok());
+    let stage = match (stage(call), ticket) {
+        (stopped @ (Stage::Refused | Stage::Redeemed), _) => stopped,
+        (_, Some(ticket)) => present(call, ticket),
+        (Stage::Unanswered, None) => take_turn(call),
+        (stage, None) => stage,
     };
-    if let Some(ticket) = password.as_ref().and_then(|password| password.text().parse().ok()) {
-        return present(call, ticket);
-    }
-    if goes_on {
-        return Verdict::NoObjection;
-    }
-    match (ask_for_turn(call, &name), password) {
-        (TurnAnswer::Granted(turn), _) => leave_to_the_stack(call, Some(turn)),
-        (TurnAnswer::Wanted(turn), Some(password)) => check_at_gateway(call, turn, password),
-        (TurnAnswer::Unlimited, _) => leave_to_the_stack(call, None),
-        (unchecked, _) => {
+    call.remember(|memory| memory.stage = stage);
+    !matches!(stage, Stage::Refused | Stage::Redeemed)
+}
+
+fn take_turn(call: &Call) -> Stage {
+    match ask_for_turn(call, false) {
+        TurnAnswer::Granted(turn) => leave_to_the_stack(call, Some(turn)),
+        TurnAnswer::Unlimited => leave_to_the_stack(call, None),
+        TurnAnswer::Wanted(turn) => {
+            call.remember(|memory| memory.turn = Some(turn));
+            Stage::ForTheGateway
+        }
+        unchecked => {
             call.log(&format!("password refused unchecked: {}", unchecked.why()));
-            refuse(call, &format!("{} The password was not checked.", unchecked.why()))
+            call.show(Style::Error, &format!("{} The password was not checked.", unchecked.why()));
+            Stage::Refused
         }
     }
 }
 
-/// pam_unix may let such an account in with no prompt. Only root can tell.
-fn has_empty_password(name: &[u8]) -> bool {
-    let shadow = Zeroizing::new(fs::read("/etc/shadow").unwrap_or_default());
-    let mut entries = shadow.split(|byte| *byte == b'\n');
-    entries.any(|entry| entry.strip_prefix(name).is_some_and(|rest| rest.starts_with(b"::")))
-        && !name.contains(&b':')
-}
-
-fn leave_to_the_stack(call: &Call, turn: Option<Id>) -> Verdict {
+fn leave_to_the_stack(call: &Call, turn: Option<Id>) -> Stage {
     call.remember(|memory| memory.turn = turn);
     if !account::has_stolen_password(call) {
-        return Verdict::NoObjection;
+        return Stage::ForTheStack;
     }
     end_turn(call, false);
     call.pam.delay_failure();
     call.log(
         "password refused unchecked: its owner's was stolen, and only a gateway checks it now",
     );
-    refuse(
-        call,
+    call.show(
+        Style::Error,
         "Only a gateway checks this account's password, and none answers. The password was not checked.",
-    )
+    );
+    Stage::Refused
 }
 
-/// Whatever the answer, no later module sees the ticket.
-fn present(call: &Call, ticket: PrintedTicket) -> Verdict {
-    call.pam.forget_password();
-    let Some(user) = call.user() else { return Verdict::Refuse };
+/// Whatever the answer, no other module sees the ticket.
+fn present(call: &Call, ticket: PrintedTicket) -> Stage {
+    let Some(user) = call.user() else { return Stage::Refused };
     match call.ask(&Request::Present { ticket, user, place: call.place() }) {
         Ok(Reply::Redeemed(_)) => {
             call.remember(|memory| memory.has_logged_in = true);
-            Verdict::Accept
+            Stage::Redeemed
         }
         reply => {
-            call.log(&format!(
-                "ticket {}",
-                reply.map_or(Refusal::Unavailable, Reply::into_refusal)
-            ));
-            Verdict::Refuse
+            let why = reply.map_or(Refusal::Unavailable, Reply::into_refusal);
+            call.log(&format!("ticket {why}"));
+            Stage::Refused
         }
     }
 }
 
-fn check_at_gateway(call: &Call, turn: Id, password: Password) -> Verdict {
+/// Asks for the password in place of the module that follows, which then takes it from libpam.
+fn accept(call: &Call) -> Verdict {
+    if watch(call) == Verdict::Refuse || !call.pam.ask_for_user() {
+        return Verdict::Refuse;
+    }
+    let is_asked = matches!(stage(call), Stage::Redeemed | Stage::Accepted);
+    let password = if is_asked { None } else { call.pam.password() };
+    let verdict = match (stage(call), password) {
+        (Stage::Redeemed, _) => Verdict::Accept,
+        (Stage::ForTheGateway, Some(password)) => {
+            call.remember(|memory| memory.stage = Stage::ForTheStack);
+            check_at_gateway(call, password)
+        }
+        // Only the first such line of a stack accepts, but libpam runs this service's stack twice.
+        (Stage::Accepted, _) if call.service().as_str() == "other" => Verdict::Accept,
+        (Stage::Accepted, _) | (Stage::ForTheStack, Some(_)) => Verdict::NoObjection,
+        _ => Verdict::Refuse,
+    };
+    if verdict == Verdict::Accept {
+        call.remember(|memory| memory.stage = Stage::Accepted);
+    }
+    verdict
+}
+
+fn check_at_gateway(call: &Call, password: Password) -> Verdict {
+    let turn = call.remember(|memory| memory.turn.take());
     // As pam_unix does, so that a wrong password takes as long whoever checks it.
     call.pam.delay_failure();
-    match (PamDialogue { call, turn: Cell::new(Some(turn)) }).prove(password, false) {
-        Ok(secrets::Verdict::NotOurs) => leave_to_the_stack(call, Some(turn)),
+    let dialogue = PamDialogue { call, turn: Cell::new(turn), for_change: false };
+    match dialogue.prove(password, false) {
+        Ok(secrets::Verdict::NotOurs) => match leave_to_the_stack(call, turn) {
+            Stage::Refused => Verdict::Refuse,
+            _ => Verdict::NoObjection,
+        },
         Ok(secrets::Verdict::Right { permit, notice }) => {
             call.remember(|memory| memory.permit = permit);
-            notice.filter(|_| !call.pam.is_silent).inspect(|notice| call.show(Style::Info, notice));
+            if let Some(notice) = notice.filter(|_| !call.pam.is_silent) {
+                call.show(Style::Info, &notice);
+            }
             Verdict::Accept
         }
         Ok(_) => Verdict::Refuse,
@@ -136,7 +179,7 @@ fn check_at_gateway(call: &Call, turn: Id, password: Password) -> Verdict {
 
 fn end_turn(call: &Call, passed: bool) {
     let turn = call.remember(|memory| {
-        memory.password_passed |= passed;
+        memory.password_passed = passed && memory.stage != Stage::Unanswered;
         memory.was_accepted = false;
         memory.turn.take()
     });

@@ -1,7 +1,6 @@
 //! One call from libpam: who it is about, where they come from, and the way to the agent.
 
 use std::{
-    cell::Cell,
     ffi::{CString, OsStr},
     io,
     os::unix::ffi::OsStrExt,
@@ -14,7 +13,7 @@ use avouch_protocol::{
 use nix::errno::Errno;
 
 use crate::{
-    ffi::{Handle, Item, Listener, Style},
+    ffi::{Handle, Item, Style},
     memory::Memory,
 };
 
@@ -31,16 +30,15 @@ const RUN_AS: [&str; 5] =
 pub(crate) struct Call<'a> {
     pub(crate) pam: &'a Handle,
     pub(crate) dirs: Dirs,
-    memory: &'a Cell<Memory>,
     arguments: Vec<Vec<u8>>,
 }
 
 impl<'a> Call<'a> {
-    pub(crate) fn new(pam: &'a Handle, memory: &'a Cell<Memory>) -> Self {
+    pub(crate) fn new(pam: &'a Handle) -> Self {
         let arguments = pam.arguments();
         let base = arguments.iter().find_map(|argument| argument.strip_prefix(b"dir="));
         let dirs = base.map_or_else(Dirs::system, |base| Dirs::under(OsStr::from_bytes(base)));
-        Self { pam, dirs, memory, arguments }
+        Self { pam, dirs, arguments }
     }
 
     /// The first argument of the module's line.
@@ -48,19 +46,11 @@ impl<'a> Call<'a> {
         self.arguments.first().map_or(&[], Vec::as_slice)
     }
 
-    pub(crate) fn has_argument(&self, word: &[u8]) -> bool {
-        self.arguments.iter().any(|argument| argument == word)
-    }
-
     pub(crate) fn remember<T>(&self, change: impl FnOnce(&mut Memory) -> T) -> T {
-        let mut memory = self.memory.get();
+        let mut memory = self.pam.memory().get();
         let result = change(&mut memory);
-        self.memory.set(memory);
+        self.pam.memory().set(memory);
         result
-    }
-
-    pub(crate) fn await_verdict(&self, listener: Listener) {
-        self.pam.await_verdict(self.memory, listener);
     }
 
     pub(crate) fn service(&self) -> ServiceName {
@@ -87,7 +77,7 @@ impl<'a> Call<'a> {
 
     /// The account being entered, if it can be looked up.
     pub(crate) fn user(&self) -> Option<User> {
-        look_up(&self.pam.user()?).ok()?
+        look_up(&self.pam.item(Item::User)?).ok()?
     }
 
     pub(crate) fn ask(&self, request: &Request) -> io::Result<Reply> {
@@ -114,7 +104,8 @@ impl<'a> Call<'a> {
 
     /// Never give it a name as typed, which may be a password in the wrong field.
     pub(crate) fn log(&self, text: &str) {
-        self.pam.log(&one_line(text));
+        // Within a conversation, libpam heads the line with the name of the module that asked.
+        self.pam.log(&one_line(&format!("avouch: {text}")));
     }
 
     fn text(&self, item: Item) -> Option<String> {

@@ -31,7 +31,7 @@ unsafe fn enter(
     let verdict = panic::catch_unwind(AssertUnwindSafe(|| {
         // SAFETY: the caller's promise; the handle does not outlast this run of the stack.
         let handle = unsafe { Handle::new(pam, flags, argc, argv) }?;
-        Some(step(&Call::new(&handle, handle.memory()?)))
+        Some(step(&Call::new(&handle)))
     }));
     match verdict {
         Ok(Some(Verdict::NoObjection)) => PAM_IGNORE,

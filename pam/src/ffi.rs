@@ -1,13 +1,9 @@
-//! Our calls of libpam. With `entry`, it has all of the module's `unsafe`.
+//! Our calls of libpam.
 
 use std::{
     cell::Cell,
     ffi::{CStr, c_char, c_int, c_uint, c_void},
-    mem,
-    panic::{self, AssertUnwindSafe},
     ptr::{self, NonNull},
-    thread,
-    time::Duration,
 };
 
 use avouch_protocol::secrets::Password;
@@ -18,19 +14,19 @@ use crate::memory::Memory;
 // From Linux-PAM's <security/_pam_types.h>.
 pub(crate) const PAM_SUCCESS: c_int = 0;
 const PAM_AUTHTOK: c_int = 6;
-const PAM_FAIL_DELAY: c_int = 10;
-const PAM_PROMPT_ECHO_OFF: c_int = 1;
+pub(crate) const PAM_PROMPT_ECHO_OFF: c_int = 1;
 const PAM_SILENT: c_int = 0x8000;
 const PAM_PRELIM_CHECK: c_int = 0x4000;
 const PAM_CHANGE_EXPIRED_AUTHTOK: c_int = 0x0020;
 
 /// Names the layout of [`Memory`] too: change them together.
-const MEMORY: &CStr = c"avouch memory 3";
+const MEMORY: &CStr = c"avouch memory 4";
 
 /// The items that hold text and no secret.
 #[derive(Clone, Copy)]
 pub(crate) enum Item {
     Service = 1,
+    User = 2,
     Terminal = 3,
     RemoteHost = 4,
 }
@@ -43,31 +39,12 @@ pub(crate) enum Style {
 
 type Cleanup = unsafe extern "C" fn(*mut c_void, *mut c_void, c_int);
 
-/// pam_fail_delay(3): given a stack's verdict, the microseconds to pause, and the application's data.
-type Delay = unsafe extern "C" fn(c_int, c_uint, *mut c_void);
-
-/// Hears whether the whole `auth` stack has accepted.
-pub(crate) type Listener = fn(&Handle, &Cell<Memory>, bool);
-
-/// A `pam_authenticate` that is under way.
-#[derive(Clone, Copy)]
-struct Awaited {
-    handle: Handle,
-    memory: *const Cell<Memory>,
-    listener: Listener,
-    applications: Option<Delay>,
-}
-
-thread_local! {
-    /// libpam's callback gets no handle, but comes on the thread that ran the stack.
-    static AWAITED: Cell<Option<Awaited>> = const { Cell::new(None) };
-}
-
 // By the name that every system has, so that building needs no development package.
 #[link(name = "libpam.so.0", modifiers = "+verbatim")]
 unsafe extern "C" {
-    fn pam_get_item(pam: *const c_void, item: c_int, value: *mut *const c_void) -> c_int;
-    fn pam_set_item(pam: *mut c_void, item: c_int, value: *const c_void) -> c_int;
+    pub(crate) fn pam_get_item(pam: *const c_void, item: c_int, value: *mut *const c_void)
+    -> c_int;
+    pub(crate) fn pam_set_item(pam: *mut c_void, item: c_int, value: *const c_void) -> c_int;
     fn pam_fail_delay(pam: *mut c_void, microseconds: c_uint) -> c_int;
     fn pam_get_user(pam: *mut c_void, user: *mut *const c_char, prompt: *const c_char) -> c_int;
     fn pam_get_authtok(
@@ -98,7 +75,9 @@ unsafe extern "C" {
 /// pointers are live in every method.
 #[derive(Clone, Copy)]
 pub(crate) struct Handle {
-    pam: NonNull<c_void>,
+    pub(crate) pam: NonNull<c_void>,
+    /// libpam gives its data only to a module that is running, which a callback is not.
+    memory: NonNull<Cell<Memory>>,
     argc: c_int,
     argv: *const *const c_char,
     pub(crate) is_silent: bool,
@@ -116,8 +95,11 @@ impl Handle {
         argc: c_int,
         argv: *const *const c_char,
     ) -> Option<Self> {
+        let pam = NonNull::new(pam)?;
         Some(Self {
-            pam: NonNull::new(pam)?,
+            pam,
+            // SAFETY: the handle is live, and nothing else is kept under this name.
+            memory: unsafe { data(pam, MEMORY) }?,
             argc,
             argv,
             is_silent: flags & PAM_SILENT != 0,
@@ -133,25 +115,6 @@ impl Handle {
         (0..usize::try_from(self.argc).unwrap_or(0)).filter_map(argument).collect()
     }
 
-    /// Has `listener` run when this `pam_authenticate` ends, whichever way the stack has gone.
-    ///
-    /// It takes the place of the pause after a failure, which libpam lets a function stand in for.
-    pub(crate) fn await_verdict(&self, memory: &Cell<Memory>, listener: Listener) {
-        let ours = take_verdict as Delay as *const c_void;
-        let mut theirs = ptr::null();
-        // SAFETY: the handle is live, and this item is null or a `Delay`, as ours is.
-        unsafe {
-            if pam_get_item(self.pam.as_ptr(), PAM_FAIL_DELAY, &mut theirs) != PAM_SUCCESS
-                || theirs == ours
-            {
-                return;
-            }
-            let applications = mem::transmute::<*const c_void, Option<Delay>>(theirs);
-            AWAITED.set(Some(Awaited { handle: *self, memory, listener, applications }));
-            pam_set_item(self.pam.as_ptr(), PAM_FAIL_DELAY, ours);
-        }
-    }
-
     pub(crate) fn item(&self, item: Item) -> Option<Vec<u8>> {
         let mut value = ptr::null();
         // SAFETY: the handle is live, and each `Item` is null or a string that it owns.
@@ -161,18 +124,14 @@ impl Handle {
         }
     }
 
-    /// The name being logged in under. It is asked for if the application has not given one.
-    pub(crate) fn user(&self) -> Option<Vec<u8>> {
+    /// Has libpam ask for the name, if the application has not given one. Says whether there is one.
+    pub(crate) fn ask_for_user(&self) -> bool {
         let mut user = ptr::null();
-        // SAFETY: the handle is live, a null prompt means the usual one, and on success `user` is
-        // a string that the handle owns.
-        unsafe {
-            let status = pam_get_user(self.pam.as_ptr(), &mut user, ptr::null());
-            if status == PAM_SUCCESS { copy(user) } else { None }
-        }
+        // SAFETY: the handle is live, a null prompt means the usual one, and `user` is not followed.
+        unsafe { pam_get_user(self.pam.as_ptr(), &mut user, ptr::null()) == PAM_SUCCESS }
     }
 
-    /// Has libpam ask for the password, or in a change the new one, and keep it for later modules.
+    /// Has libpam ask for the password, unless it has one, and keep it for later modules.
     pub(crate) fn password(&self) -> Option<Password> {
         let mut token = ptr::null();
         // SAFETY: the handle is live, a null prompt means the usual one, and on success `token` is
@@ -253,59 +212,39 @@ impl Handle {
     }
 
     /// What the module keeps from one call of a transaction to the next.
-    pub(crate) fn memory(&self) -> Option<&Cell<Memory>> {
-        let mut data = ptr::null();
-        // SAFETY: the handle is live. Only this function stores under `MEMORY`, once, so what is
-        // there is a `Cell<Memory>` that lasts until `pam_end`. A handle serves one thread at a time.
-        unsafe {
-            if pam_get_data(self.pam.as_ptr(), MEMORY.as_ptr(), &mut data) != PAM_SUCCESS {
-                let new = Box::into_raw(Box::<Cell<Memory>>::default()).cast();
-                if pam_set_data(self.pam.as_ptr(), MEMORY.as_ptr(), new, free_memory) != PAM_SUCCESS
-                {
-                    free_memory(self.pam.as_ptr(), new, 0);
-                    return None;
-                }
-                data = new;
-            }
-            data.cast::<Cell<Memory>>().as_ref()
-        }
+    pub(crate) fn memory(&self) -> &Cell<Memory> {
+        // SAFETY: it lasts until `pam_end`, and a handle serves one thread at a time.
+        unsafe { self.memory.as_ref() }
     }
 }
 
-/// Tells the listener, and then pauses as the application or libpam would have.
+/// The value that a transaction keeps under `name` until `pam_end`, made at first use.
 ///
 /// # Safety
-/// Only libpam calls this, at the end of the `pam_authenticate` that [`AWAITED`] describes.
-unsafe extern "C" fn take_verdict(status: c_int, microseconds: c_uint, data: *mut c_void) {
-    let awaited = AWAITED.take();
-    if let Some(Awaited { handle, memory, listener, applications }) = awaited {
-        let theirs = applications.map_or(ptr::null(), |delay| delay as *const c_void);
-        // SAFETY: the handle and its memory are live, since `pam_end` would have cleared `AWAITED`.
-        let memory = unsafe {
-            pam_set_item(handle.pam.as_ptr(), PAM_FAIL_DELAY, theirs);
-            &*memory
-        };
-        // After a panic the turn lapses, and so counts as a failure.
-        let _ = panic::catch_unwind(AssertUnwindSafe(|| {
-            listener(&handle, memory, status == PAM_SUCCESS)
-        }));
+/// `pam` is live, and every use of `name` is with the same `T`.
+pub(crate) unsafe fn data<T: Default>(pam: NonNull<c_void>, name: &CStr) -> Option<NonNull<T>> {
+    let mut data = ptr::null();
+    // SAFETY: the caller's promise. Only this function stores under `name`, and only once.
+    unsafe {
+        if pam_get_data(pam.as_ptr(), name.as_ptr(), &mut data) != PAM_SUCCESS {
+            let new = Box::into_raw(Box::<T>::default()).cast();
+            if pam_set_data(pam.as_ptr(), name.as_ptr(), new, free::<T>) != PAM_SUCCESS {
+                free::<T>(pam.as_ptr(), new, 0);
+                return None;
+            }
+            data = new;
+        }
     }
-    match awaited.and_then(|awaited| awaited.applications) {
-        // SAFETY: it gets what libpam would have given it.
-        Some(delay) => unsafe { delay(status, microseconds, data) },
-        None if status != PAM_SUCCESS => thread::sleep(Duration::from_micros(microseconds.into())),
-        None => {}
-    }
+    NonNull::new(data.cast_mut().cast())
 }
 
 /// It tells the agent nothing, because every child of a forking application may run it.
 ///
 /// # Safety
-/// `data` is the box that [`Handle::memory`] made, and is not used again.
-unsafe extern "C" fn free_memory(pam: *mut c_void, data: *mut c_void, _: c_int) {
-    AWAITED.set(AWAITED.get().filter(|awaited| awaited.handle.pam.as_ptr() != pam));
+/// `data` is the box that [`data`] made, and is not used again.
+unsafe extern "C" fn free<T>(_: *mut c_void, data: *mut c_void, _: c_int) {
     // SAFETY: the caller's promise.
-    drop(unsafe { Box::from_raw(data.cast::<Cell<Memory>>()) });
+    drop(unsafe { Box::from_raw(data.cast::<T>()) });
 }
 
 /// # Safety

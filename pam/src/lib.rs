@@ -5,15 +5,15 @@
 //! `PAM_IGNORE`, and that password never leaves the host. It holds no key and starts no thread.
 //!
 //! ```text
-//! auth     pam_avouch.so turn      before the password is checked; it also hears the stack's verdict
-//! auth     pam_avouch.so accepted  says again that `turn` has accepted, for a stack that needs two lines
+//! auth     pam_avouch.so turn      first; has each typed answer wait for a turn, and hears the verdict
+//! auth     pam_avouch.so accept    the only line that can let anyone in, where a host has asked for it
+//! auth     pam_avouch.so accepted  says so again, where a success must both count and jump
 //! account  pam_avouch.so           turns locked people away
 //! password pam_avouch.so           changes an Avouch password
 //! session  pam_avouch.so           redeems tickets, and reports logins and logouts
 //! ```
 //!
-//! With `unprompted`, `turn` and the `password` line leave all asking to the site's modules. Each
-//! line also takes `dir=FOLDER`, for an agent that runs with `--dir`.
+//! Each line also takes `dir=FOLDER`, for an agent that runs with `--dir`.
 
 mod account;
 mod auth;
@@ -29,6 +29,8 @@ mod session;
 #[allow(unsafe_code, reason = "the boundary with sudo")]
 mod sudo;
 mod turn;
+#[allow(unsafe_code, reason = "the boundary with libpam")]
+mod watch;
 
 /// All that the module can say of a login.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

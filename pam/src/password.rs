@@ -21,18 +21,16 @@ pub(crate) struct PamDialogue<'a> {
     pub(crate) call: &'a Call<'a>,
     /// One that has been taken and not yet used.
     pub(crate) turn: Cell<Option<Id>>,
+    pub(crate) for_change: bool,
 }
 
 /// libpam runs the stack twice: to see whether a change can be made, and then to make it.
 pub(crate) fn change(call: &Call) -> Verdict {
-    let prompts = PamDialogue { call, turn: Cell::new(None) };
+    let prompts = PamDialogue { call, turn: Cell::new(None), for_change: true };
     let done = match call.remember(|memory| memory.permit) {
         Some(_) if call.pam.is_first_pass => Ok(()),
         Some(permit) => prompts.change(permit),
-        None if !call.pam.is_first_pass && call.has_argument(b"unprompted") => {
-            return Verdict::NoObjection;
-        }
-        None if !call.pam.is_first_pass => return prompt_for_the_stack(call),
+        None if !call.pam.is_first_pass => return Verdict::NoObjection,
         None => match inquire(call) {
             Ok(Some(needs_old)) => {
                 prompts.permit(needs_old).map(|it| call.remember(|memory| memory.permit = Some(it)))
@@ -63,12 +61,6 @@ fn inquire(call: &Call) -> Result<Option<bool>, String> {
     }
 }
 
-/// For a line without `unprompted`: pam-auth-update has told the modules after it to use the
-/// password that it got.
-fn prompt_for_the_stack(call: &Call) -> Verdict {
-    call.pam.password().map_or(Verdict::Refuse, |_| Verdict::NoObjection)
-}
-
 impl Dialogue for PamDialogue<'_> {
     fn say(&self, text: &str) {
         self.call.show(Style::Info, text);
@@ -88,13 +80,13 @@ impl Dialogue for PamDialogue<'_> {
     }
 
     fn take(&self, step: Step) -> Result<secrets::Verdict, String> {
-        let turn = if step.is_guess() {
-            Some(self.turn.take().map_or_else(|| self.new_turn(), Ok)?)
-        } else {
-            None
-        };
-        match self.call.ask(&Request::Step { turn, user: self.call.user(), step }) {
+        let held = self.turn.take();
+        let turn =
+            if step.is_guess() { Some(held.map_or_else(|| self.new_turn(), Ok)?) } else { None };
+        match self.call.ask(&Request::Step { turn, user: self.call.user(), step: step.clone() }) {
             Ok(Reply::Verdict(verdict)) => Ok(verdict),
+            // It was taken for an earlier module's prompt, and has lapsed while the password was typed.
+            Ok(Reply::Refused { reason: Refusal::TurnEnded }) if held.is_some() => self.take(step),
             reply => {
                 Err(format!("Avouch {}.", reply.map_or(Refusal::Unavailable, Reply::into_refusal)))
             }
@@ -104,7 +96,7 @@ impl Dialogue for PamDialogue<'_> {
 
 impl PamDialogue<'_> {
     fn new_turn(&self) -> Result<Id, String> {
-        match turn::ask_for_turn(self.call, &self.call.pam.user().unwrap_or_default()) {
+        match turn::ask_for_turn(self.call, self.for_change) {
             TurnAnswer::Wanted(turn) => Ok(turn),
             other => Err(other.why()),
         }

@@ -4,13 +4,13 @@ use std::io;
 
 use avouch_protocol::{
     Id, Refusal, Span,
-    local::{Reply, Request},
+    local::{Purpose, Reply, Request},
 };
 
 use crate::{
     Verdict,
     call::{self, Call, LONGEST_TEXT},
-    ffi::Style,
+    ffi::{Item, Style},
 };
 
 #[derive(Debug, PartialEq)]
@@ -37,12 +37,13 @@ impl TurnAnswer {
     }
 }
 
-pub(crate) fn ask_for_turn(call: &Call, name: &[u8]) -> TurnAnswer {
+pub(crate) fn ask_for_turn(call: &Call, for_change: bool) -> TurnAnswer {
+    let name = call.pam.item(Item::User).unwrap_or_default();
     // Going on under the typed name would give the account a second budget.
-    let Ok(user) = call::look_up(name) else { return TurnAnswer::Denied(Refusal::LookupFailed) };
+    let Ok(user) = call::look_up(&name) else { return TurnAnswer::Denied(Refusal::LookupFailed) };
     let name = name[..name.len().min(LONGEST_TEXT)].into();
-    let leave =
-        turn_from(call.ask(&Request::Turn { name, user, place: call.place(), for_code: false }));
+    let purpose = if for_change { Purpose::Change } else { Purpose::Login };
+    let leave = turn_from(call.ask(&Request::Turn { name, user, place: call.place(), purpose }));
     // An unprivileged server that checks others' passwords worked before us, and goes on working.
     if leave == TurnAnswer::Denied(Refusal::NotPermitted) && !nix::unistd::geteuid().is_root() {
         call.log("passwords are not limited until agent.toml names this service's account");

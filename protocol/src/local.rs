@@ -76,7 +76,7 @@ pub enum Request {
         user: Option<User>,
         place: Place,
         #[serde(default)]
-        for_code: bool,
+        purpose: Purpose,
     },
     /// A guess, on a turn that is `Wanted`, or another step for `user`.
     Step {
@@ -179,6 +179,19 @@ impl Reply {
             _ => Refusal::Unsupported,
         }
     }
+}
+
+/// What a turn is for.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Purpose {
+    /// A password in PAM's `auth` phase.
+    #[default]
+    Login,
+    /// The old password, before a change.
+    Change,
+    /// A one-time code.
+    Code,
 }
 
 /// An entry of the user database, as the process that serves the login found it.

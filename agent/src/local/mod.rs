@@ -103,8 +103,8 @@ impl Call<'_> {
             Request::Approach { host, account } => Ok(self.approach(host, account)),
             Request::Announce { host } => Ok(self.announce(host)),
             Request::Check { user, key } => self.check(user, key).await,
-            Request::Turn { name, user, place, for_code } => {
-                self.turn(&name, user, place, for_code).await
+            Request::Turn { name, user, place, purpose } => {
+                self.turn(&name, user, place, purpose).await
             }
             Request::Step { turn, user, step } => self.step(turn, user, step).await,
             Request::Present { ticket, user, place } => {

@@ -2,7 +2,7 @@
 
 use avouch_protocol::{
     Account, Id, Refusal, ServiceName,
-    local::{Place, Reply, User},
+    local::{Place, Purpose, Reply, User},
     report::{Attempt, Subject, name_digest},
 };
 
@@ -18,9 +18,9 @@ impl Call<'_> {
         typed: &[u8],
         user: Option<User>,
         place: Place,
-        for_code: bool,
+        purpose: Purpose,
     ) -> Answer {
-        if for_code {
+        if purpose == Purpose::Code {
             self.own_login_account().await?;
         }
         let (guesses, uid) = (&self.agent.guesses, self.caller.uid);
@@ -34,10 +34,11 @@ impl Call<'_> {
         if !is_believed && let Err(wait) = guesses.charge(uid, &attempt) {
             return Ok(Reply::Wait { wait });
         }
-        let checker = match for_code {
-            true => Checker::GatewayOfCode,
-            false if self.defers_to_gateway(&attempt.subject) => Checker::Gateway,
-            false => Checker::Host,
+        let checker = match purpose {
+            Purpose::Code => Checker::GatewayOfCode,
+            _ if !self.defers_to_gateway(&attempt.subject) => Checker::Host,
+            Purpose::Login if !avouch_wiring::pam_may_accept(&attempt.service) => Checker::Host,
+            Purpose::Login | Purpose::Change => Checker::Gateway,
         };
         Ok(match guesses.take_turn((attempt, checker), || has_hung_up(self.socket)).await {
             Ok(turn) if guesses.is_decoy(turn, uid).is_ok() => Reply::Wanted { turn },

@@ -54,7 +54,8 @@ impl Call<'_> {
         let (account, source) =
             (Some(self.agent.accounts.describe(user)), Some(place::source(&place, self.caller)));
         let (ticket, service) = (Presented::Printed(ticket), place.service);
-        if !self.agent.settings.takes_tickets(&service) {
+        if !self.agent.settings.takes_tickets(&service) || !avouch_wiring::pam_may_accept(&service)
+        {
             let reason = Refusal::NoTicketsHere;
             self.agent.spool.count_refusal(LocalRefusal {
                 reason,

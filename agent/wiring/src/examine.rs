@@ -1,6 +1,6 @@
 //! For `avouch doctor`: is the wiring whole, and does it work? Each gives what it found.
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use avouch_protocol::Dirs;
 
 use crate::{
@@ -63,6 +63,9 @@ pub fn sshd(dirs: &Dirs) -> Result<String> {
 }
 
 pub fn pam(dirs: &Dirs) -> Result<String> {
+    if let Some(by_hand) = crate::pam::lines_put_by_hand().into_iter().next() {
+        bail!(by_hand);
+    }
     crate::pam::examine(dirs).map_err(|error| anyhow!("{error:#}; {INSTALL}"))?;
     Ok("it limits guesses, and redeems tickets; the site's modules run as they would without it"
         .into())

@@ -3,7 +3,7 @@
 use std::{fs, path::Path};
 
 use anyhow::{Context, Result, ensure};
-use avouch_protocol::{Dirs, files, frame};
+use avouch_protocol::{Dirs, ServiceName, files, frame};
 
 use crate::{
     client::{self, Ssh},
@@ -30,12 +30,14 @@ struct Proposal {
 }
 
 /// What a host may agree to besides tickets. Later installs keep each.
-#[derive(Default, Clone, Copy)]
+#[derive(Default)]
 pub struct Extras {
     /// Officers may turn on Avouch passwords.
     pub passwords: bool,
     /// Whether rules may give sudo. Without a word, that stays as it is.
     pub sudo: Option<bool>,
+    /// The PAM services that take a ticket in place of a password.
+    pub services: Vec<ServiceName>,
 }
 
 /// Wires whichever of ssh and sshd the host has, and PAM. Gives lines to tell the operator.
@@ -95,7 +97,7 @@ pub fn uninstall(dirs: &Dirs) -> Result<Vec<String>> {
     Ok(lines)
 }
 
-fn propose(dirs: &Dirs, Extras { passwords, sudo }: Extras) -> Result<Proposal> {
+fn propose(dirs: &Dirs, Extras { passwords, sudo, services }: Extras) -> Result<Proposal> {
     let (facts, program) = (Facts::load(dirs)?.context(NOT_ENROLLED)?, program::own_path()?);
     program::check_root_owns(&paths::folder(dirs))
         .context("sshd cannot trust the agent's files")?;
@@ -108,7 +110,6 @@ fn propose(dirs: &Dirs, Extras { passwords, sudo }: Extras) -> Result<Proposal> 
     let wiring = sshd.as_ref().map(|it| it.decide(dirs, &hooks, &facts)).transpose()?;
 
     let earlier = Installation::load(dirs)?;
-    let is_current = earlier.as_ref().is_some_and(Installation::is_current);
     let had_sudo = earlier.as_ref().is_some_and(|earlier| earlier.has_sudo);
     let has_sudo = sudo.unwrap_or(had_sudo);
     let (record, trial) = earlier.map(|it| (it.pam, it.trial)).unwrap_or_default();
@@ -127,7 +128,7 @@ fn propose(dirs: &Dirs, Extras { passwords, sudo }: Extras) -> Result<Proposal> 
         plan.write(&dirs.takes_passwords(), "");
     }
     // PAM comes first: at no moment may sshd accept tickets that nothing redeems.
-    pam::wire(dirs, &mut installation.pam, is_current, &mut plan)?;
+    notes.extend(pam::wire(dirs, &mut installation.pam, &services, &mut plan)?);
     if has_sudo {
         sudo::wire(dirs, &mut plan).context("cannot wire sudo")?;
     } else if had_sudo {

@@ -35,6 +35,7 @@ pub use self::{
         mend::mend,
     },
     install::{Extras, install, preview_install, uninstall},
+    pam::may_accept as pam_may_accept,
     program::Effective,
     record::{Facts, is_installed},
     upkeep::{Upkeep, ssh_host_key, watched_folders},

@@ -78,6 +78,7 @@ impl Upkeep {
         });
         if installation.is_current() {
             faults.extend(self.check_pam(dirs).err());
+            faults.extend(pam::lines_put_by_hand());
             faults.extend(
                 installation
                     .has_sudo

@@ -6,7 +6,7 @@ use std::{path::PathBuf, thread::sleep, time::Duration};
 use anyhow::Result;
 use avouch_protocol::{
     Dirs, Fixed,
-    local::{Place, Reply, Request},
+    local::{Place, Purpose, Reply, Request},
 };
 
 use crate::person::ask;
@@ -65,7 +65,7 @@ impl Traffic {
             name: name.as_bytes().into(),
             user: user.transpose()?,
             place,
-            for_code: false,
+            purpose: Purpose::Login,
         };
         if let Reply::Granted { turn } = self.ask(host, &request)? {
             self.ask(host, &Request::Outcome { turn, passed: false })?;

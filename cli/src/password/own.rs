@@ -5,7 +5,7 @@ use avouch_gateway::admin::Outcome;
 use avouch_protocol::{
     Dirs, Refusal, ServiceName,
     dialogue::Dialogue,
-    local::{Place, Reply, Request, User},
+    local::{Place, Purpose, Reply, Request, User},
     secrets::{Password, Step, Verdict},
 };
 
@@ -31,20 +31,19 @@ impl<'a> Own<'a> {
     }
 
     pub(super) fn step(&self, step: Step) -> Result<Verdict> {
-        let turn = step
-            .is_guess()
-            .then(|| self.turn(!matches!(step, Step::Password { .. })))
-            .transpose()?;
+        let purpose =
+            if matches!(step, Step::Password { .. }) { Purpose::Change } else { Purpose::Code };
+        let turn = step.is_guess().then(|| self.turn(purpose)).transpose()?;
         match ask(self.dirs, &Request::Step { turn, user: Some(self.user.clone()), step })? {
             Reply::Verdict(verdict) => Ok(verdict),
             other => Err(other.into_refusal().into()),
         }
     }
 
-    fn turn(&self, for_code: bool) -> Result<avouch_protocol::Id> {
+    fn turn(&self, purpose: Purpose) -> Result<avouch_protocol::Id> {
         let (name, user) = (self.user.name.as_str().as_bytes().into(), Some(self.user.clone()));
         let place = Place { service: ServiceName::avouch(), remote: None, terminal: None };
-        match ask(self.dirs, &Request::Turn { name, user, place, for_code })? {
+        match ask(self.dirs, &Request::Turn { name, user, place, purpose })? {
             Reply::Wanted { turn } => Ok(turn),
             Reply::Wait { wait } => {
                 bail!("too many failed attempts; try again in {} s", wait.ceil_seconds())

@@ -65,7 +65,7 @@ impl Host {
             "chmod +x {PROBE}
             install -m 0666 /dev/null {CHECKS}
             sed -i '/^auth.*pam_unix.so/{{ s/$/ nodelay/; i {line}\n}}' /etc/pam.d/common-auth
-            sed -i '/pam_avouch.so turn/s/success=2/success=3/' /etc/pam.d/common-auth"
+            sed -i '/pam_avouch.so accept/s/success=2/success=3/' /etc/pam.d/common-auth"
         ))
         .ok();
     }

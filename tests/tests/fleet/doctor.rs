@@ -33,7 +33,7 @@ fn each_fault_of_a_host_is_named_with_its_fix() {
             "/etc/pam.d/sshd",
             "sed -i '1i auth sufficient pam_sss.so' $file",
             "pam",
-            "pam_sss.so`) checks passwords",
+            "`sshd` could check passwords with no limit",
         ),
         ("/etc/pam.d/common-session", "sed -i /avouch/d $file", "pam", "agent install"),
         (module, "rm $file", "pam", "is missing"),

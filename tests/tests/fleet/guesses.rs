@@ -312,3 +312,30 @@ fn without_a_gateway_the_host_limits_alone_and_reports_later_exactly_once() {
     assert_eq!(fleet.audited("failure"), 1);
     assert_eq!(fleet.gw.events_with(&[("kind", "login"), ("person", "alice")]).len(), 2);
 }
+
+#[test]
+fn prompts_that_a_module_makes_by_itself_gain_a_guesser_nothing() {
+    let fleet = Target::new(1, LONG_WAITS);
+    let db1 = fleet.db1();
+    db1.sh("(umask 077; echo 'HOTP asmith - 00' >/etc/users.oath)
+        sed -i '/pam_avouch.so turn/a auth sufficient pam_oath.so usersfile=/etc/users.oath' /etc/pam.d/common-auth")
+        .ok();
+    // Both have their prompt before the first is answered. The second's code is right.
+    let guess = |name: &str| {
+        format!(
+            "mkfifo {name}; pamtester -I rhost=198.51.100.1 other asmith authenticate <>{name} &>{name}.log &"
+        )
+    };
+    let script = format!(
+        "{} {} exec 3>first 4>second
+        until grep -qi one-time first.log && grep -qi one-time second.log; do sleep 0.1; done
+        printf '000000\\nwrong\\n' >&3; wait %1 || true
+        oathtool -c 0 00 >&4; wait %2",
+        guess("first"),
+        guess("second")
+    );
+    db1.sh(&script).fails();
+    assert!(db1.read("/root/second.log").contains(TOLD_TO_WAIT));
+    fleet.gw.admin("limit clear --all");
+    fleet.claimed_from("198.51.100.1", "asmith", &db1.sh("oathtool -c 0 00").ok()).ok();
+}

@@ -6,13 +6,11 @@ use avouch_tests::{Daemon, Fleet, Host, Output};
 
 const PASSWORD: &str = "correct-horse";
 
-/// The lines that `install` writes, around a check that is quick enough to run a thousand times.
+/// The lines that `install` writes, before a check that is quick enough to run a thousand times.
 const STACK: &str = "\
     auth [ignore=ignore default=die] pam_avouch.so turn dir=/run/mock
-    auth [success=1 default=ignore] pam_succeed_if.so quiet user = alice
-    auth requisite pam_deny.so
-    auth required pam_permit.so
-    
+    auth requisite pam_exec.so quiet expose_authtok /bin/true
+    auth required pam_succeed_if.so quiet user = alice
     account [ignore=ignore default=die] pam_avouch.so dir=/run/mock
     account required pam_permit.so
     session [ignore=ignore default=die] pam_avouch.so dir=/run/mock
@@ -75,11 +73,12 @@ fn a_caller_that_forks_has_threads_and_unloads_the_module_is_left_as_it_was() {
 fn cron_and_a_cancelled_prompt_never_reach_the_agent() {
     let (host, _agent) = host_with_mock_agent();
     host.write("/etc/pam.d/cron", STACK);
-    host.write("/run/mock/agent/locked", "0 alice\n");
+    host.write("/run/mock/agent/locks", "0 4294967295 jobs alice\n");
 
     let cron = host.sh("pamtester cron alice acct_mgmt open_session close_session");
     assert!(cron.ok().lines().all(|line| line.starts_with("pamtester:")), "{cron}");
-    host.sh("pamtester guest alice authenticate </dev/null").fails();
+    let cancelled = host.sh("pamtester guest root authenticate </dev/null");
+    cancelled.fails_with("Password:");
     assert_eq!(host.read("/run/mock/requests"), "");
 
     host.sh("pamtester guest alice acct_mgmt").fails_with("locked out");
@@ -90,7 +89,7 @@ fn cron_and_a_cancelled_prompt_never_reach_the_agent() {
 fn the_module_alone_admits_no_one() {
     let (host, _agent) = host_with_mock_agent();
     let line = |step| format!("auth sufficient pam_avouch.so {step} dir=/run/mock\n");
-    host.write("/etc/pam.d/guest", ["turn", "accepted", "misspelt"].map(line).concat());
+    host.write("/etc/pam.d/guest", ["turn", "accept", "accepted", "misspelt"].map(line).concat());
 
     authenticate(&host, "alice").fails_with("Permission denied");
 }

@@ -30,13 +30,6 @@ pub(super) struct Control([Action; CODES]);
 
 impl Code {
     pub(super) const SUCCESS: Self = Self(0);
-    pub(super) const DENIED: Self = Self(6);
-    pub(super) const WRONG: Self = Self(7);
-    pub(super) const MUST_CHANGE: Self = Self(12);
-    pub(super) const IGNORE: Self = Self(25);
-    /// What libpam returns for a module that it could not load.
-    pub(super) const MISSING: Self = Self(28);
-
     /// All but `incomplete`, which only pauses the stack.
     pub(super) fn all() -> impl Iterator<Item = Self> {
         (0..CODES - 1).map(Self)
@@ -44,16 +37,6 @@ impl Code {
 
     pub(super) fn name(self) -> &'static str {
         CODE_NAMES.split(' ').nth(self.0).unwrap_or_default()
-    }
-
-    /// Applications go on after these two, and treat every other code as a refusal.
-    pub(super) fn admits(self) -> bool {
-        [Self::SUCCESS, Self::MUST_CHANGE].contains(&self)
-    }
-
-    /// The one code that stands for all that an application treats as it does this.
-    pub(super) fn verdict(self) -> Self {
-        if self.admits() { self } else { Self::DENIED }
     }
 }
 
@@ -118,8 +101,24 @@ impl Control {
         self.0[code.0]
     }
 
-    pub(super) fn map(&self, change: impl Fn(Code, Action) -> Action) -> Self {
-        Self(std::array::from_fn(|code| change(Code(code), self.0[code])))
+    pub(super) fn has(&self, action: Action) -> bool {
+        self.0.contains(&action)
+    }
+
+    pub(super) fn can_refuse(&self) -> bool {
+        self.has(Action::Bad) || self.has(Action::Die)
+    }
+
+    /// How many lines each of its jumps passes over.
+    pub(super) fn jumps(&self) -> impl Iterator<Item = usize> {
+        self.0.iter().filter_map(|action| match action {
+            Action::Jump(lines) => Some(usize::from(*lines)),
+            _ => None,
+        })
+    }
+
+    pub(super) fn map(&self, change: impl Fn(Action) -> Action) -> Self {
+        Self(self.0.map(change))
     }
 }
 

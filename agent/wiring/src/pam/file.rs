@@ -110,6 +110,15 @@ impl Entry {
         }
     }
 
+    /// Whether it adds anything to the stacks of this phase.
+    pub(super) fn is_in(&self, phase: Phase) -> bool {
+        match &self.directive {
+            Some(Directive::Module(of, _) | Directive::Substack(of, _)) => *of == phase,
+            Some(Directive::Include(of, _)) => of.is_none_or(|of| of == phase),
+            Some(Directive::Unreadable) | None => false,
+        }
+    }
+
     /// The name of the file that it brings in.
     pub(super) fn included(&self) -> Option<&str> {
         match &self.directive {

@@ -1,12 +1,10 @@
 //! Stacks that a distribution's tool writes: authselect's, and those of SUSE's pam-config.
 //!
-//! Neither tool would keep an edit of ours, and authselect then refuses to work. Neither can be run on
-//! a copy, as Debian's can. So their files are the operator's to change, and we say how.
+//! Neither tool would keep an edit of ours, so our lines go in the files of the services that include them.
 
-use std::{
-    fs,
-    path::{Path, PathBuf},
-};
+use std::{fs, path::Path};
+
+use super::file;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Generator {
@@ -25,42 +23,29 @@ impl Generator {
             _ => None,
         }
     }
+}
 
-    pub(super) fn name(self) -> &'static str {
-        match self {
-            Self::Authselect => "authselect",
-            Self::PamConfig => "pam-config",
-        }
-    }
-
-    pub(super) fn advice_on_former_lines(self) -> String {
-        format!(
-            "; give {} back a profile without any of Avouch's lines, and install again",
-            self.name()
-        )
-    }
-
-    /// What to do about `files`, which need the changes that `diff` shows.
-    pub(super) fn advice(self, files: &[PathBuf], diff: &[String]) -> String {
-        let (name, diff) = (self.name(), diff.join("\n"));
-        let copy = |file: &PathBuf| {
-            let real = fs::canonicalize(file).unwrap_or_default();
-            format!("\ncp --remove-destination {} {}", real.display(), file.display())
-        };
-        let by_profile = match self {
-            Self::Authselect => {
-                "Make them in a profile of your own: `authselect current` names today's profile and \
-                 its features, `authselect create-profile avouch --base-on PROFILE` copies it to \
-                 /etc/authselect/custom/avouch, and `authselect select custom/avouch FEATURES` puts \
-                 it in force. Then install again.\nOr take"
+/// Says where a line of ours has been put in a generator's files or profiles, and how to take it out.
+pub(crate) fn lines_put_by_hand() -> Vec<String> {
+    let patterns = ["/etc/authselect/custom/*/*", "/etc/pam.d/*"].into_iter();
+    let files = patterns.flat_map(glob::glob).flatten().flatten();
+    let describe = |path: &Path| {
+        let advice = match Generator::of(path)? {
+            Generator::Authselect => {
+                "`authselect current` names the profile and its features, and `authselect select \
+                 BASE FEATURES` goes back to the one that it was copied from. Then delete the copy"
             }
-            Self::PamConfig => "Take",
+            Generator::PamConfig => "`pam-config --update` writes the file anew",
         };
-        format!(
-            "{name} writes files that need these lines, and would not keep them:\n{diff}\n\
-             {by_profile} the files out of {name}'s hands with these commands, and install again, \
-             which then adds the lines:{}",
-            files.iter().map(copy).collect::<String>()
-        )
-    }
+        let entries = file::parse(&String::from_utf8_lossy(&fs::read(path).ok()?));
+        let has_ours = entries.iter().any(|entry| entry.line().is_some_and(|line| line.is_ours));
+        has_ours.then(|| {
+            format!(
+                "{} has lines of Avouch's that were put there by hand. A jump that comes to land on \
+                 one can let any password in, so take them out: {advice}",
+                path.display()
+            )
+        })
+    };
+    files.filter_map(|path| describe(&path)).collect()
 }

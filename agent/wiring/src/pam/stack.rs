@@ -1,14 +1,24 @@
 //! A host's PAM files, and the stack that libpam builds from them for one service and phase.
 
-use std::{collections::BTreeMap, fmt, path::PathBuf};
+use std::{
+    collections::BTreeMap,
+    fmt,
+    path::{Path, PathBuf},
+};
 
-use super::file::{self, Directive, Entry, Line, Phase};
+use super::{
+    file::{self, Directive, Entry, Line, Phase},
+    generated::Generator,
+};
 
 /// The first that has a file of some name gives it. Vendors keep theirs in the later two.
 pub(crate) const FOLDERS: [&str; 3] = ["/etc/pam.d", "/usr/lib/pam.d", "/usr/etc/pam.d"];
 
 /// As deep as Linux-PAM itself follows includes.
 const DEEPEST: usize = 16;
+
+/// `pam-auth-update` keeps what stands above this line, and refuses a file with more below it.
+const MANAGED: &str = "# here are the per-package modules";
 
 #[derive(Clone, Default, PartialEq)]
 pub(super) struct Config {
@@ -101,8 +111,63 @@ impl Config {
         }
     }
 
-    pub(super) fn entry(&mut self, place: &Place) -> &mut Entry {
-        &mut self.files.get_mut(&place.file).expect("a place is in a file")[place.entry]
+    /// The names of the files that the service includes in this phase, however deeply.
+    pub(super) fn reached(&self, service: &str, phase: Phase) -> Vec<String> {
+        let mut names = vec![service.to_owned()];
+        let mut next = 0;
+        while let Some(name) = names.get(next) {
+            let entries = self.find(name).into_iter().flat_map(|file| &self.files[&file]);
+            for name in entries.filter(|entry| entry.is_in(phase)).filter_map(Entry::included) {
+                if !names.iter().any(|known| known == name) {
+                    names.push(name.into());
+                }
+            }
+            next += 1;
+        }
+        names.split_off(1)
+    }
+
+    /// The file's own lines for a phase, includes among them.
+    pub(super) fn directives(
+        &self,
+        file: &Path,
+        phase: Phase,
+    ) -> impl Iterator<Item = Place> + use<'_> {
+        let file = file.to_owned();
+        let entries = self.files[&file].iter().enumerate();
+        let entries = entries.filter(move |(_, entry)| entry.is_in(phase));
+        entries.map(move |(entry, _)| Place { file: file.clone(), entry })
+    }
+
+    pub(super) fn ours(&self) -> impl Iterator<Item = Place> {
+        self.files.iter().flat_map(|(file, entries)| {
+            let is_ours = |at: &usize| entries[*at].line().is_some_and(|line| line.is_ours);
+            (0..entries.len()).filter(is_ours).map(|entry| Place { file: file.clone(), entry })
+        })
+    }
+
+    /// Whether `pam-auth-update` wrote it.
+    pub(super) fn is_managed(&self, place: &Place) -> bool {
+        self.files[&place.file][..place.entry].iter().any(|entry| entry.text.starts_with(MANAGED))
+    }
+
+    /// Whether a line that is put before it would outlast the tools that write PAM's files.
+    pub(super) fn is_open(&self, place: &Place) -> bool {
+        !place.is_generated() && !self.is_managed(&self.above_heading(place))
+    }
+
+    fn above_heading(&self, Place { file, entry }: &Place) -> Place {
+        let follows_heading = *entry > 0 && self.files[file][entry - 1].text.starts_with(MANAGED);
+        Place { file: file.clone(), entry: entry - usize::from(follows_heading) }
+    }
+
+    /// The files with `line` before that place, and nothing else changed.
+    pub(super) fn with_line(&self, phase: Phase, place: &Place, line: &str) -> Self {
+        let Place { file, entry } = self.above_heading(place);
+        let mut config = self.clone();
+        let added = file::parse(&format!("{}\t{line}\n", phase.name()));
+        config.files.entry(file).or_default().splice(entry..entry, added);
+        config
     }
 
     /// `FILE line N (TEXT)`, for a message.
@@ -111,6 +176,16 @@ impl Config {
         let number = 1 + entries[..*entry].iter().map(|it| it.text.lines().count()).sum::<usize>();
         let words: Vec<_> = entries[*entry].text.split_whitespace().collect();
         format!("{} line {number} (`{}`)", file.display(), words.join(" "))
+    }
+}
+
+impl Place {
+    pub(super) fn name(&self) -> &str {
+        self.file.file_name().and_then(|name| name.to_str()).unwrap_or_default()
+    }
+
+    pub(super) fn is_generated(&self) -> bool {
+        Generator::of(&self.file).is_some()
     }
 }
 
@@ -132,8 +207,14 @@ impl Stack {
         self.0.get(at)?.line()
     }
 
-    pub(super) fn has_ours(&self) -> bool {
-        self.0.iter().any(Step::is_ours)
+    pub(super) fn can_jump_over(&self, from: usize, at: usize) -> bool {
+        let passes = |lines| self.jumps_over(from, lines, at);
+        self.line(from).is_some_and(|line| line.control.jumps().any(passes))
+    }
+
+    /// A jump past the end of its stack passes over all that is left of that.
+    pub(super) fn jumps_over(&self, from: usize, lines: usize, at: usize) -> bool {
+        from < at && at < self.landing(from, lines).unwrap_or(self.end_of(from))
     }
 
     /// The step after `at` and the `lines` that follow it, unless its stack or substack has fewer.

@@ -1,117 +1,153 @@
 use proptest::{collection::vec, prelude::*, sample::select};
 
-use super::*;
+use super::{control::Code, *};
 
 const REST: &str = "account required pam_unix.so\nsession required pam_unix.so\n";
+const DEBIAN: &str =
+    "[success=1 default=ignore] pam_unix.so; requisite pam_deny.so; required pam_permit.so";
 
 fn config(sshd: &str, shared: &str) -> Config {
-    let files = [("sshd", format!("{sshd}\n{REST}")), ("common-auth", shared.to_owned())];
+    let files = [("sshd", format!("{sshd}\n{REST}")), ("common-auth", auth(shared))];
     Config::new(files.map(|(name, text)| (Path::new(FOLDERS[0]).join(name), text)))
-}
-
-fn text(config: &Config) -> String {
-    config.files.values().map(|entries| file::text_of(entries)).collect()
-}
-
-/// As the next run would read it.
-fn reread(config: &Config) -> Config {
-    Config::new(config.files.iter().map(|(path, entries)| (path.clone(), file::text_of(entries))))
-}
-
-fn wired(site: &Config) -> Result<Config> {
-    let mut config = site.clone();
-    Wanted { suffix: String::new(), passwords: false }.complete(&mut config);
-    let config = reread(&config);
-    proof::harmless(site, &config, Change::Adding)
-        .and_then(|()| check_wired(&config, false))
-        .with_context(|| text(&config))?;
-    Ok(config)
 }
 
 fn auth(lines: &str) -> String {
     lines.split(';').map(|line| format!("auth {}\n", line.trim())).collect()
 }
 
+fn text(config: &Config) -> String {
+    config.files.values().map(|entries| file::text_of(entries)).collect()
+}
+
+fn wired(site: &Config, takes_passwords: bool) -> Result<Config> {
+    let mut config = site.clone();
+    Wanted { suffix: String::new(), takes_passwords, listed: Vec::new() }.add(&mut config);
+    check(&config, takes_passwords).with_context(|| text(&config))?;
+    Ok(config)
+}
+
+fn sites_lines(config: &Config) -> String {
+    text(config).split_inclusive('\n').filter(|line| !line.contains(MODULE)).collect()
+}
+
+/// The modules of the site's that run after an Avouch password, if each of them succeeds.
+fn after_acceptance(config: &Config) -> Vec<String> {
+    let stack = config.stack("sshd", Phase::Auth);
+    let mut at = (0..stack.0.len())
+        .find(|at| stack.line(*at).is_some_and(|line| line.has("accept")))
+        .unwrap();
+    let mut modules = Vec::new();
+    while at < stack.0.len() {
+        let Some(line) = stack.line(at) else {
+            at += 1;
+            continue;
+        };
+        modules.extend((!line.is_ours).then(|| line.module.clone()));
+        at = match line.control.on(Code::SUCCESS) {
+            control::Action::Done => stack.end_of(at),
+            control::Action::Jump(lines) => stack.landing(at, lines.into()).unwrap(),
+            _ => at + 1,
+        };
+    }
+    modules
+}
+
 #[test]
-fn the_usual_kinds_of_stack_are_wired_and_unwired_to_the_byte() {
-    let stacks = [
-        "[success=1 default=ignore] pam_unix.so; requisite pam_deny.so; required pam_permit.so",
-        "required pam_unix.so",
-        "requisite pam_unix.so; required pam_oath.so",
-        "required pam_unix.so; required pam_radius_auth.so",
-        "sufficient pam_rootok.so; sufficient pam_ldap.so; required pam_unix.so",
-        "sufficient pam_vendor.so; sufficient pam_unix.so; required pam_deny.so",
-        "[success=1 default=ignore] pam_unix.so; requisite pam_sss.so; required pam_permit.so",
-        "required pam_faillock.so preauth; [success=1 default=bad] pam_unix.so;
-         [default=die] pam_faillock.so authfail; sufficient pam_faillock.so authsucc; required pam_deny.so",
-        "sufficient pam_unix.so; requisite pam_succeed_if.so uid >= 1000;
-         sufficient pam_krb5.so use_first_pass; required pam_deny.so",
-        "required pam_env.so; [default=1 ignore=ignore success=ok] pam_usertype.so isregular;
-         [default=1 ignore=ignore success=ok] pam_localuser.so; sufficient pam_unix.so nullok;
-         [default=1 ignore=ignore success=ok] pam_usertype.so isregular;
-         sufficient pam_sss.so forward_pass; required pam_faillock.so authfail; required pam_deny.so",
-        "required pam_faillock.so preauth; [success=2 default=ignore] pam_systemd_home.so;
-         [success=1 default=bad] pam_unix.so; [default=die] pam_faillock.so authfail; optional pam_permit.so",
-    ];
-    for shared in stacks.map(auth) {
-        for sshd in [
-            "@include common-auth",
-            "auth substack common-auth\nauth required pam_oath.so",
-            "auth sufficient pam_ldap.so\nauth include common-auth",
-            "auth [success=1 default=ignore] pam_access.so\nauth substack common-auth\nauth required pam_u2f.so",
-        ] {
-            let site = config(sshd, &shared);
-            let with = wired(&site).unwrap_or_else(|error| panic!("{error:#}"));
-            assert_eq!(with.first_line(|line| line.is_ours && line.module != MODULE), None);
-            assert_eq!(text(&with.without_ours()), text(&site));
-        }
+fn an_avouch_password_passes_over_the_password_check_and_nothing_else() {
+    let then_code = "@include common-auth\nauth required pam_oath.so";
+    let substack_then_code = "auth substack common-auth\nauth required pam_oath.so";
+    for (sshd, shared, expected) in [
+        (then_code, DEBIAN, "pam_permit.so pam_oath.so"),
+        (then_code, "required pam_unix.so", "pam_oath.so"),
+        (
+            then_code,
+            "required pam_unix.so; required pam_radius_auth.so",
+            "pam_radius_auth.so pam_oath.so",
+        ),
+        (then_code, "sufficient pam_unix.so; required pam_deny.so", ""),
+        (substack_then_code, "sufficient pam_unix.so; required pam_deny.so", "pam_oath.so"),
+        (substack_then_code, DEBIAN, "pam_permit.so pam_oath.so"),
+        ("auth sufficient pam_ldap.so\n@include common-auth", DEBIAN, ""),
+    ] {
+        let with = wired(&config(sshd, shared), true).unwrap();
+        assert_eq!(after_acceptance(&with).join(" "), expected, "{}", text(&with));
     }
 }
 
 #[test]
-fn lines_that_skip_miss_or_could_admit_are_named() {
-    let turn = |success| {
-        format!(
-            "[success={success} ignore=ignore module_unknown=ignore default=die] pam_avouch.so turn"
-        )
-    };
-    let debian =
-        "[success=1 default=ignore] pam_unix.so; requisite pam_deny.so; required pam_permit.so";
+fn the_accepting_line_is_void_once_an_edit_has_moved_its_goal() {
+    let with = wired(&config("@include common-auth", "required pam_unix.so"), true).unwrap();
+    assert!(accept::is_right(&with, "sshd"));
+    let checker = with.stack("sshd", Phase::Auth).0.pop().unwrap().place;
+    let sshd = with.find("sshd").unwrap();
+    let after_include = stack::Place { entry: with.files[&sshd].len(), file: sshd };
+    for place in [checker, after_include] {
+        let edited = with.with_line(Phase::Auth, &place, "required pam_oath.so");
+        assert!(!accept::is_right(&edited, "sshd"), "{}", text(&edited));
+    }
+}
+
+#[test]
+fn lines_that_are_passed_counted_or_outdated_are_named() {
+    let turn = format!("[{}] pam_avouch.so turn", lines::GUARD);
     for (lines, complaint) in [
         (
-            format!("{}; {debian}; required pam_oath.so", turn("done")),
-            "line 1 (`auth [success=done",
+            format!("sufficient pam_ldap.so; {turn}; {DEBIAN}"),
+            "could check passwords with no limit",
         ),
+        (format!("[success=2] pam_rootok.so; {turn}; {DEBIAN}"), "pam_rootok.so`) jumps over"),
         (
-            format!("sufficient pam_ldap.so; {}; {debian}", turn("2")),
-            "pam_ldap.so`) checks passwords",
+            format!("{turn}; {DEBIAN}; [default=done] pam_permit.so # avouch: added"),
+            "earlier release",
         ),
-        (
-            format!("{}; {debian}; [default=done] pam_permit.so # avouch: added", turn("2")),
-            "can let anyone in",
-        ),
-        (format!("required pam_avouch.so turn; {debian}"), "does not go on as"),
+        (format!("[success=2 default=die] pam_avouch.so turn; {DEBIAN}"), "earlier release"),
     ] {
-        let said = check_wired(&config("@include common-auth", &auth(&lines)), false).unwrap_err();
+        let said = check(&config("@include common-auth", &lines), false).unwrap_err();
         assert!(said.to_string().contains(complaint), "{said}");
     }
+}
+
+#[test]
+fn a_jump_that_counts_a_line_of_ours_lands_where_it_did_once_that_is_gone() {
+    let lines = "[success=3 default=ignore] pam_unix.so; optional pam_avouch.so failed;
+        requisite pam_deny.so; optional pam_avouch.so passed; required pam_permit.so";
+    let site = config("@include common-auth", DEBIAN);
+    assert_eq!(text(&config("@include common-auth", lines).without_ours()), text(&site));
 }
 
 fn line() -> impl Strategy<Value = String> {
     let controls = "required,requisite,sufficient,optional,[success=1 default=ignore],\
         [success=2 default=bad],[success=ok default=1],[default=die]";
-    let modules = ["unix", "sss", "env", "permit", "deny", "vendor"];
+    let modules = ["unix", "sss", "env", "permit", "deny", "vendor", "oath"];
     (select(controls.split(',').collect::<Vec<_>>()), select(modules.to_vec()))
-        .prop_map(|(control, module)| format!("auth {control} pam_{module}.so\n"))
+        .prop_map(|(control, module)| format!("{control} pam_{module}.so"))
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { cases: 100, failure_persistence: None, ..ProptestConfig::default() })]
+    #![proptest_config(ProptestConfig {
+        cases: 200,
+        failure_persistence: None,
+        rng_seed: proptest::test_runner::RngSeed::Fixed(1),
+        ..ProptestConfig::default()
+    })]
 
     #[test]
-    fn any_stack_is_refused_or_else_unwired_to_the_byte(lines in vec(line(), 1..6)) {
-        let site = config("@include common-auth", &lines.concat());
-        let unwired = wired(&site).map_or(site.clone(), |with| with.without_ours());
-        prop_assert_eq!(text(&unwired), text(&site));
+    fn any_stack_is_wired_by_added_lines_that_neither_jump_nor_grant(
+        own in vec(line(), 1..3),
+        shared in vec(line(), 1..6),
+        include in select(vec!["include", "substack"]),
+    ) {
+        let sshd = format!("{}auth {include} common-auth", auth(&own.join(";")));
+        let site = config(&sshd, &shared.join(";"));
+        let with = wired(&site, false).unwrap();
+        prop_assert_eq!(sites_lines(&with), text(&site));
+        prop_assert_eq!(text(&with.without_ours()), text(&site));
+        for place in with.ours() {
+            let control = &with.files[&place.file][place.entry].line().unwrap().control;
+            prop_assert_eq!(control, &control::Control::parse(lines::GUARD));
+        }
+        if let Ok(with) = wired(&site, true) {
+            prop_assert_eq!(sites_lines(&with), text(&site));
+        }
     }
 }

@@ -1,5 +1,7 @@
 //! RHEL's, SUSE's and Arch's files, written from their manuals and run on Debian's PAM and sshd.
 
+use std::time::Duration;
+
 use avouch_tests::{Agent, Fleet, Gateway, Host, wait_until};
 
 const FILES: &str = "find /etc/ssh /etc/pam.d /etc/authselect /usr/etc /usr/lib/pam.d /usr/lib64/security \
@@ -55,8 +57,8 @@ impl Site {
         }
     }
 
-    /// Wires db1, tries all that should then work, and unwires it. Gives what `uninstall` said.
-    fn install_and_try(&self) -> String {
+    /// Wires db1, tries all that should then work, and unwires it.
+    fn install_and_try(&self) {
         let Self { gw, db1, ws1: Agent { host: ws1, .. } } = self;
         let before = db1.sh(FILES).ok();
         assert!(!db1.sh("avouch agent install --sudo").ok().contains("Warning"));
@@ -76,36 +78,35 @@ impl Site {
         ws1.try_password(ws1.address(), "asmith@db1", "right").fails();
 
         agent.daemon.stop();
-        let said = db1.sh("avouch agent uninstall").ok();
+        db1.sh("avouch agent uninstall").ok();
         assert_eq!(db1.sh(FILES).ok(), before);
         self.check_passwords();
-        said
-    }
-
-    fn run_commands_in(&self, refusal: &str) {
-        let commands: Vec<_> = refusal.lines().filter(|it| it.starts_with("cp ")).collect();
-        self.db1.sh(&commands.join("\n")).ok();
     }
 }
 
 const RHEL: &str = include_str!("layouts/rhel.sh");
 
 #[test]
-fn authselects_files_are_left_alone_and_the_lines_for_its_profile_work() {
+fn rhel_is_wired_and_authselects_files_are_left_alone() {
     let site = Site::new(RHEL, "");
-    let said = site.refusal();
-    assert!(said.contains("authselect create-profile"), "{said}");
-    // As authselect writes them from a profile that has the lines.
-    let diff = said[said.find("--- ").unwrap()..].replace("/etc/pam.d/", "authselect/");
-    site.db1.script("git -C /etc apply -p0").stdin(diff).run().ok();
-    assert!(site.install_and_try().contains("/etc/pam.d/system-auth is authselect's"));
+    let authselects = "md5sum /etc/authselect/*; ls -l /etc/pam.d | grep -- '->'";
+    let before = site.db1.sh(authselects).ok();
+    site.db1.sh("avouch agent install --passwords").ok();
+    assert_eq!(site.db1.sh(authselects).ok(), before);
+    site.db1.sh("avouch agent uninstall").ok();
+    site.install_and_try();
 }
 
 #[test]
-fn rhel_is_wired_once_its_files_are_out_of_authselects_hands() {
+fn lines_that_were_put_in_a_profile_by_hand_are_found() {
     let site = Site::new(RHEL, "");
-    site.run_commands_in(&site.refusal());
-    site.install_and_try();
+    let db1 = &site.db1;
+    let profile = "/etc/authselect/custom/avouch/system-auth";
+    db1.write(profile, "auth [default=done] pam_permit.so # avouch: added\n");
+    for command in ["agent install", "doctor", "agent uninstall"] {
+        let said = db1.sh(&format!("avouch {command}")).stdout;
+        assert!(said.contains(profile) && said.contains("authselect select"), "{command}: {said}");
+    }
 }
 
 #[test]
@@ -119,7 +120,6 @@ fn a_crypto_policy_that_leaves_tickets_out_is_mended_by_the_line_that_is_given()
         assert!(file.contains(folder), "{said}");
         site.db1.write(file, format!("{line}\n"));
     }
-    site.run_commands_in(&site.refusal());
     site.install_and_try();
 }
 
@@ -137,9 +137,10 @@ fn suse_is_wired_and_its_vendors_files_stay_in_force() {
         include_str!("layouts/suse.sh")
     );
     let site = Site::new(&layout, "-f /usr/etc/ssh/sshd_config");
-    let said = site.refusal();
-    assert!(said.contains("pam-config") && said.contains("pam_avouch.so turn"), "{said}");
-    site.run_commands_in(&said);
+    let script = "avouch agent install; echo 'session optional pam_echo.so new' >>/usr/lib/pam.d/su
+        avouch agent install; grep new /etc/pam.d/su; ! grep avouch /etc/pam.d/*-pc; avouch agent uninstall";
+    site.db1.sh(script).ok();
+    assert!(!site.db1.exists("/etc/pam.d/su"));
     let script = "avouch agent install; ssh -G github.com; ! test -e /etc/ssh/sshd_config; avouch agent uninstall";
     assert!(site.db1.sh(script).ok().contains("serveraliveinterval 77"));
     let script =
@@ -155,33 +156,48 @@ fn arch_is_wired_as_it_is() {
     Site::new(include_str!("layouts/arch.sh"), "").install_and_try();
 }
 
-/// As when a feature of authselect's is turned on or off, in a profile that has our lines.
-#[test]
-fn no_wrong_password_gets_in_whichever_line_the_site_later_adds_or_removes() {
-    let site = Site::new(RHEL, "");
-    site.run_commands_in(&site.refusal());
-    let db1 = &site.db1;
-    db1.sh("avouch agent install").ok();
-    let wired = db1.read("/etc/pam.d/system-auth");
-    let lines: Vec<_> = wired.lines().filter(|line| line.starts_with("auth")).collect();
-    assert!(lines.iter().any(|line| line.contains("pam_avouch.so")));
-    let opens = |lines: &[&str], password: &str| {
-        db1.write("/etc/pam.d/system-auth", lines.join("\n") + "\n");
-        db1.script("pamtester sudo asmith authenticate")
-            .stdin(format!("{password}\n"))
-            .run()
-            .succeeded()
-    };
-    assert!(opens(&lines, "right"));
-    for at in 0..lines.len() {
-        let mut longer = lines.clone();
-        longer.insert(at, "auth sufficient pam_succeed_if.so user = other");
-        assert!(!opens(&longer, "wrong"), "{longer:#?}");
-        // Without its last refusals, the site's own stack lets anyone in.
-        if !lines[at].contains("pam_deny.so") {
-            let mut shorter = lines.clone();
-            shorter.remove(at);
-            assert!(!opens(&shorter, "wrong"), "{shorter:#?}");
+/// Edits of a stack: a line put in at each place, each line taken out, and each two neighbours swapped.
+fn edits_of(text: &str) -> Vec<String> {
+    let lines: Vec<_> = text.lines().filter(|line| line.starts_with("auth")).collect();
+    let added = [
+        "auth sufficient pam_succeed_if.so user = other",
+        "auth [success=2 default=ignore] pam_succeed_if.so user = asmith",
+    ];
+    let mut edits = Vec::new();
+    for at in (0..lines.len()).filter(|at| !lines[*at].contains("pam_avouch")) {
+        edits.extend(added.map(|line| [&lines[..at], &[line], &lines[at..]].concat()));
+        edits.push([&lines[..at], &lines[at + 1..]].concat());
+        if at + 1 < lines.len() {
+            edits.push([&lines[..at], &[lines[at + 1], lines[at]], &lines[at + 2..]].concat());
         }
+    }
+    edits.iter().map(|lines| lines.join("\n") + "\n").collect()
+}
+
+/// Each edit is made in the wired files and in a copy of them that has no line of ours.
+#[test]
+fn whatever_line_the_site_later_adds_removes_or_moves_the_verdict_is_what_it_is_without_us() {
+    let debian = "sed -i 's/nullok/& nodelay/' /etc/pam.d/common-auth";
+    for (layout, file) in [(RHEL, "system-auth"), (debian, "common-auth")] {
+        let Site { db1, .. } = &Site::new(layout, "");
+        db1.sh("avouch agent install").ok();
+        for (number, edit) in edits_of(&db1.read(&format!("/etc/pam.d/{file}"))).iter().enumerate()
+        {
+            db1.write(&format!("/root/edits/{number}"), edit);
+        }
+        let script = format!(
+            "cd /etc/pam.d
+            grep -v avouch sudo | sed s/{file}/plain-auth/ >plain
+            verdict() {{ faillock --reset; echo $2 | pamtester $1 asmith authenticate &>/dev/null && echo in || echo out; }}
+            for edit in ~/edits/*; do
+                sed 's/pam_sss.so.*/pam_deny.so/' $edit | tee {file} | grep -v avouch >plain-auth
+                for typed in right wrong; do echo $(verdict sudo $typed) $(verdict plain $typed) $typed $edit; done
+            done"
+        );
+        let verdicts = db1.script(&script).deadline(Duration::from_secs(200)).run().ok();
+        for line in verdicts.lines() {
+            assert!(line.starts_with("in in") || line.starts_with("out out"), "{file}: {line}");
+        }
+        assert!(verdicts.contains("in in right") && verdicts.contains("out out wrong"));
     }
 }
