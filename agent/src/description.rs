@@ -47,8 +47,14 @@ impl Agent {
         let is_lasting =
             was_told || faulty_since.is_some_and(|since| since.elapsed() >= FAULT_PATIENCE);
         let found = Description { fault: found.fault.filter(|_| is_lasting), ..found };
-        let (description, on) =
-            (Description { addresses: addresses(), ..found }, Arc::downgrade(connection));
+        let (description, on) = (
+            Description {
+                addresses: addresses(),
+                returning: self.logins.returning_units(),
+                ..found
+            },
+            Arc::downgrade(connection),
+        );
         told.take_if(|(then, said)| !then.ptr_eq(&on) || *said != description);
         if told.is_some() {
             return;

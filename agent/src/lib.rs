@@ -34,7 +34,6 @@ mod views;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-pub use avouch_wiring::hooks::{alive, principals};
 pub use daemon::run;
 pub use doctor::{Destination, Finding, examine_destination, examine_host, examine_route};
 pub use enrolment::{enroll, enroll_telling, guard_line};

@@ -19,7 +19,7 @@ use std::{
     time::Duration,
 };
 
-use avouch_protocol::{AccountName, SshName, local};
+use avouch_protocol::{AccountName, Dirs, SshName, local};
 use avouch_wiring::{Invocation, Runner};
 use nix::{
     sys::socket::{getsockopt, sockopt},
@@ -100,6 +100,7 @@ impl Clients {
     /// `host` is the name that ssh connected to, if it is logging in there now.
     pub(super) async fn examine(
         &self,
+        dirs: &Dirs,
         caller: &Caller,
         session: Option<&[u8]>,
         host: Option<&SshName>,
@@ -113,7 +114,9 @@ impl Clients {
             let (process, recalled, host) =
                 (caller.process.clone(), recalled.clone(), host.cloned());
             let (sender, found) = mpsc::channel();
-            let search = move |uid: &u32| drop(sender.send(search(&process, *uid, host, recalled)));
+            let dirs = dirs.clone();
+            let search =
+                move |uid: &u32| drop(sender.send(search(&dirs, &process, *uid, host, recalled)));
             if self.searches.run(caller.uid, DEADLINE, search).await.is_none() {
                 return Client::default();
             }
@@ -139,19 +142,16 @@ fn remember<K: PartialEq, V>(all: &Mutex<VecDeque<(K, V)>>, key: K, value: V) {
 /// Runs on a thread of its own, which takes on the caller's rights to files: root has too many, and
 /// on a home folder from NFS too few. Also gives the path of the own agent.
 fn search(
+    dirs: &Dirs,
     process: &Process,
     uid: u32,
     host: Option<SshName>,
     recalled: Option<PathBuf>,
 ) -> (Client, Option<PathBuf>) {
     let user = User::from_uid(Uid::from_raw(uid)).ok().flatten();
-    let (arguments, environment) =
-        (process.arguments().unwrap_or_default(), process.initial_environment());
-    let variable = |name: &str| {
-        let value =
-            |it: &[u8]| Some(it.strip_prefix(name.as_bytes())?.strip_prefix(b"=")?.to_vec());
-        environment.split(|byte| *byte == 0).find_map(value).map(|it| OsString::from_vec(it).into())
-    };
+    let arguments = process.arguments().unwrap_or_default();
+    let environment = environment_of(process, dirs, uid);
+    let variable = |name: &str| variable_in(&environment, name);
     let program = process.program();
     let runner = user.map(|User { name, uid, gid, dir: home, .. }| {
         setfsgid(gid);
@@ -180,6 +180,33 @@ fn search(
     });
     let path = path.filter(|_| own_agent.is_some());
     (Client { own_agent, settings }, path)
+}
+
+/// Its environment. If it is the proxy of an ssh that passed our socket on, the agent is that ssh's own.
+fn environment_of(process: &Process, dirs: &Dirs, uid: u32) -> Vec<u8> {
+    let is_heir = |environment: &[u8]| {
+        variable_in(environment, "SSH_AUTH_SOCK")
+            .is_some_and(|agent| avouch_wiring::leads_to_us(dirs, &agent))
+    };
+    let own = process.initial_environment();
+    if !is_heir(&own) {
+        return own;
+    }
+    let ancestors = process.ancestors().take(avouch_wiring::MOST_HEIRS);
+    let callers =
+        ancestors.take_while(|ancestor| ancestor.uids().is_ok_and(|uids| uids == (uid, uid)));
+    let mut environments = callers.map(|ancestor| ancestor.initial_environment());
+    let first = environments.find(|environment| !is_heir(environment));
+    let agent = first.and_then(|first| variable_in(&first, "SSH_AUTH_SOCK")).unwrap_or_default();
+    // The first value counts.
+    [b"SSH_AUTH_SOCK=", agent.as_os_str().as_encoded_bytes(), b"\0", &own].concat()
+}
+
+fn variable_in(environment: &[u8], name: &str) -> Option<PathBuf> {
+    let mut variables = environment.split(|byte| *byte == 0);
+    let value =
+        variables.find_map(|each| each.strip_prefix(name.as_bytes())?.strip_prefix(b"="))?;
+    Some(OsString::from_vec(value.to_vec()).into())
 }
 
 /// The other end sees root, at a path that the caller chose. So the socket must be the caller's own

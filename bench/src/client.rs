@@ -17,7 +17,7 @@ use avouch_protocol::{
     assertion::{Ask, Assertion, Binding},
     frame,
     transport::{Anchor, Channel, ClientTls, Identity, QuicSocket},
-    wire::{Credentials, Envelope, Hello, HostKeys, Reply, Request, VERSION_2},
+    wire::{Credentials, Envelope, Hello, HostKeys, Reply, Request, VERSION},
 };
 use tokio::{
     io::BufReader,
@@ -100,7 +100,7 @@ impl Host {
         let connection = Connection::open(gateway, &self.tls).await?;
         let hello = Hello {
             mark: None,
-            version: VERSION_2,
+            version: VERSION,
             software: "bench".into(),
             instance: self.run,
             now: Timestamp::now(),

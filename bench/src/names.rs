@@ -61,7 +61,7 @@ fn enlarge(Standard { gw, ws1, ws1_agent, .. }: &Standard, hosts: usize) -> Resu
         let (remote, classes) = (format!("remote{number}").parse()?, vec![model.class]);
         host.class_mappings.push(ClassMapping { local, remote, classes, except: Vec::new() });
     }
-    host.vouching = Some(host.class_mappings.iter().map(|it| it.local.clone()).collect());
+    host.vouching = host.class_mappings.iter().map(|it| it.local.clone()).collect();
     (views["fleet"], views["host"]) =
         (json!(Bytes::from(frame::encode(&fleet))), json!(Bytes::from(frame::encode(&host))));
     ws1.write(VIEWS, views.to_string());

@@ -23,9 +23,21 @@ pub(crate) fn ready_until_stopped() -> io::Result<impl Future<Output = ()>> {
     let stop = stop_signal()?;
     Ok(async move {
         let _ = sd_notify::notify(&[NotifyState::Ready]);
-        stop.await;
+        tokio::select! {
+            () = stop => {}
+            () = feed_watchdog() => {}
+        }
         let _ = sd_notify::notify(&[NotifyState::Stopping]);
     })
+}
+
+/// It runs among the daemon's own tasks, so systemd restarts a daemon in which those have stopped.
+async fn feed_watchdog() {
+    let Some(patience) = sd_notify::watchdog_enabled() else { return std::future::pending().await };
+    loop {
+        let _ = sd_notify::notify(&[NotifyState::Watchdog]);
+        tokio::time::sleep(patience / 4).await;
+    }
 }
 
 /// Whether systemd is running, and has a unit of this name.

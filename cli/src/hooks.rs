@@ -8,9 +8,9 @@ use avouch_wiring::hooks;
 
 #[derive(clap::Subcommand, Debug, PartialEq)]
 pub(crate) enum Hook {
-    /// Run by ssh: whether the agent answers
+    /// Run by ssh: picks the agent, and says whether ssh can run `approach`
     #[command(hide = true)]
-    Alive,
+    Prepare,
     /// Run by an ssh older than 8.9: tells the agent which host of the fleet it is for
     #[command(hide = true, disable_help_flag = true)]
     Announce(Words),
@@ -26,9 +26,6 @@ pub(crate) enum Hook {
     /// Run by sshd: the principal of a ticket that may enter an account
     #[command(hide = true, disable_help_flag = true)]
     Principal(Words),
-    /// Run by an sshd with the wiring of format 1: the principals that may enter an account
-    #[command(hide = true, disable_help_flag = true)]
-    Principals(Words),
 }
 
 #[derive(clap::Args, Debug, Default, PartialEq)]
@@ -43,13 +40,13 @@ impl Hook {
         let [_, agent, hook, rest @ ..] = words else { return None };
         let is_plain = |first: &OsString| !first.as_encoded_bytes().starts_with(b"-");
         let make = match (agent.to_str()?, hook.to_str()?) {
-            ("agent", "alive") => return rest.is_empty().then_some(Self::Alive),
+            ("agent", "prepare") => return rest.is_empty().then_some(Self::Prepare),
             ("agent", "announce") => Self::Announce,
             ("agent", "approach") => Self::Approach,
             ("agent", "covers") => Self::Covers,
             ("agent", "keys") => Self::Keys,
             ("agent", "principal") => Self::Principal,
-            ("agent", "principals") => Self::Principals,
+
             _ => return None,
         };
         rest.first().is_some_and(is_plain).then(|| make(Words { arguments: rest.into() }))
@@ -57,13 +54,12 @@ impl Hook {
 
     pub(crate) fn run(self, dirs: &Dirs) -> Result<ExitCode> {
         let (name, words) = match self {
-            Self::Alive => ("alive", Words::default()),
+            Self::Prepare => ("prepare", Words::default()),
             Self::Announce(words) => ("announce", words),
             Self::Approach(words) => ("approach", words),
             Self::Covers(words) => ("covers", words),
             Self::Keys(words) => ("keys", words),
             Self::Principal(words) => ("principal", words),
-            Self::Principals(words) => ("principals", words),
         };
         Ok(u8::from(!hooks::run(dirs, name, &words.arguments)?).into())
     }

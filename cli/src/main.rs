@@ -47,7 +47,8 @@ fn main() -> ExitCode {
         // As under `head`: the reader has all that it wants.
         Err(error) if error.is::<output::ReaderGone>() => ExitCode::SUCCESS,
         Err(error) => {
-            output::remark(&format!("avouch: {error:#}"));
+            let priority = avouch_telemetry::journal_prefix(tracing::Level::ERROR);
+            output::remark(&format!("{priority}avouch: {error:#}"));
             ExitCode::FAILURE
         }
     }
@@ -133,13 +134,13 @@ mod tests {
             _ => panic!("not a hook"),
         };
         for line in [
-            "a agent alive",
+            "a agent prepare",
             "a agent keys t k 7 --json",
-            "a agent principals t k K 7 --dir nobody -- /bin/x --json",
+            "a agent principal t k K 7 --dir nobody -- /bin/x --json",
         ] {
             assert_eq!(Hook::recognise(&words(line)), Some(parsed(line)));
         }
-        for line in ["a agent alive --dir x", "a agent principals --dir x t", "a agent run", "a"] {
+        for line in ["a agent prepare --dir x", "a agent principal --dir x t", "a agent run", "a"] {
             assert!(Hook::recognise(&words(line)).is_none(), "{line}");
         }
     }

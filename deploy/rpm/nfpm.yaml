@@ -16,6 +16,7 @@ contents:
   - { src: avouch, dst: /usr/bin/avouch, file_info: { mode: 0755 } }
   - { src: avouch-hook, dst: /usr/bin/avouch-hook, file_info: { mode: 0755 } }
   - { src: libpam_avouch.so, dst: /usr/lib64/security/pam_avouch.so, file_info: { mode: 0755 } }
+  - { src: libnss_avouch.so, dst: /usr/lib64/libnss_avouch.so.2, file_info: { mode: 0755 } }
   - { src: systemd/*, dst: /usr/lib/systemd/system/, file_info: { mode: 0644 } }
   - { src: selinux/avouch.cil, dst: /usr/share/selinux/packages/avouch.cil, file_info: { mode: 0644 } }
   - { src: man1/*, dst: /usr/share/man/man1/ }

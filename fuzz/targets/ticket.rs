@@ -2,14 +2,12 @@
 #![no_main]
 
 use avouch_fuzz::seeds::plant;
-use avouch_pki::{HostCertificate, parse_public_key, public_key_line};
+use avouch_pki::{parse_public_key, public_key_line};
 use avouch_protocol::{Fixed, PrintedTicket, SigningKey, frame::wrap, ssh};
 
-/// It has the form of a key, so that certificates which name it get as far as their signature.
 const AUTHORITY: ssh::AuthorityKey = ssh::AuthorityKey(Fixed([4; 65]));
 
 libfuzzer_sys::fuzz_target!(init: plant("ticket", seeds()), |bytes: &[u8]| {
-    assert!(HostCertificate::verify(bytes, &[AUTHORITY]).is_none());
     ssh::ticket_key(ssh::CERTIFICATE_TYPE, &data_encoding::BASE64.encode(bytes));
     let Ok(text) = str::from_utf8(bytes) else { return };
     ssh::ticket_key(ssh::CERTIFICATE_TYPE, text);

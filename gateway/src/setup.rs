@@ -165,16 +165,13 @@ fn fresh(folder: &StateFolder, master: Secret) -> Result<Opener> {
     Ok(Opener { witness: Some(folder.witness()), ..master.into() })
 }
 
-/// More than are given out between a backup and its restore.
-const UIDS_SKIPPED: u32 = 250_000;
-
 /// A ticket or an invitation in a backup may have been used since, and a certificate revoked.
 fn forget_the_moment(transaction: &mut Transaction<'_>) -> Result<(), StoreError> {
     forget_unfinished(transaction)?;
     recovery::void_what_was_issued(transaction)?;
     let directory = transaction.directory();
-    if let Some(next) = directory.unused_uid(transaction.now) {
-        transaction.set(Record::SpentUids { last: next.saturating_add(UIDS_SKIPPED) })?;
+    if let Some(last) = directory.last_uid_to_skip(transaction.now) {
+        transaction.set(Record::SpentUids { last })?;
     }
     // Hosts have seen later states, and that is known. A backup of a halted fleet stays halted.
     if !directory.is_halted {

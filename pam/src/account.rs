@@ -50,8 +50,7 @@ fn check_job(call: &Call) -> Verdict {
 
 /// Whether the account is one that the host has made, and that a key opens only on the agent's word.
 pub(crate) fn is_keyless(call: &Call, user: &User) -> bool {
-    // No made account has a lower UID, so other logins do not pay for reading the list.
-    user.uid > u16::MAX.into()
+    user.uid != 0
         && is_listed(call, call.dirs.keyless_accounts(), &format!("{} {}", user.uid, user.name))
 }
 
@@ -75,13 +74,8 @@ fn read_list(call: &Call, path: PathBuf) -> Option<String> {
 }
 
 fn locks(call: &Call) -> Vec<Lock> {
-    let read = |path| read_list(call, path);
-    let list = read(call.dirs.locks()).map(|it| it.lines().filter_map(Lock::parse).collect());
-    let of_format_1 = || {
-        let list = read(call.dirs.locked_accounts())?;
-        Some(list.lines().filter_map(Lock::parse_format_1).collect())
-    };
-    list.or_else(of_format_1).unwrap_or_default()
+    let list = read_list(call, call.dirs.locks()).unwrap_or_default();
+    list.lines().filter_map(Lock::parse).collect()
 }
 
 /// One line of [`avouch_protocol::Dirs::locks`].
@@ -98,11 +92,6 @@ impl Lock {
         Some(Self { uids, allows_jobs: words.next()? == "jobs", name: words.next()?.into() })
     }
 
-    fn parse_format_1(line: &str) -> Option<Self> {
-        let (lowest, name) = line.split_once(' ')?;
-        Some(Self { uids: lowest.parse().ok()?..=u32::MAX, allows_jobs: true, name: name.into() })
-    }
-
     /// UID 0 is exempt, so that there is always a way to repair the host.
     fn covers(&self, user: &User) -> bool {
         user.uid != 0 && self.name == user.name.as_str() && self.uids.contains(&user.uid)
@@ -114,10 +103,9 @@ mod tests {
     use super::*;
 
     fn locks(name: &str, uid: u32) -> bool {
-        let old = "0 root\n0 ann lee\nnonsense\n".lines().filter_map(Lock::parse_format_1);
-        let new =
-            "1000 4294967295 jobs backup\n7 7 none bo b\n1 x\n".lines().filter_map(Lock::parse);
-        old.chain(new).any(|lock| lock.covers(&User { name: name.parse().unwrap(), uid }))
+        let list = "0 9 jobs root\n0 4294967295 jobs ann lee\n1000 4294967295 jobs backup\n7 7 none bo b\n1 x\n";
+        let user = User { name: name.parse().unwrap(), uid };
+        list.lines().filter_map(Lock::parse).any(|lock| lock.covers(&user))
     }
 
     #[test]

@@ -20,6 +20,7 @@ use crate::{
 };
 
 const LISTENER: Listener = Listener {
+    may_ask: |pam| !matches!(pam.memory().get().stage, Stage::Refused | Stage::Redeemed),
     on_answer: |pam, answer| let_through(&Call::new(pam), answer),
     on_verdict: |pam, passed| end_turn(&Call::new(pam), passed),
 };

@@ -13,7 +13,7 @@ use avouch_protocol::{
 use nix::errno::Errno;
 
 use crate::{
-    ffi::{Handle, Item, Style},
+    ffi::{self, Handle, Item, Style},
     memory::Memory,
 };
 
@@ -83,7 +83,11 @@ impl<'a> Call<'a> {
     pub(crate) fn ask(&self, request: &Request) -> io::Result<Reply> {
         // Each guess asks anew, or one silence would lift the limits for a whole connection.
         let is_new_guess = matches!(request, Request::Turn { .. });
-        if self.remember(|memory| memory.agent_is_silent) && !is_new_guess {
+        let is_known_silent = self.remember(|memory| memory.agent_is_silent) && !is_new_guess;
+        if is_known_silent
+            || self.service().as_str().starts_with("sudo") && ffi::sudo_found_silence()
+        {
+            self.remember(|memory| memory.agent_is_silent = true);
             return Err(io::ErrorKind::TimedOut.into());
         }
         let reply = local::ask(&self.dirs.agent_socket(), request, local::LOGIN_DEADLINE);

@@ -3,6 +3,7 @@
 use std::{
     cell::Cell,
     ffi::{CStr, c_char, c_int, c_uint, c_void},
+    mem,
     ptr::{self, NonNull},
 };
 
@@ -245,6 +246,21 @@ pub(crate) unsafe fn data<T: Default>(pam: NonNull<c_void>, name: &CStr) -> Opti
 unsafe extern "C" fn free<T>(_: *mut c_void, data: *mut c_void, _: c_int) {
     // SAFETY: the caller's promise.
     drop(unsafe { Box::from_raw(data.cast::<T>()) });
+}
+
+/// Whether our library for sudo has just waited in vain for the agent, in this same process.
+pub(crate) fn sudo_found_silence() -> bool {
+    // SAFETY: nothing is loaded. The library is never unloaded, and the function takes no argument.
+    unsafe {
+        let flags = libc::RTLD_LAZY | libc::RTLD_NOLOAD;
+        let library = libc::dlopen(c"libnss_avouch.so.2".as_ptr(), flags);
+        if library.is_null() {
+            return false;
+        }
+        let function = libc::dlsym(library, c"avouch_take_silence".as_ptr());
+        mem::transmute::<*mut c_void, Option<extern "C" fn() -> bool>>(function)
+            .is_some_and(|take| take())
+    }
 }
 
 /// # Safety

@@ -26,8 +26,7 @@ mod ffi;
 mod memory;
 mod password;
 mod session;
-#[allow(unsafe_code, reason = "the boundary with sudo")]
-mod sudo;
+mod subordinate_ids;
 mod turn;
 #[allow(unsafe_code, reason = "the boundary with libpam")]
 mod watch;

@@ -16,7 +16,9 @@ use avouch_protocol::{
     ssh,
 };
 
-use crate::{Verdict, account, call::Call, connection, ffi::Style};
+use nix::unistd;
+
+use crate::{Verdict, account, call::Call, connection, ffi::Style, subordinate_ids};
 
 pub(crate) fn open(call: &Call) -> Verdict {
     // A stack may reach two of our lines.
@@ -144,19 +146,27 @@ fn admit(call: &Call, method: Method, fingerprint: Option<Fingerprint>) -> Verdi
 fn begin(call: &Call, session: Id, (notice, is_made): (&[String], bool)) {
     call.remember(|memory| memory.session = Some(session));
     if is_made {
-        make_home(call);
+        furnish(call);
     }
     if !call.pam.is_silent && has_reader(&call.place()) {
         notice.iter().for_each(|line| call.show(Style::Info, line));
     }
 }
 
+/// Gives a made account what `useradd` would have.
+fn furnish(call: &Call) {
+    let entry = call.user().and_then(|user| unistd::User::from_uid(user.uid.into()).ok()?);
+    let Some(user) = entry else { return };
+    if !user.dir.exists() {
+        make_home(call, &user);
+    }
+    if let Err(error) = subordinate_ids::provide(&user) {
+        call.log(&format!("no subordinate IDs for {}: {error}", user.name));
+    }
+}
+
 /// pam_mkhomedir's own helper does it, since a line for that module would give every account a home.
-fn make_home(call: &Call) {
-    let Some(user) = call.user().filter(|it| !Path::new("/home").join(it.name.as_str()).exists())
-    else {
-        return;
-    };
+fn make_home(call: &Call, user: &unistd::User) {
     let helpers = ["/usr/sbin/mkhomedir_helper", "/sbin/mkhomedir_helper"];
     let mut helper =
         Command::new(helpers.into_iter().find(|it| Path::new(it).exists()).unwrap_or_default());

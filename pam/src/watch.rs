@@ -30,6 +30,8 @@ const WATCH: &CStr = c"avouch watch 1";
 /// What is to hear of the run.
 #[derive(Clone, Copy)]
 pub(crate) struct Listener {
+    /// Says whether a secret may be asked for at all.
+    pub(crate) may_ask: fn(&Handle) -> bool,
     /// Says whether the module that asked for this answer may have it.
     pub(crate) on_answer: fn(&Handle, &[u8]) -> bool,
     /// Hears whether the whole stack has accepted.
@@ -141,23 +143,27 @@ unsafe extern "C" fn converse(
     let Some(Conversation { function: Some(function), data }) = watch.conversation.get() else {
         return PAM_CONV_ERR;
     };
-    // SAFETY: it gets what the module would have given it.
-    let status = unsafe { function(count, messages, responses, data) };
-    let Some((handle, listener)) = watch.run.get() else { return status };
-    let count = usize::try_from(count).unwrap_or(0);
-    // SAFETY: after a success there are `count` messages, and no responses or as many, each of which
-    // is null or a string. The responses are from malloc(3), and ours until we return them.
+    let length = usize::try_from(count).unwrap_or(0);
+    // SAFETY: there are `count` messages.
+    let is_hidden = |at: usize| unsafe { (**messages.add(at)).style == PAM_PROMPT_ECHO_OFF };
+    let Some((handle, listener)) = watch.run.get().filter(|_| (0..length).any(is_hidden)) else {
+        // SAFETY: it gets what the module would have given it.
+        return unsafe { function(count, messages, responses, data) };
+    };
+    if !(listener.may_ask)(&handle) || responses.is_null() {
+        return PAM_CONV_ERR;
+    }
+    // SAFETY: the same. After a success there are no responses or `count`, each of which is null or a
+    // string. They are from malloc(3), and ours until we return them.
     unsafe {
-        if status != PAM_SUCCESS || responses.is_null() || (*responses).is_null() || count == 0 {
+        let status = function(count, messages, responses, data);
+        if status != PAM_SUCCESS || (*responses).is_null() {
             return status;
         }
-        let answers = slice::from_raw_parts(*responses, count);
-        let hidden = slice::from_raw_parts(messages, count)
-            .iter()
-            .zip(answers)
-            .filter(|(message, _)| (***message).style == PAM_PROMPT_ECHO_OFF);
+        let answers = slice::from_raw_parts(*responses, length);
+        let hidden = (0..length).filter(|at| is_hidden(*at));
         let typed: Vec<_> =
-            hidden.filter_map(|(_, answer)| copy(answer.text)).map(Zeroizing::new).collect();
+            hidden.filter_map(|at| copy(answers[at].text)).map(Zeroizing::new).collect();
         let allows = || typed.iter().all(|answer| (listener.on_answer)(&handle, answer));
         if panic::catch_unwind(AssertUnwindSafe(allows)).unwrap_or(false) {
             return status;

@@ -37,7 +37,7 @@ pub struct Keyring {
     former_audit_keys: Vec<(PublicKey, u64)>,
 }
 
-/// An issuing authority and the two SSH authorities, which are replaced together.
+/// An issuing authority and an SSH authority, which are replaced together.
 #[derive(Clone, Serialize, Deserialize)]
 struct Generation {
     number: u32,
@@ -46,7 +46,6 @@ struct Generation {
     certificate: Bytes,
     expires: Timestamp,
     ssh_user: Arc<SshAuthority>,
-    ssh_host: Arc<SshAuthority>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -112,7 +111,6 @@ impl Generation {
         Ok(Self {
             certificate: x509::certify(&issuing.public(), Role::Issuing, root_key, now, expires)?,
             ssh_user: SshAuthority::generate().into(),
-            ssh_host: SshAuthority::generate().into(),
             number,
             root,
             issuing,
@@ -182,7 +180,6 @@ impl Keyring {
             roots,
             retired: self.retired.clone(),
             ssh_user: self.trusted().map(|g| g.ssh_user.public()).collect(),
-            ssh_host: self.trusted().map(|g| g.ssh_host.public()).collect(),
             newest: self.trusted().map(|g| g.number).max().unwrap_or_default(),
             signing: self.current.number,
         }
@@ -219,11 +216,10 @@ impl Keyring {
         now: Timestamp,
         lifetime: Span,
     ) -> Result<Credentials, Error> {
-        let Generation { issuing, certificate, ssh_host, number, .. } = &self.current;
+        let Generation { issuing, certificate, number, .. } = &self.current;
         let names = [std::slice::from_ref(host.name), host.aliases].concat();
         let expires = now + lifetime;
         let role = Role::Host(names.iter().map(HostName::to_string).collect());
-        let for_ssh = |key| openssh::certify_host(ssh_host, &key, &host.id, &names, (now, expires));
         Ok(Credentials {
             id: host.id,
             name: host.name.clone(),
@@ -233,7 +229,6 @@ impl Keyring {
             ],
             trust: self.trust(),
             ssh_key: host.ssh_key,
-            ssh_certificate: host.ssh_key.map(for_ssh).transpose()?,
             generation: *number,
             issued: now,
             expires,

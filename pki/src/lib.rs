@@ -14,8 +14,7 @@ pub use delivery::{Delivery, ReceivingKey};
 pub use host_key::HostKey;
 pub use keyring::{HostRequest, Keyring, Stage};
 pub use openssh::{
-    EmergencyCertificate, HostCertificate, certify_emergency, parse_public_key, public_key_line,
-    trial_ticket,
+    EmergencyCertificate, certify_emergency, parse_public_key, public_key_line, trial_ticket,
 };
 pub use seal::{seal, unseal};
 pub use secrets::FleetSecrets;

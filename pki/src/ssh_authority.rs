@@ -6,15 +6,12 @@
 use avouch_protocol::{Bytes, Fixed, ssh::AuthorityKey};
 use ring::{
     rand::SystemRandom,
-    signature::{
-        ECDSA_P256_SHA256_FIXED, ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair, KeyPair,
-        UnparsedPublicKey,
-    },
+    signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair, KeyPair},
 };
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use ssh_key::{
-    Algorithm, Certificate, EcdsaCurve, Signature,
-    encoding::{Decoder, Encode, Mpint},
+    Algorithm, EcdsaCurve, Signature,
+    encoding::{Encode, Mpint},
     public::{EcdsaPublicKey, KeyData},
 };
 use zeroize::Zeroizing;
@@ -55,37 +52,12 @@ pub fn authority_line(key: &AuthorityKey) -> Option<String> {
     ssh_key::PublicKey::from(key_data(key)?).to_openssh().ok()
 }
 
-/// Whether one of `authorities` signed `blob`, from which `certificate` was parsed.
-pub(crate) fn is_signed(
-    blob: &[u8],
-    certificate: &Certificate,
-    authorities: &[AuthorityKey],
-) -> bool {
-    let verify = || {
-        let (signer, signature) = (certificate.signature_key(), certificate.signature());
-        let signer = authorities.iter().find(|key| key_data(key).as_ref() == Some(signer))?;
-        let signed = blob.get(..blob.len().checked_sub(signature.encoded_len_prefixed().ok()?)?)?;
-        let key = UnparsedPublicKey::new(&ECDSA_P256_SHA256_FIXED, signer.0.0);
-        key.verify(signed, &fixed_form(signature)?).ok()
-    };
-    verify().is_some()
-}
-
 fn key_data(key: &AuthorityKey) -> Option<KeyData> {
     let point = EcdsaPublicKey::from_sec1_bytes(&key.0.0).ok()?;
     (point.algorithm() == ALGORITHM).then_some(KeyData::Ecdsa(point))
 }
 
 /// SSH writes the two numbers without leading zeros (RFC 5656, section 3.1.2), and ring with them.
-fn fixed_form(signature: &Signature) -> Option<[u8; 2 * SCALAR]> {
-    let (mut numbers, mut fixed) =
-        (Decoder::from_bytes(signature.as_bytes()).ok()?, [0; 2 * SCALAR]);
-    for number in fixed.chunks_mut(SCALAR) {
-        numbers.read_mpint_bytes(number).ok()?;
-    }
-    (signature.algorithm() == ALGORITHM).then_some(fixed)
-}
-
 fn ssh_form(fixed: &[u8]) -> ssh_key::Result<Signature> {
     let mut numbers = Vec::new();
     for number in fixed.chunks(SCALAR) {
@@ -131,7 +103,7 @@ mod tests {
             fixed[..3].copy_from_slice(&start);
             let signature = ssh_form(&fixed).unwrap();
             assert_eq!(signature.as_bytes()[..4], [0, 0, 0, length]);
-            assert_eq!(fixed_form(&signature), Some(fixed));
+            assert_eq!(signature.as_bytes()[4 + usize::from(length) - 1], 7);
         }
     }
 

@@ -17,7 +17,7 @@ pub struct Assertion {
     pub sequence: u64,
     pub origin: HostName,
     pub ask: Ask,
-    /// By the origin's own clock, for a guard. Agents of the first release give none.
+    /// By the origin's own clock, for a guard.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub time: Option<Timestamp>,
 }

@@ -72,11 +72,6 @@ impl Dirs {
         self.agent_state().join("stolen_passwords")
     }
 
-    /// The same for a module or an agent of format 1: the lowest UID meant, a space, the name.
-    pub fn locked_accounts(&self) -> PathBuf {
-        self.agent_state().join("locked")
-    }
-
     /// A folder, with a file for each [`crate::local::EmergencyUse`] that no agent has taken yet.
     pub fn emergency_uses(&self) -> PathBuf {
         self.agent_state().join("emergency")

@@ -74,13 +74,20 @@ pub struct Description {
     pub sshd: Sshd,
     /// Those of its interfaces.
     pub addresses: Vec<SshName>,
-    /// Its ssh knows other hosts by their keys, and needs no certificate from them.
-    pub knows_plain_keys: bool,
     /// What is wrong with its wiring.
     pub fault: Option<String>,
     /// Why an account that it was to make is not there.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub unmade: Option<String>,
+    /// The units that keep starting processes in accounts which a lock has emptied.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub returning: Vec<ReturningUnit>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct ReturningUnit {
+    pub account: AccountName,
+    pub unit: String,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -96,6 +103,9 @@ pub struct Sshd {
     /// The host has a guard, and so may refuse what a gateway allows.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub is_guarded: bool,
+    /// Why no rule gives sudo there.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub no_sudo: Option<String>,
 }
 
 impl<T: Serialize> Listed<T> {

@@ -27,8 +27,8 @@ pub const DEADLINE: Duration = Duration::from_millis(3500);
 /// The same for a client that holds a login up. An agent at work says `Holding` every second.
 pub const LOGIN_DEADLINE: Duration = Duration::from_millis(2200);
 
-/// The group that our line in sudoers names. Only our plugin knows of it.
-pub const SUDO_GROUP: &str = "avouch-forwarded";
+/// Begins the name of the group that our line in sudoers names. Only our library knows of that.
+pub const SUDO_GROUP_PREFIX: &str = "avouch-sudo-";
 
 /// No request is held longer than this, however often the agent asks for patience.
 const LONGEST_HOLD: Duration = Duration::from_secs(90);

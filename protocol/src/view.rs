@@ -14,10 +14,8 @@ use crate::{
 pub struct FleetView {
     /// Every gateway, as `NAME:PORT`.
     pub gateways: Vec<String>,
-    /// Every name in the certificate of a host in good standing. Empty if `plain_keys_only`.
-    pub hosts: Vec<HostName>,
     pub trust: Trust,
-    /// sshd keys of revoked hosts whose certificates have yet to expire.
+    /// The sshd keys of revoked hosts, until their credentials would have expired.
     pub revoked_ssh_keys: Vec<PublicKey>,
     /// People whose live logins are to end.
     pub ended: Vec<PersonId>,
@@ -26,9 +24,7 @@ pub struct FleetView {
     pub limits: GuessLimits,
     /// Report a name that no account has as it was typed, and not only its digest.
     pub record_unknown_names: bool,
-    /// No agent needs host certificates, so no sshd should show one.
-    pub plain_keys_only: bool,
-    /// Every host in good standing, by name. Only agents that speak version 2 are sent these.
+    /// Every host in good standing, by name.
     #[serde(serialize_with = "without_length")]
     pub servers: Vec<Server>,
 }
@@ -79,7 +75,6 @@ pub struct Trust {
     /// Issuing authorities that a rotation has replaced.
     pub retired: Vec<PublicKey>,
     pub ssh_user: Vec<AuthorityKey>,
-    pub ssh_host: Vec<AuthorityKey>,
     /// The newest generation among these.
     pub newest: u32,
     /// The generation that signs. A host with older credentials renews.
@@ -92,7 +87,7 @@ pub struct Trust {
 pub struct HostView {
     /// Where `ssh HOST` must pick an account of another name.
     pub mappings: Vec<Mapping>,
-    /// The same for whole classes of hosts, which only agents of version 2 are sent.
+    /// The same for whole classes of hosts.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub class_mappings: Vec<ClassMapping>,
     /// Accounts here that locked or retired people hold, or have held.
@@ -101,8 +96,8 @@ pub struct HostView {
     pub ending: Vec<Ending>,
     /// Present if passwords are checked at the gateway: the local account that works without one.
     pub emergency: Option<AccountName>,
-    /// The accounts from which a login may start. Absent if the gateway is too old to say.
-    pub vouching: Option<Vec<AccountName>>,
+    /// The accounts from which a login may start.
+    pub vouching: Vec<AccountName>,
     /// The accounts that a link or a rule names here, and so all that a ticket could open.
     pub receiving: Vec<AccountName>,
     /// The accounts that this host is to make.
@@ -123,8 +118,25 @@ pub struct HostView {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct MadeAccount {
     pub name: AccountName,
-    /// And the ID of its own group.
+    /// And the ID of its own group, if it gets one.
     pub uid: u32,
+    #[serde(default, skip_serializing_if = "Profile::is_empty")]
+    pub profile: Profile,
+}
+
+/// What a directory says of an account besides its UID. A host uses each part that is safe there.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Profile {
+    pub gid: Option<u32>,
+    pub home: Option<String>,
+    pub shell: Option<String>,
+}
+
+impl Profile {
+    pub fn is_empty(&self) -> bool {
+        *self == Self::default()
+    }
 }
 
 /// Each emergency certificate has an authority that signed nothing else, so to trust that authority

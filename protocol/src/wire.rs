@@ -14,11 +14,8 @@ use crate::{
     view::Trust,
 };
 
-/// The version that every agent and gateway speaks. Most additions need no new one.
-pub const VERSION: u32 = 1;
-
-/// An agent that greets with this version describes its host, and takes `Spliced` views.
-pub const VERSION_2: u32 = 2;
+/// A gateway refuses an agent that greets with a lower one. Most additions need no new version.
+pub const VERSION: u32 = 2;
 
 /// The UDP and TCP port on which gateways listen unless told otherwise.
 pub const DEFAULT_PORT: u16 = 7443;
@@ -276,16 +273,13 @@ pub struct HeldViews {
     pub trusts: u32,
 }
 
-/// Its name in the first release.
-pub type Held = HeldViews;
-
-/// The public keys that a host wants certified.
+/// The key that a host wants certified.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct HostKeys {
     pub key: PublicKey,
     /// `key`'s signature over the connection's binding.
     pub proof: Signature,
-    /// sshd's Ed25519 host key, where the host has one.
+    /// sshd's Ed25519 host key, where the host has one. The gateway tells the other hosts of it.
     pub ssh_key: Option<PublicKey>,
 }
 
@@ -297,8 +291,6 @@ pub struct Credentials {
     pub chain: Vec<Bytes>,
     pub trust: Trust,
     pub ssh_key: Option<PublicKey>,
-    /// One line, as sshd's `HostCertificate` file holds it.
-    pub ssh_certificate: Option<String>,
     /// The generation of the authorities that signed.
     pub generation: u32,
     pub issued: Timestamp,

@@ -2,6 +2,7 @@
 
 mod collector;
 mod grpc;
+mod journal;
 mod step;
 
 use std::{io, sync::OnceLock, time::Duration};
@@ -21,7 +22,7 @@ use tracing_subscriber::{
 use self::{collector::Collector, step::LoginIds};
 use crate::collector::variable;
 
-pub use self::step::Step;
+pub use self::{journal::journal_prefix, step::Step};
 
 /// How long a dead collector may hold up the end of the process.
 const LAST_EXPORT: Duration = Duration::from_millis(500);
@@ -96,7 +97,8 @@ fn resource(service: &'static str) -> Resource {
 fn start_logging(usual: LevelFilter, exported: Option<&SdkLoggerProvider>) {
     let level = variable("AVOUCH_LOG").and_then(|level| level.parse().ok());
     let filter = Targets::new().with_target("avouch", level.unwrap_or(usual));
-    let format = fmt::layer().with_writer(io::stderr).with_target(false).log_internal_errors(false);
+    let format =
+        fmt::layer().with_writer(journal::Stderr("")).with_target(false).log_internal_errors(false);
     let format = match variable("AVOUCH_LOG_FORMAT").as_deref() {
         Some("json") => format.json().flatten_event(true).boxed(),
         _ => format.boxed(),

@@ -15,13 +15,16 @@ const TAIL_LINES: usize = 40;
 pub(crate) struct System {
     pub(crate) name: String,
     pub(crate) address: Ipv4Addr,
-    namespaces: Namespaces,
+    pub(crate) has_systemd: bool,
+    /// Starts it, each time.
+    boot: Mutex<Command>,
+    namespaces: Mutex<Option<Namespaces>>,
     logs: Mutex<Vec<(String, Arc<Capture>)>>,
 }
 
 impl System {
     pub(crate) fn pid(&self) -> u32 {
-        self.namespaces.pid()
+        self.namespaces.lock().unwrap().as_ref().expect("the host is up").pid()
     }
 
     /// `init` is `tini` or `systemd`.
@@ -40,13 +43,27 @@ impl System {
         command.arg(base).args([&hub_pid.to_string(), name, &address.to_string(), init]);
         command.args(paths::STATE.get());
         let namespaces = Namespaces::hold(name, &mut command);
-        Self { name: name.to_owned(), address, namespaces, logs: Mutex::default() }
+        Self {
+            name: name.to_owned(),
+            address,
+            has_systemd: init == "systemd",
+            boot: command.into(),
+            namespaces: Some(namespaces).into(),
+            logs: Mutex::default(),
+        }
+    }
+
+    /// Ends every process, and starts again on the same disk.
+    pub(crate) fn reboot(&self) {
+        let mut namespaces = self.namespaces.lock().unwrap();
+        *namespaces = None;
+        *namespaces = Some(Namespaces::hold(&self.name, &mut self.boot.lock().unwrap()));
     }
 
     /// Runs `script` as a login of `account`, or with none as root without a login UID.
     pub(crate) fn command(&self, account: Option<&str>, script: &str) -> Command {
         // The holder is unshare, which itself stays outside the PID namespace that it made.
-        let pid = self.namespaces.pid();
+        let pid = self.pid();
         let launcher = format!(
             "nsenter --target {pid} --mount --uts --ipc --net --pid=/proc/{pid}/ns/pid_for_children"
         );
@@ -63,7 +80,11 @@ impl System {
 
     /// Read from outside, so that it works however badly a test has broken the host.
     pub(crate) fn syslog(&self) -> String {
-        let path = format!("/proc/{}/root/var/log/syslog", self.namespaces.pid());
+        if self.has_systemd {
+            let journal = self.command(None, "journalctl --no-pager").output().unwrap();
+            return String::from_utf8_lossy(&journal.stdout).into_owned();
+        }
+        let path = format!("/proc/{}/root/var/log/syslog", self.pid());
         String::from_utf8_lossy(&fs::read(path).unwrap_or_default()).into_owned()
     }
 

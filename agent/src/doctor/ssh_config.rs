@@ -27,7 +27,7 @@ fn asks_us(dirs: &Dirs, settings: &Effective) -> bool {
 
 pub(super) fn is_mendable(dirs: &Dirs, settings: &Effective, invocation: &Invocation<'_>) -> bool {
     let is_in_the_way = !asks_us(dirs, settings) || settings.get("identitiesonly") == Some("yes");
-    is_in_the_way && invocation.named_key().is_none() && !avouch_wiring::own_agent_is_foreign()
+    is_in_the_way && invocation.named_key().is_none() && !avouch_wiring::own_agent_is_foreign(dirs)
 }
 
 /// Gives the file that it changed.
@@ -62,7 +62,7 @@ pub(super) fn check(
         );
     }
     ensure!(
-        !avouch_wiring::own_agent_is_foreign(),
+        !avouch_wiring::own_agent_is_foreign(dirs),
         "SSH_AUTH_SOCK is another account's agent; unset it"
     );
     match (invocation.get("IdentityAgent"), &invocation.own_file) {

@@ -9,7 +9,10 @@ use avouch_protocol::{
 };
 
 use super::{Answer, Call, notice, place};
-use crate::{logins::Basis, uplink::GatewayNeed};
+use crate::{
+    logins::{Basis, SudoLogin},
+    uplink::GatewayNeed,
+};
 
 /// Leave to begin a login.
 struct Admission {
@@ -74,11 +77,11 @@ impl Call<'_> {
 
     /// Only sudo's own process asks. The login must be into the account that runs it.
     pub(super) async fn sudo(&self, uid: u32) -> Answer {
-        let login = self.agent.logins.forwarded_login_of(&self.caller.process);
         // With `-u` or `-g`, sudo asks under the target's effective UID.
-        let is_own = self.caller.process.is_root_for(uid);
-        let (login, account, origin) =
-            login.filter(|(_, it, _)| is_own && it.uid == uid).ok_or(Refusal::NoSudo)?;
+        let sudo = Some(&*self.caller.process).filter(|process| process.is_root_for(uid));
+        let SudoLogin { event: login, account, origin } = sudo
+            .and_then(|sudo| self.agent.logins.login_for_sudo(sudo, uid))
+            .ok_or(Refusal::NoSudo)?;
         if let Some(guard) = &self.agent.settings.guard
             && !origin.is_some_and(|origin| guard.allows_sudo(&origin, &account.name))
         {
@@ -86,7 +89,7 @@ impl Call<'_> {
         }
         match self.agent.uplink.ask(GatewayNeed::Gateway, Request::Sudo { login, account }).await {
             wire::Reply::Done => {
-                self.agent.logins.note_sudo(login);
+                self.agent.logins.note_sudo(login, &self.caller.process);
                 Ok(Reply::Done)
             }
             other => Err(other.into_refusal()),

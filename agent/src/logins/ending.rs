@@ -151,7 +151,7 @@ fn is_way_in(process: &Process) -> bool {
 
 /// What sudo still waits for. A daemon that it has started has left it.
 fn is_under_sudo(process: &Process) -> bool {
-    let is_sudo = |it: &Process| it.name().is_ok_and(|name| name == "sudo");
+    let is_sudo = |it: &Process| it.name().is_ok_and(|name| name.starts_with("sudo"));
     is_sudo(process)
         || process
             .ancestors()
@@ -180,10 +180,16 @@ impl Live {
     /// its audit session, and may be sshd itself.
     pub(super) fn has_started(&self, process: &Process) -> bool {
         let is_of_account = || process.uids().is_ok_and(|(uid, _)| uid == self.entry.account.uid);
-        self.session.is_some()
+        let is_own = self.session.is_some()
             && self.session == process.audit_session()
-            && (is_of_account() || is_under_sudo(process))
-            && !is_way_in(process)
+            && (is_of_account() || is_under_sudo(process));
+        (is_own || self.has_lent_sudo_to(process)) && !is_way_in(process)
+    }
+
+    pub(super) fn has_lent_sudo_to(&self, process: &Process) -> bool {
+        !self.lent_sudo.is_empty()
+            && process.audit_session().is_some_and(|session| self.lent_sudo.contains(&session))
+            && is_under_sudo(process)
     }
 
     /// Whether the leader serves this login alone. Other servers may hold many in one process.

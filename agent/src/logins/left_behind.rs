@@ -130,7 +130,11 @@ impl Logins {
 /// By audit session. `others` are the forwarded logins that may have started a service in their place.
 fn remains_of(closed: &HashMap<u32, Live>, others: &[Live]) -> HashMap<u32, Remains> {
     let mut found = HashMap::<u32, Remains>::new();
+    let lenders: Vec<_> = closed.iter().filter(|(_, login)| !login.lent_sudo.is_empty()).collect();
     for process in Process::all() {
+        for (session, _) in lenders.iter().filter(|(_, login)| login.has_lent_sudo_to(&process)) {
+            found.entry(**session).or_default().is_notable = true;
+        }
         if let Some((session, login)) =
             process.audit_session().and_then(|session| closed.get_key_value(&session))
         {

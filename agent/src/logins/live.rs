@@ -31,6 +31,9 @@ pub(super) struct Live {
     pub(super) emergency: Option<u64>,
     #[serde(default)]
     pub(super) used_sudo: bool,
+    /// The audit sessions of other logins in which it has used sudo, through tmux or screen.
+    #[serde(default)]
+    pub(super) lent_sudo: BTreeSet<u32>,
     /// Who asked for it, if run0 opened it.
     #[serde(default)]
     pub(super) invoker: Option<Invoker>,

@@ -1,12 +1,15 @@
 //! The logins that are open on this host, so that each gets its logout and can be ended.
 
 mod ending;
+mod leavers;
 mod left_behind;
 mod live;
 mod provenance;
+mod sudo;
 mod table;
 mod watch;
 
+pub(crate) use self::sudo::SudoLogin;
 pub(crate) use self::{
     provenance::Provenance,
     table::{Basis, Logins},

@@ -6,7 +6,7 @@
 
 use std::path::Path;
 
-use avouch_protocol::{Account, Address, Digest, Fixed, Id, Refusal, ServiceName, Source};
+use avouch_protocol::{Digest, Fixed, Id, Refusal, ServiceName, Source};
 
 use super::{
     left_behind::starter_of,
@@ -98,27 +98,6 @@ impl Logins {
     /// The port of whoever ran run0, as it would be for sudo.
     pub(crate) fn source_of_run0(&self, caller: &Caller, service: &ServiceName) -> Option<Source> {
         self.invoker(caller, service).map(|invoker| Source::Local { uid: invoker.uid })
-    }
-
-    /// The event and the account of the open forwarded login that `process` belongs to. This gives
-    /// sudo, so it is strict: a server that was started from that login opens logins of its own.
-    pub(crate) fn forwarded_login_of(
-        &self,
-        process: &Process,
-    ) -> Option<(u64, Account, Option<Address>)> {
-        let (all, session) = (lock(&self.live), process.audit_session());
-        let logins = || all.values().filter(|live| !live.entry.service.switches_account());
-        let leader = process.nearest(&Vec::from_iter(logins().map(|live| live.leader)));
-        let login = match leader {
-            Some(leader) => logins().find(|live| live.leader == leader),
-            None => logins().find(|live| session.is_some() && live.session == session),
-        }?;
-        let is_within = login.session.is_none() || login.session == session;
-        let is_open = login.entry.service.is_ssh() && login.ended_for.is_none();
-        login
-            .event
-            .filter(|_| is_within && is_open)
-            .map(|event| (event, login.entry.account.clone(), login.origin.clone()))
     }
 
     fn identify(&self, process: &Process) -> Option<Id> {

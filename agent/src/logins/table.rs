@@ -12,7 +12,7 @@ use avouch_protocol::{
     report::{Entry, Report},
 };
 
-use super::live::Live;
+use super::{leavers::Leavers, live::Live};
 use crate::{
     caller::Caller,
     lock,
@@ -27,6 +27,7 @@ pub(crate) struct Logins {
     pub(super) live: Mutex<Table<Id, Live>>,
     /// Forwarded logins that may have left processes behind, by audit session.
     pub(super) closed: Mutex<Table<u32, Live>>,
+    pub(super) leavers: Mutex<Leavers>,
     pub(super) spool: Arc<Spool>,
     pub(super) boot: String,
 }
@@ -47,7 +48,7 @@ impl Logins {
     pub(crate) fn new(store: &Store, spool: Arc<Spool>) -> Self {
         let boot = fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
         let (live, closed) = (store.table("logins").into(), store.table("closed logins").into());
-        let logins = Self { live, closed, spool, boot };
+        let logins = Self { live, closed, leavers: Mutex::default(), spool, boot };
         logins.log_out_where(|live| live.boot != logins.boot);
         lock(&logins.closed).remove_where(|_, closed| closed.boot != logins.boot);
         logins
@@ -82,6 +83,7 @@ impl Logins {
             ended_for,
             emergency,
             used_sudo: false,
+            lent_sudo: BTreeSet::new(),
             invoker,
             closed: None,
             has_left_some: false,
@@ -131,15 +133,6 @@ impl Logins {
         all.retain(|login| !login.service.switches_account());
         all.sort_by_key(|login| std::cmp::Reverse(login.since));
         all
-    }
-
-    /// From now on the login may hold a root shell.
-    pub(crate) fn note_sudo(&self, event: u64) {
-        let mut all = lock(&self.live);
-        let found = all.iter().find(|(_, live)| live.event == Some(event) && !live.used_sudo);
-        if let Some((id, live)) = found.map(|(id, live)| (*id, live.clone())) {
-            all.insert(id, Live { used_sudo: true, ..live });
-        }
     }
 
     pub(super) fn log_out_where(&self, is_over: impl Fn(&Live) -> bool) {
@@ -196,6 +189,7 @@ mod tests {
             ended_for: None,
             emergency: None,
             used_sudo: false,
+            lent_sudo: BTreeSet::new(),
             invoker: None,
             closed: None,
             has_left_some: false,

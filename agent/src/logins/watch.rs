@@ -5,7 +5,9 @@ use std::{
     time::Duration,
 };
 
-use avouch_protocol::{Account, Refusal, Span, Timestamp, view::LockedAccount};
+use avouch_protocol::{
+    Account, Refusal, Span, Timestamp, inventory::ReturningUnit, local::User, view::LockedAccount,
+};
 use tokio::{
     task::spawn_blocking,
     time::{Instant, timeout},
@@ -13,6 +15,7 @@ use tokio::{
 
 use super::{
     ending::{Extent, Targets},
+    leavers::Managed,
     live::Live,
     table::Logins,
 };
@@ -45,13 +48,19 @@ impl Logins {
             // An agent that is only being tried out has no business with the host's processes.
             if nix::unistd::geteuid().is_root() && avouch_wiring::is_installed(&state.dirs) {
                 let mut targets = self.logins_to_end(&known);
+                let mut managed = Managed::default();
                 if is_due {
-                    self.add_other_processes(&mut targets, &known, accounts).await;
+                    managed = self.add_other_processes(&mut targets, state, &known, accounts).await;
                     searched = Some((known.clone(), Instant::now()));
                 }
                 self.add_run0(&mut targets);
                 if !targets.is_empty() {
-                    let _ = spawn_blocking(move || targets.end()).await;
+                    let end = move || {
+                        managed.before_killing();
+                        targets.end();
+                        managed.after_killing();
+                    };
+                    let _ = spawn_blocking(end).await;
                 }
             }
             self.log_out_where(|live| matches!(Process::find(live.leader), Ok(None)));
@@ -93,14 +102,31 @@ impl Logins {
     async fn add_other_processes(
         &self,
         targets: &mut Targets,
+        state: &State,
         known: &Snapshot,
         accounts: &Accounts,
-    ) {
+    ) -> Managed {
         self.add_closed(targets, known);
-        for (account, keeps_logins) in accounts_to_empty(known, accounts).await {
+        let mut emptied = accounts_to_empty(known, accounts).await;
+        emptied
+            .extend(unmade_accounts(state, known, accounts).await.map(|account| (account, false)));
+        for (account, keeps_logins) in &emptied {
             *targets.accounts.entry(account.uid).or_insert(true) &= keeps_logins;
         }
         targets.kept_sessions = lock(&self.live).values().filter_map(|it| it.session).collect();
+
+        let emptied: Vec<_> = emptied.into_iter().map(|(account, _)| account).collect();
+        let mut managed = spawn_blocking(move || Managed::find(&emptied)).await.unwrap_or_default();
+        managed.managers.retain(|uid| targets.accounts.get(uid) == Some(&false));
+        let is_shut = |unit: &ReturningUnit| {
+            known.host().locked.iter().any(|lock| lock.account == unit.account)
+        };
+        lock(&self.leavers).note(std::mem::take(&mut managed.units), is_shut);
+        managed
+    }
+
+    pub(crate) fn returning_units(&self) -> Vec<ReturningUnit> {
+        lock(&self.leavers).returning()
     }
 
     /// What run0 runs for a login goes with it, as what sudo runs does.
@@ -140,6 +166,34 @@ fn has_same_locks(one: &Snapshot, other: &Snapshot) -> bool {
         && one.fleet().processes_ended == other.fleet().processes_ended
 }
 
+/// The accounts that this host once made and has removed, and whose UIDs still run something.
+async fn unmade_accounts(
+    state: &State,
+    known: &Snapshot,
+    accounts: &Accounts,
+) -> impl Iterator<Item = Account> {
+    let mut former = avouch_wiring::made_before(&state.dirs);
+    for made in &known.host().made {
+        former.remove(&made.uid);
+    }
+    let mut found = Vec::new();
+    if known.has_host_view() && !former.is_empty() {
+        for uid in running_uids().await {
+            if let Some(name) = former.remove(&uid)
+                && accounts.by_uid(uid).await == Err(Refusal::UnknownAccount)
+            {
+                found.push(accounts.describe(User { name, uid }));
+            }
+        }
+    }
+    found.into_iter()
+}
+
+async fn running_uids() -> HashSet<u32> {
+    let list = || Process::all().filter_map(|process| Some(process.uids().ok()?.0)).collect();
+    spawn_blocking(list).await.unwrap_or_default()
+}
+
 /// The running accounts whose processes are to end, each with whether its live logins are kept.
 /// They are found by UID: a fleet has far more leavers than a host has accounts at work.
 async fn accounts_to_empty(known: &Snapshot, accounts: &Accounts) -> Vec<(Account, bool)> {
@@ -147,17 +201,16 @@ async fn accounts_to_empty(known: &Snapshot, accounts: &Accounts) -> Vec<(Accoun
     if locks().next().is_none() {
         return Vec::new();
     }
-    let list = || Process::all().filter_map(|it| Some(it.uids().ok()?.0)).collect::<HashSet<_>>();
     let by_uid: HashMap<_, _> = locks().filter_map(|lock| Some((lock.uid?, lock))).collect();
     let look_up = async |uid| match accounts.by_uid(uid).await {
         // The leaver's account may have been deleted first, and left its processes running.
         Err(Refusal::UnknownAccount) => {
             let LockedAccount { account, .. } = by_uid.get(&uid)?;
-            Some(accounts.describe(avouch_protocol::local::User { name: account.clone(), uid }))
+            Some(accounts.describe(User { name: account.clone(), uid }))
         }
         found => found.ok(),
     };
-    let running = spawn_blocking(list).await.unwrap_or_default().into_iter().filter(|it| *it != 0);
+    let running = running_uids().await.into_iter().filter(|uid| *uid != 0);
     let found = futures_util::future::join_all(running.map(look_up)).await.into_iter().flatten();
     let with_terms = |account: Account| {
         let keeps =

@@ -130,7 +130,11 @@ impl Conversation<'_> {
         if !std::mem::replace(&mut self.is_examined, true) {
             let session = self.session.clone().or_else(|| self.caller.process.start_mark());
             let host = approach.map(|it| &it.host);
-            let client = self.agent.clients.examine(self.caller, session.as_deref(), host).await;
+            let client = self
+                .agent
+                .clients
+                .examine(&self.agent.state.dirs, self.caller, session.as_deref(), host)
+                .await;
             self.relay.attach(client.own_agent.filter(|_| !self.caller.is_sshd()));
             self.settings = client.settings;
         }

@@ -1,12 +1,11 @@
 //! Which sockets earn a ticket, and what its key will sign.
 
-use avouch_pki::{HostCertificate, HostKey};
+use avouch_pki::HostKey;
 use avouch_protocol::{
     AccountName, Bytes, Digest, HostName, Id, Refusal, ServiceName, Signature, SigningKey, SshName,
     TicketId,
     assertion::{Ask, SshAsk},
     report::LocalRefusal,
-    ssh::AuthorityKey,
     view::Server,
     wire::{Reply, Request},
 };
@@ -51,13 +50,8 @@ impl Peer {
 
     /// Machines made from one image share a key, and any host can claim another's. So among several,
     /// only the one that ssh meant will do.
-    fn identify(
-        &self,
-        servers: &[Server],
-        authorities: &[AuthorityKey],
-        meant: Option<&SshName>,
-    ) -> Option<Target> {
-        let Self::Bound { fingerprint, host_key, .. } = self else {
+    fn identify(&self, servers: &[Server], meant: Option<&SshName>) -> Option<Target> {
+        let Self::Bound { fingerprint, .. } = self else {
             let is_named = |it: &&Server| it.names().any(|name| Some(&name) == meant);
             return servers.iter().find(is_named).map(Target::of);
         };
@@ -66,11 +60,7 @@ impl Peer {
             it.names().chain(it.former_address.clone()).any(|name| Some(&name) == meant)
         };
         let only = holders.first().copied().filter(|_| holders.len() == 1);
-        match only.or_else(|| holders.iter().copied().find(is_meant)) {
-            Some(server) => Some(Target::of(server)),
-            None => HostCertificate::verify(host_key, authorities)
-                .map(|HostCertificate { id, name, .. }| Target { id, name, tries: None }),
-        }
+        only.or_else(|| holders.iter().copied().find(is_meant)).map(Target::of)
     }
 
     pub(super) async fn ticket(
@@ -81,9 +71,7 @@ impl Peer {
         wanted: Option<AccountName>,
     ) -> Result<Ticket, Refusal> {
         let known = agent.state.known();
-        let target = self
-            .identify(&known.fleet().servers, &known.trust().ssh_host, meant)
-            .ok_or(Refusal::UnknownHost)?;
+        let target = self.identify(&known.fleet().servers, meant).ok_or(Refusal::UnknownHost)?;
         let account = agent.accounts.by_uid(caller.uid).await?;
         let provenance = if caller.is_sshd() {
             Err(Refusal::CallerIsSshd)
@@ -159,8 +147,7 @@ impl Ticket {
 
 #[cfg(test)]
 mod tests {
-    use avouch_pki::{HostRequest, Keyring};
-    use avouch_protocol::{Span, Timestamp};
+    use avouch_protocol::frame::wrap;
 
     use super::*;
     use crate::ssh_agent::message::{
@@ -170,31 +157,37 @@ mod tests {
 
     struct Sshd {
         key: SigningKey,
-        certificate: Bytes,
-        authorities: Vec<AuthorityKey>,
+        blob: Vec<u8>,
     }
 
     impl Sshd {
         fn new() -> Self {
-            let (key, now, name) =
-                (SigningKey::generate(), Timestamp::now(), &"db1".parse().unwrap());
-            let (id, ssh_key) = (Id::random(), Some(key.public()));
-            let host = HostRequest { id, name, aliases: &[], key: key.public(), ssh_key };
-            let issued = Keyring::generate(now).unwrap().certify_host(&host, now, Span::days(1));
-            let issued = issued.unwrap();
-            let base64 = issued.ssh_certificate.unwrap().split(' ').nth(1).unwrap().to_owned();
-            let certificate = serde_json::from_value(base64.into()).unwrap();
-            Self { key, certificate, authorities: issued.trust.ssh_host }
+            let key = SigningKey::generate();
+            let blob = [wrap(b"ssh-ed25519"), wrap(key.public().as_bytes())].concat();
+            Self { key, blob }
+        }
+
+        fn named(&self, name: &str) -> Server {
+            Server {
+                id: Id::random(),
+                name: name.parse().unwrap(),
+                aliases: Vec::new(),
+                former_address: None,
+                keys: vec![HostKey::from(self.key.public()).fingerprint()],
+                key: None,
+                tries: None,
+                class: 0,
+            }
         }
 
         fn verify(&self, message: &[u8]) -> Option<(Peer, Target)> {
             let Request::Bind(Some(bind)) = Request::parse(message) else { panic!("not a bind") };
             let peer = Peer::verify(&bind)?;
-            peer.identify(&[], &self.authorities, None).map(|target| (peer, target))
+            peer.identify(&[self.named("db1")], None).map(|target| (peer, target))
         }
 
         fn bind(&self, signed: &[u8], is_forwarding: bool) -> Vec<u8> {
-            bind(&self.certificate, b"session", &self.key.sign_foreign(signed), is_forwarding)
+            bind(&self.blob, b"session", &self.key.sign_foreign(signed), is_forwarding)
         }
     }
 
@@ -211,18 +204,9 @@ mod tests {
     fn a_key_that_several_hosts_claim_is_only_the_one_that_ssh_meant() {
         let sshd = Sshd::new();
         let (peer, _) = sshd.verify(&sshd.bind(b"session", false)).unwrap();
-        let servers = ["db1", "db2"].map(|name| Server {
-            id: Id::random(),
-            name: name.parse().unwrap(),
-            aliases: Vec::new(),
-            former_address: None,
-            keys: vec![HostKey::from(sshd.key.public()).fingerprint()],
-            key: None,
-            tries: None,
-            class: 0,
-        });
+        let servers = ["db1", "db2"].map(|name| sshd.named(name));
         let found = |servers, meant: &str| {
-            Some(peer.identify(servers, &[], meant.parse().ok().as_ref())?.name.to_string())
+            Some(peer.identify(servers, meant.parse().ok().as_ref())?.name.to_string())
         };
         assert_eq!(found(&servers[..1], "other").unwrap(), "db1");
         assert_eq!(found(&servers, "db2").unwrap(), "db2");
@@ -236,9 +220,9 @@ mod tests {
         let certificate = Bytes::from(*b"ticket");
         let ticket = Ticket { certificate, key: SigningKey::generate(), peer, target };
         let signs = |data: Vec<u8>| ticket.sign(&data).is_some();
-        assert!(signs(user_auth(b"session", b"ticket", &server.certificate)));
-        assert!(!signs(user_auth(b"another", b"ticket", &server.certificate)));
-        assert!(!signs(user_auth(b"session", b"another", &server.certificate)));
+        assert!(signs(user_auth(b"session", b"ticket", &server.blob)));
+        assert!(!signs(user_auth(b"another", b"ticket", &server.blob)));
+        assert!(!signs(user_auth(b"session", b"another", &server.blob)));
         assert!(!signs(user_auth(b"session", b"ticket", b"another")));
         assert!(!signs(b"any text".to_vec()));
     }

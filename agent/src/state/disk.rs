@@ -80,20 +80,19 @@ impl Snapshot {
         let own = write_versioned(&identity_file(dirs), identity)
             .and(self.write_locked_accounts(dirs))
             .and(write_versioned(&views_file(dirs), &cached));
-        let mut facts = Facts::new(&credentials, self.fleet(), &self.host.view);
+        let mut facts =
+            Facts::new(&credentials, self.fleet(), self.has_host_view().then(|| self.host()));
         facts.is_guarded = self.is_guarded;
         let described = upkeep.run(dirs, &facts);
         own.map_err(Into::into).and(described)
     }
 
     fn write_locked_accounts(&self, dirs: &Dirs) -> io::Result<()> {
-        let path = dirs.locked_accounts();
         // Having heard nothing yet unlocks no one.
-        if self.host.bytes.is_none() && path.exists() {
+        if self.host.bytes.is_none() && dirs.locks().exists() {
             return Ok(());
         }
         let uid_min = uid_min();
-        let of_format_1 = self.locked_accounts(uid_min);
         files::write_labelled(&dirs.locks(), self.locks(uid_min).as_bytes(), Access::Public)?;
         files::write_labelled(
             &dirs.keyless_accounts(),
@@ -102,8 +101,7 @@ impl Snapshot {
         )?;
         let stolen: String =
             self.host().stolen_passwords.iter().map(|name| format!("{name}\n")).collect();
-        files::write_labelled(&dirs.stolen_passwords(), stolen.as_bytes(), Access::Public)?;
-        files::write_labelled(&path, of_format_1.as_bytes(), Access::Public)
+        files::write_labelled(&dirs.stolen_passwords(), stolen.as_bytes(), Access::Public)
     }
 
     fn keyless_accounts(&self) -> String {
@@ -119,11 +117,6 @@ impl Snapshot {
             format!("{lowest} {} {jobs} {}\n", lock.uid.unwrap_or(u32::MAX), lock.account)
         };
         self.host().locked.iter().map(line).collect()
-    }
-
-    fn locked_accounts(&self, uid_min: u32) -> String {
-        let locked = self.host().locked.iter();
-        locked.map(|lock| format!("{} {}\n", lowest_uid(lock, uid_min), lock.account)).collect()
     }
 }
 
@@ -177,8 +170,7 @@ mod tests {
     #[test]
     fn the_list_for_pam_gives_the_lowest_uid_meant() {
         let list = |by_pattern| viewing(&FleetView::default(), &locking("a b", by_pattern));
-        assert_eq!(list(false).locked_accounts(500), "1 a b\n");
-        assert_eq!(list(true).locked_accounts(500), "500 a b\n");
+        assert_eq!(list(false).locks(500), "1 4294967295 none a b\n");
         assert_eq!(list(true).locks(500), "500 4294967295 none a b\n");
     }
 

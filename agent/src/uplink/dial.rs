@@ -10,7 +10,7 @@ use std::{
 use avouch_protocol::{
     Id, Refusal, Timestamp,
     transport::{self, ClientTls, Transport, is_certificate_error},
-    wire::{Hello, VERSION_2},
+    wire::{Hello, VERSION},
 };
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use tokio::time::{sleep, timeout};
@@ -95,7 +95,7 @@ impl Route<'_> {
         let Some(instance) = self.instance else { return Ok(connection) };
         let software = concat!("avouch ", env!("CARGO_PKG_VERSION")).into();
         let mark = *crate::lock(self.mark);
-        let hello = Hello { version: VERSION_2, software, instance, now: Timestamp::now(), mark };
+        let hello = Hello { version: VERSION, software, instance, now: Timestamp::now(), mark };
         match connection.greet(hello).await {
             Ok(()) => Ok(connection),
             // In TLS 1.3 the client's handshake is over before the server judges its certificate.

@@ -14,7 +14,7 @@ use std::{
 use avouch_protocol::files;
 
 use crate::{
-    config::{self, DEEPEST, GENERATED, Setting},
+    config::{self, DEEPEST, Setting},
     marked,
 };
 
@@ -285,10 +285,6 @@ impl<'a> Invocation<'a> {
             bytes => bytes.map_err(files::at(file))?,
         };
         self.room.0 -= bytes.len() as u64;
-        // Format 1 had our lines in a file of their own.
-        if bytes.starts_with(GENERATED.as_bytes()) {
-            return Ok(());
-        }
         let (mut scope, ours, mut offset) = (outer, marked::find(&bytes).unwrap_or_default(), 0);
         for (line, number) in bytes.split(|byte| *byte == b'\n').zip(1..) {
             let is_ours = ours.contains(&offset);

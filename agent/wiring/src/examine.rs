@@ -59,7 +59,7 @@ pub fn sshd(dirs: &Dirs) -> Result<String> {
         plan.changed().next().is_none(),
         "our settings for sshd are out of date; start the agent, or {INSTALL}"
     );
-    sshd.try_out(dirs, &facts, &installation)
+    sshd.try_out(&facts, &installation)
 }
 
 pub fn pam(dirs: &Dirs) -> Result<String> {
@@ -71,11 +71,11 @@ pub fn pam(dirs: &Dirs) -> Result<String> {
         .into())
 }
 
-/// Nothing, on a host that has not asked for it.
-pub fn sudo(dirs: &Dirs) -> Option<Result<String>> {
-    Installation::load(dirs).ok().flatten().filter(|it| it.has_sudo)?;
-    let found = crate::sudo::examine(dirs).map_err(|error| anyhow!("{error:#}; {INSTALL}"));
-    Some(found.map(|()| "it asks the gateway about forwarded logins".into()))
+pub fn sudo(dirs: &Dirs) -> Result<String> {
+    if !Installation::load(dirs)?.is_some_and(|installation| installation.has_sudo) {
+        return Ok(format!("no rule gives sudo here, since {}", crate::sudo::NOT_WIRED));
+    }
+    crate::sudo::examine(dirs).map(|()| "it asks the gateway about forwarded logins".into())
 }
 
 /// Nothing, on a host that is to make none.

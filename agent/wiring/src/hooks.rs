@@ -6,8 +6,7 @@ use anyhow::{Context, Result, bail};
 use avouch_protocol::Dirs;
 
 pub use crate::{
-    client::hooks::{alive, announce, approach, covers},
-    format_1::principals,
+    client::hooks::{announce, approach, covers, prepare},
     server::hooks::{keys, principal},
 };
 
@@ -19,13 +18,16 @@ pub fn run(dirs: &Dirs, name: &str, arguments: &[OsString]) -> Result<bool> {
         words.and_then(|it| it.try_into().ok()).context("expected four arguments in UTF-8")
     };
     Ok(match name {
-        "alive" => alive(dirs),
+        "prepare" => prepare(dirs),
         "announce" => announce(dirs, word(0).unwrap_or_default()),
-        "approach" => approach(dirs, four()?),
+        "approach" => {
+            approach(dirs, four()?);
+            true
+        }
         "covers" => covers(dirs, word(0).unwrap_or_default(), word(1)),
         "keys" => keys(dirs, four()?).map(|()| true)?,
         "principal" => principal(dirs, four()?).map(|()| true)?,
-        "principals" => principals(dirs, arguments).map(|()| true)?,
+
         _ => bail!("ssh and sshd have no command {name:?}"),
     })
 }

@@ -46,8 +46,9 @@ pub fn install(dirs: &Dirs, extras: Extras) -> Result<Vec<String>> {
     let Proposal { plan, notes, facts, installation } = propose(dirs, extras).context(UNCHANGED)?;
     upkeep::provide_links(dirs, &facts).context(UNCHANGED)?;
     let mut lines = [carry_out(dirs, &plan)?, notes].concat();
+    client::diversion::settle()?;
     if let Some(sshd) = Sshd::find()? {
-        lines.push(match sshd.try_out(dirs, &facts, &installation) {
+        lines.push(match sshd.try_out(&facts, &installation) {
             Ok(seen) => format!("sshd: {seen}."),
             Err(error) => format!("Warning: {error:#}."),
         });
@@ -72,11 +73,13 @@ pub fn uninstall(dirs: &Dirs) -> Result<Vec<String>> {
     ensure_root()?;
     let _lock = paths::folder(dirs).exists().then(|| paths::lock(dirs)).transpose()?;
     // Without a readable record all of ours still goes; only the exact bytes of before are lost.
-    let record = Installation::load(dirs).unwrap_or(None).map(|it| it.pam).unwrap_or_default();
+    let found = Installation::load(dirs).unwrap_or(None);
+    let (record, mut copied_for_sudo) =
+        found.map(|found| (found.pam, found.copied_for_sudo)).unwrap_or_default();
     // sshd stops accepting tickets before PAM stops redeeming them.
     let mut plan = Plan::default();
     server::unwire(&mut plan).context(UNCHANGED)?;
-    sudo::unwire(&mut plan);
+    sudo::unwire(&mut copied_for_sudo, &mut plan).context(UNCHANGED)?;
     plan.list(&paths::account_keys(dirs)).iter().for_each(|file| plan.remove(file));
     client::unwire(&mut plan).context(UNCHANGED)?;
     let left = pam::unwire(&record, &mut plan).context(UNCHANGED)?;
@@ -89,6 +92,7 @@ pub fn uninstall(dirs: &Dirs) -> Result<Vec<String>> {
     ];
     own.iter().for_each(|path| plan.remove(&path(dirs)));
     let lines = [carry_out(dirs, &plan)?, left].concat();
+    client::diversion::settle()?;
     made_accounts::provide(dirs, &[])?;
     if paths::agent_links(dirs).exists() {
         fs::remove_dir_all(paths::agent_links(dirs))
@@ -112,14 +116,16 @@ fn propose(dirs: &Dirs, Extras { passwords, sudo, services }: Extras) -> Result<
     let earlier = Installation::load(dirs)?;
     let had_sudo = earlier.as_ref().is_some_and(|earlier| earlier.has_sudo);
     let has_sudo = sudo.unwrap_or(had_sudo);
-    let (record, trial) = earlier.map(|it| (it.pam, it.trial)).unwrap_or_default();
+    let (record, trial, copied_for_sudo) = earlier
+        .map(|earlier| (earlier.pam, earlier.trial, earlier.copied_for_sudo))
+        .unwrap_or_default();
     let trial = Some(trial.map_or_else(avouch_pki::trial_ticket, Ok)?);
     let mut installation = Installation {
         program,
-        known_hosts: Vec::new(),
         pam: record,
         format: Some(FORMAT),
         trial,
+        copied_for_sudo,
         has_sudo,
     };
 
@@ -130,14 +136,18 @@ fn propose(dirs: &Dirs, Extras { passwords, sudo, services }: Extras) -> Result<
     // PAM comes first: at no moment may sshd accept tickets that nothing redeems.
     notes.extend(pam::wire(dirs, &mut installation.pam, &services, &mut plan)?);
     if has_sudo {
-        sudo::wire(dirs, &mut plan).context("cannot wire sudo")?;
+        let copied = &mut installation.copied_for_sudo;
+        notes.extend(sudo::wire(dirs, copied, &mut plan).context("cannot wire sudo")?);
     } else if had_sudo {
-        sudo::unwire(&mut plan);
+        sudo::unwire(&mut installation.copied_for_sudo, &mut plan)?;
     }
     plan.write(&paths::installation(dirs), frame::encode(&installation));
     client::write_names(dirs, &facts, &mut plan);
     match ssh {
-        Some(ssh) => ssh.wire((dirs, &hooks), &facts, &mut plan)?,
+        Some(ssh) => {
+            client::diversion::prepare(&mut plan)?;
+            ssh.wire((dirs, &hooks), &facts, &mut plan)?;
+        }
         None => notes.push("This host has no ssh client. If it gets one, install again.".into()),
     }
     match sshd {

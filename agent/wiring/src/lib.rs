@@ -7,12 +7,13 @@
 mod algorithms;
 mod client;
 pub mod examine;
-mod format_1;
 mod hook_program;
 pub mod hooks;
 mod install;
+mod library;
 mod made_accounts;
 mod mentions;
+mod name_service;
 mod pam;
 mod paths;
 mod plan;
@@ -31,10 +32,11 @@ pub use self::{
     algorithms::Needed,
     client::{
         hooks::{fleet_host, own_agent_is_foreign, probe},
-        links::link_of,
+        links::{MOST_HEIRS, leads_to_us, link_of},
         mend::mend,
     },
     install::{Extras, install, preview_install, uninstall},
+    made_accounts::made_before,
     pam::may_accept as pam_may_accept,
     program::Effective,
     record::{Facts, is_installed},

@@ -37,7 +37,6 @@ files_in_folder! {
     user_authorities = "user_authorities";
     /// Where format 2 kept a file of authorized keys for each account. It is only ever emptied.
     account_keys = "keys";
-    host_certificate = "host_certificate";
     /// Every account that this host has ever made for us, one a line: the UID, a space, the name.
     made_before = "made_before";
     /// Exists from a change to what sshd reads until sshd has read it.

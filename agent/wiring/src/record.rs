@@ -26,25 +26,16 @@ pub(crate) const FORMAT: u32 = 2;
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Facts {
     pub(crate) name: HostName,
-    /// The names in host certificates. It holds this host's own.
-    pub(crate) hosts: BTreeSet<HostName>,
     pub(crate) mappings: Vec<Mapping>,
     pub(crate) user_authorities: Vec<AuthorityKey>,
-    pub(crate) host_authorities: Vec<AuthorityKey>,
     pub(crate) revoked: Vec<PublicKey>,
-
-    /// Empty until a gateway that speaks version 2 has been heard.
     #[serde(default)]
     pub(crate) servers: Vec<Server>,
+    /// Absent until a gateway has been heard.
     #[serde(default)]
     pub(crate) vouching: Option<Vec<AccountName>>,
     #[serde(default)]
     pub(crate) receiving: Vec<AccountName>,
-    #[serde(default)]
-    pub(crate) certificate: Option<String>,
-    /// Some host of the fleet knows the others only by their certificates.
-    #[serde(default = "yes")]
-    pub(crate) needs_certificate: bool,
     #[serde(default)]
     pub(crate) made: Vec<MadeAccount>,
     #[serde(default)]
@@ -54,17 +45,11 @@ pub struct Facts {
     pub is_guarded: bool,
 }
 
-fn yes() -> bool {
-    true
-}
-
 /// What `install` found and did.
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Installation {
     /// The `avouch` that ssh and sshd run, unless an `avouch-hook` beside it stands in.
     pub(crate) program: PathBuf,
-    /// In format 1, the site's own `GlobalKnownHostsFile`s.
-    pub(crate) known_hosts: Vec<String>,
     pub(crate) pam: pam::Record,
     /// Absent in format 1.
     #[serde(default)]
@@ -74,24 +59,25 @@ pub(crate) struct Installation {
     pub(crate) trial: Option<(String, AuthorityKey)>,
     #[serde(default)]
     pub(crate) has_sudo: bool,
+    /// The library for sudo, if we put it there.
+    #[serde(default)]
+    pub(crate) copied_for_sudo: Option<PathBuf>,
 }
 
 impl Facts {
     /// The authorities are those of `credentials`.
-    pub fn new(credentials: &Credentials, fleet: &FleetView, host: &HostView) -> Self {
+    pub fn new(credentials: &Credentials, fleet: &FleetView, heard: Option<&HostView>) -> Self {
+        let unheard = HostView::default();
+        let host = heard.unwrap_or(&unheard);
         Self {
             name: credentials.name.clone(),
-            hosts: fleet.hosts.iter().chain([&credentials.name]).cloned().collect(),
             mappings: host.all_mappings(&fleet.servers),
             user_authorities: credentials.trust.ssh_user.clone(),
-            host_authorities: credentials.trust.ssh_host.clone(),
             revoked: fleet.revoked_ssh_keys.clone(),
 
             servers: fleet.servers.clone(),
-            vouching: host.vouching.clone(),
+            vouching: heard.map(|host| host.vouching.clone()),
             receiving: host.receiving.clone(),
-            certificate: credentials.ssh_certificate.clone(),
-            needs_certificate: !fleet.hosts.is_empty(),
             made: host.made.clone(),
             emergency_keys: host.emergency_keys.clone(),
             is_guarded: false,

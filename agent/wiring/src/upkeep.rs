@@ -13,7 +13,7 @@ use nix::unistd::User;
 
 use crate::{
     client::{self, Ssh, links},
-    format_1, hook_program, made_accounts, pam, paths,
+    hook_program, library, made_accounts, pam, paths,
     plan::{Applied, Plan},
     record::{Facts, Installation, is_installed},
     server::{
@@ -22,6 +22,8 @@ use crate::{
     },
     sudo,
 };
+
+const FORMER_WIRING: &str = "its wiring is that of an earlier release; run `avouch agent install`";
 
 /// What was found last time. Most rounds find the same files, and need not ask sshd again.
 #[derive(Default)]
@@ -32,7 +34,7 @@ pub struct Upkeep {
 
 /// A change in one of these calls for [`Upkeep::run`].
 pub fn watched_folders() -> impl Iterator<Item = &'static Path> {
-    static MODULE: LazyLock<Option<PathBuf>> = LazyLock::new(|| pam::module_path().ok());
+    static MODULE: LazyLock<Option<PathBuf>> = LazyLock::new(|| library::PAM.path().ok());
     [
         "/etc",
         "/etc/ssh",
@@ -60,56 +62,44 @@ impl Upkeep {
         let _lock = paths::lock(dirs)?;
         let mut plan = Plan::default();
         plan.write(&paths::facts(dirs), frame::encode(facts));
-        plan.set(
-            &paths::host_certificate(dirs),
-            facts.certificate.as_ref().map(|it| format!("{it}\n").into()),
-        );
         client::write_names(dirs, facts, &mut plan);
-        let mut description = Description { knows_plain_keys: true, ..Description::default() };
-        let Some(installation) = Installation::load(dirs)? else {
+        let mut description = Description::default();
+        let installation = Installation::load(dirs)?;
+        let Some(installation) = installation.as_ref().filter(|found| found.is_current()) else {
+            description.fault = installation.map(|_| FORMER_WIRING.into());
             return Ok(plan.apply(&mut Applied::default()).map(|()| description)?);
         };
 
-        description.unmade = made_accounts::provide(dirs, &facts.made)?;
-        let (mut faults, hooks) = (Vec::new(), hook_program::choose(&installation.program));
+        // Having heard nothing yet removes no one.
+        if facts.vouching.is_some() {
+            description.unmade = made_accounts::provide(dirs, &facts.made)?;
+        }
+        let hooks = hook_program::choose(&installation.program);
+        let mut faults = Vec::new();
         let sshd = Sshd::find().unwrap_or_else(|error| {
             faults.push(format!("{error:#}"));
             None
         });
-        if installation.is_current() {
-            faults.extend(self.check_pam(dirs).err());
-            faults.extend(pam::lines_put_by_hand());
-            faults.extend(
-                installation
-                    .has_sudo
-                    .then(|| sudo::examine(dirs).err())
-                    .flatten()
-                    .map(|it| format!("{it:#}")),
+        faults.extend(self.check_pam(dirs).err());
+        faults.extend(pam::lines_put_by_hand());
+        let mut no_sudo = Some(sudo::NOT_WIRED.to_owned());
+        if installation.has_sudo {
+            no_sudo = sudo::examine(dirs).err().map(|error| format!("{error:#}"));
+            faults.extend(no_sudo.clone());
+        }
+        if let Some(sshd) = &sshd {
+            let wiring = self.tend_sshd(
+                (dirs, &hooks),
+                (facts, installation),
+                sshd,
+                (&mut plan, &mut faults),
             );
-            let wiring = sshd.as_ref().and_then(|it| {
-                self.tend_sshd((dirs, &hooks), (facts, &installation), it, (&mut plan, &mut faults))
-            });
-            description.sshd =
-                sshd.as_ref().map(|it| it.describe(wiring.as_ref())).unwrap_or_default();
-        } else if facts.is_guarded {
-            format_1::write(
-                dirs,
-                &Facts { user_authorities: Vec::new(), ..facts.clone() },
-                &installation,
-                &mut plan,
-            )?;
-            faults.push("a guarded host takes no tickets with the first release's wiring; run `avouch agent install`".into());
-        } else {
-            format_1::write(dirs, facts, &installation, &mut plan)?;
-            description.knows_plain_keys = false;
-            description.sshd = sshd.as_ref().map(|it| it.describe(None)).unwrap_or_default();
-            description.sshd.takes_tickets = sshd.is_some() && Path::new(DROP_IN).exists();
+            description.sshd = sshd.describe(wiring.as_ref());
         }
         description.sshd.is_guarded = facts.is_guarded;
-        apply_and_reload(dirs, plan, (sshd, &installation), &mut faults)?;
-        if installation.is_current() {
-            faults.extend(tend_ssh((dirs, &hooks), facts).err().map(|error| format!("{error:#}")));
-        }
+        description.sshd.no_sudo = no_sudo;
+        apply_and_reload(dirs, plan, sshd, &mut faults)?;
+        faults.extend(tend_ssh((dirs, &hooks), facts).err().map(|error| format!("{error:#}")));
         Ok(Description { fault: faults.into_iter().next(), ..description })
     }
 
@@ -164,21 +154,14 @@ impl Upkeep {
 fn apply_and_reload(
     dirs: &Dirs,
     plan: Plan,
-    (sshd, installation): (Option<Sshd>, &Installation),
+    sshd: Option<Sshd>,
     faults: &mut Vec<String>,
 ) -> Result<()> {
-    let certificate = paths::host_certificate(dirs);
-    let settings =
-        String::from_utf8_lossy(&plan.read(&paths::sshd_config(dirs))?.unwrap_or_default())
-            .into_owned();
-    let is_shown = !installation.is_current() || settings.contains("\nHostCertificate ");
-    let is_renewed = is_shown
-        && plan.changes(&certificate)
-        && sshd.as_ref().is_some_and(|it| it.keeps_keys().unwrap_or(true));
     let is_our_edit =
         plan.changes(Path::new(SSHD_CONFIG)) && sshd.is_some_and(|it| it.has_read_inline_file());
-    let (mut whole, spares_edits) = (Plan::default(), !is_renewed && !is_our_edit);
-    if is_renewed || is_our_edit || plan.changes(&paths::sshd_config(dirs)) {
+    let spares_edits = !is_our_edit;
+    let mut whole = Plan::default();
+    if is_our_edit || plan.changes(&paths::sshd_config(dirs)) {
         whole.write(&paths::reload_due(dirs), "");
     }
     whole.apply(&mut Applied::default())?;

@@ -66,8 +66,6 @@ impl Client {
 
     /// Through an agent or a carrier this blocks.
     pub async fn run(&mut self, command: Command) -> Result<Outcome> {
-        let command =
-            if command.has_later_options() { Command::Exactly(command.into()) } else { command };
         let answer = match &mut self.0 {
             Connection::Direct(gateway, actor) => {
                 return execute(gateway, actor, command).await;

@@ -23,7 +23,6 @@ use crate::{
         rules::RuleCommand,
         tokens::TokenCommand,
     },
-    options::ChangeOptions,
     sync::{SourceCommand, SyncOptions},
 };
 
@@ -78,9 +77,6 @@ pub enum Command {
     Gateway(GatewayCommand),
     #[command(subcommand)]
     Audit(AuditQuery),
-    /// A command with an option that a gateway of format 1 would pass over. It refuses this instead.
-    #[command(skip)]
-    Exactly(Box<Command>),
 }
 
 impl Command {
@@ -103,35 +99,5 @@ impl Command {
                 | Self::Request(RequestCommand::End(_))
                 | Self::Token(TokenCommand::Revoke { .. })
         )
-    }
-
-    pub(crate) fn has_later_options(&self) -> bool {
-        use {AuditQuery as Audit, BulkCommand as Bulk, HostCommand as Host, UserCommand as User};
-        match self {
-            Self::User(
-                User::Link { receive_only: true, .. } | User::Link { unattended: true, .. },
-            ) => true,
-            Self::Role(RoleCommand::Add { holder, .. } | RoleCommand::Remove(holder))
-                if holder.group =>
-            {
-                true
-            }
-            Self::User(User::Link { options, .. } | User::Unlink { options, .. })
-            | Self::Host(Host::Label { options, .. } | Host::Revoke { options, .. })
-            | Self::Rule(RuleCommand::Add { options, .. } | RuleCommand::Remove { options, .. }) => {
-                *options != ChangeOptions::default()
-            }
-            Self::Directory(Bulk::Import { options, .. } | Bulk::Apply { options, .. }) => {
-                options.keep_logins || options.why.reason.is_some()
-            }
-            Self::User(User::Lock(who) | User::Retire(who)) => who.has_later_options(),
-            Self::User(User::Unlock { why, .. }) | Self::Role(RoleCommand::Add { why, .. }) => {
-                why.reason.is_some()
-            }
-            Self::Audit(Audit::Search { filter, .. } | Audit::After { filter, .. }) => {
-                filter.for_store().looks_inside()
-            }
-            _ => false,
-        }
     }
 }

@@ -30,14 +30,7 @@ pub fn execute<'a>(
     Box::pin(check_and_run(gateway, actor, command))
 }
 
-async fn check_and_run(
-    gateway: &Arc<Gateway>,
-    actor: &Actor,
-    mut command: Command,
-) -> Result<Outcome> {
-    while let Command::Exactly(inner) = command {
-        command = *inner;
-    }
+async fn check_and_run(gateway: &Arc<Gateway>, actor: &Actor, command: Command) -> Result<Outcome> {
     if !command.shuts_out() {
         return run(gateway, actor, command, Urgency::Normal).await;
     }
@@ -129,7 +122,6 @@ async fn dispatch(call: AdminCall, command: Command, rank: Rank) -> Result<Outco
         Command::Alert(command) => call.alert(command).await,
         Command::Gateway(command) => call.gateways(command).await,
         Command::Audit(query) => call.audit(query).await,
-        Command::Exactly(_) => unreachable!("it was unwrapped above"),
     }
 }
 

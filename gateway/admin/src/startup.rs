@@ -4,10 +4,10 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use anyhow::Result;
-use avouch_policy::{FormerLink, Link};
+use avouch_policy::{FormerLink, Link, Record, UidRange};
 use avouch_protocol::{Dirs, HostName, Timestamp};
 use avouch_state::{Gateway, change_request};
-use avouch_store::{Event, EventFilter, Kind, Store, StoredEvent, Transaction, state};
+use avouch_store::{Event, EventFilter, Kind, Store, StoreError, StoredEvent, Transaction, state};
 use serde::{Deserialize, Serialize};
 
 use crate::{actor::Actor, changes::draft::Draft, upgrade};
@@ -75,6 +75,18 @@ fn step(Event { action, before, after, time, .. }: Event) -> Option<Step> {
     }
 }
 
+async fn follow_uid_range(store: &Store, wanted: Option<UidRange>) -> Result<(), StoreError> {
+    match (store.directory().uid_range, wanted) {
+        (known, Some(range)) if known != wanted => {
+            store.write(move |transaction| transaction.set(Record::UidRange(range))).await
+        }
+        (Some(range), None) => {
+            store.write(move |transaction| transaction.unset(Record::UidRange(range))).await
+        }
+        _ => Ok(()),
+    }
+}
+
 pub async fn open(dirs: &Dirs) -> Result<Arc<Gateway>> {
     let dirs = dirs.clone();
     let gateway = tokio::task::spawn_blocking(move || Gateway::open(&dirs)).await??;
@@ -88,6 +100,9 @@ pub async fn open(dirs: &Dirs) -> Result<Arc<Gateway>> {
         gateway.store.write(move |it| change_request::follow_settings(it, is_wanted)).await
     {
         tracing::warn!("second_officer is not yet as gateway.toml has it: {error}");
+    }
+    if let Err(error) = follow_uid_range(&gateway.store, gateway.settings.uids).await {
+        tracing::warn!("uids is not yet as gateway.toml has it: {error}");
     }
     Ok(gateway.into())
 }

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use avouch_protocol::Timestamp;
+use avouch_protocol::{Timestamp, view::Profile};
 use data_encoding::HEXLOWER;
 use ldap3::{ResultEntry, SearchEntry};
 
@@ -18,6 +18,12 @@ pub(crate) const MARKS: [&str; 9] = [
     "primaryGroupID",
     "gidNumber",
 ];
+
+/// With `gidNumber`, what a made account takes from its entry.
+pub(crate) const ACCOUNT: [&str; 4] =
+    ["uidNumber", "unixHomeDirectory", "homeDirectory", "loginShell"];
+
+const LONGEST_PATH: usize = 256;
 
 const ACCOUNT_DISABLE: i64 = 2;
 
@@ -92,6 +98,17 @@ impl Entry {
         ];
         let has_expired = ends.into_iter().flatten().any(|end| end <= now);
         is_disabled.then_some("disabled").or(has_expired.then_some("expired"))
+    }
+
+    /// Active Directory's `homeDirectory` is a Windows share, so only absolute paths count.
+    pub(crate) fn profile(&self) -> Profile {
+        let is_path = |text: &&str| text.starts_with('/') && text.len() <= LONGEST_PATH;
+        let path = |name| self.texts(name).find(is_path).map(String::from);
+        Profile {
+            gid: self.texts("gidNumber").next().and_then(|gid| gid.parse().ok()),
+            home: path("unixHomeDirectory").or_else(|| path("homeDirectory")),
+            shell: path("loginShell"),
+        }
     }
 
     /// A person's primary group does not list them. These match [`Self::group_numbers`].

@@ -8,7 +8,7 @@ use ldap3::Scope::Subtree;
 
 use crate::{
     connection::Connection,
-    entry::{Entry, MARKS},
+    entry::{ACCOUNT, Entry, MARKS},
     nesting::{self, Listed},
     roster::{Roster, SourceGroup, SourcePerson},
     settings::Ldap,
@@ -44,7 +44,7 @@ impl Ldap {
         let (names, mut people) = (&self.attributes, People::default());
         let wanted =
             [&names.id, &names.name, &names.full_name, &names.contact].into_iter().flatten();
-        let wanted: Vec<_> = wanted.map(String::as_str).chain(MARKS).chain(["uidNumber"]).collect();
+        let wanted: Vec<_> = wanted.map(String::as_str).chain(MARKS).chain(ACCOUNT).collect();
         connection.search((&self.base, Subtree), self.user_filter(), &wanted, |entry| {
             // Directories compare names without case, and accounts are spelt in lower case.
             let (place, name) =
@@ -69,6 +69,7 @@ impl Ldap {
                 full_name: entry.first_of(&names.full_name),
                 contact: entry.first_of(&names.contact),
                 uid: entry.texts("uidNumber").next().and_then(|uid| uid.parse().ok()),
+                profile: entry.profile(),
                 barred: entry.barred(now),
             });
             Ok(())

@@ -2,6 +2,8 @@
 
 use std::collections::BTreeSet;
 
+use avouch_protocol::view::Profile;
+
 #[derive(Default, Clone)]
 pub struct Roster {
     pub people: Vec<SourcePerson>,
@@ -17,6 +19,7 @@ pub struct SourcePerson {
     pub contact: Option<String>,
     /// Their `uidNumber`.
     pub uid: Option<u32>,
+    pub profile: Profile,
     /// Why the source does not let them in.
     pub barred: Option<&'static str>,
 }

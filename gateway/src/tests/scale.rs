@@ -5,7 +5,7 @@ use avouch_protocol::{
     assertion::{Ask, SshAsk},
     frame,
     view::{FleetView, HostView},
-    wire::{Envelope, HeldViews, Hello, Reply, Request, VERSION_2},
+    wire::{Envelope, HeldViews, Hello, Reply, Request, VERSION},
 };
 use avouch_store::Kind;
 
@@ -63,7 +63,7 @@ async fn an_enrolment_sends_other_agents_under_a_kilobyte_and_their_mappings_cov
     }
     let mut line = Line::open(&rig, Some(&ws1), avouch_protocol::transport::Transport::Quic).await;
     let hello = Hello {
-        version: VERSION_2,
+        version: VERSION,
         software: String::new(),
         instance: ws1.run,
         now: Timestamp::now(),
@@ -112,4 +112,23 @@ async fn a_large_import_is_whole_on_both_gateways_with_all_of_its_events() {
     assert_eq!(links.count(), 700);
     assert!(!other.gateway.store.is_staging() && other.alerts().await.is_empty());
     assert_eq!(other.admin("audit verify").await["verified"], true);
+}
+
+#[tokio::test]
+async fn an_agent_that_is_too_old_is_refused_and_its_host_listed_so() {
+    let rig = Rig::new("").await;
+    let ws1 = rig.host("ws1").await.identity;
+    let mut line = Line::open(&rig, Some(&ws1), avouch_protocol::transport::Transport::Quic).await;
+    let hello = Hello {
+        version: 1,
+        software: String::new(),
+        instance: ws1.run,
+        now: Timestamp::now(),
+        mark: None,
+    };
+    assert_eq!(
+        line.call(Request::Hello(hello)).await.err(),
+        Some(avouch_protocol::Refusal::Unsupported)
+    );
+    assert!(rig.admin("host show ws1").await.to_string().contains("too old"));
 }

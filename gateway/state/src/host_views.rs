@@ -46,14 +46,11 @@ struct Linked {
 }
 
 impl HostViews {
-    /// `knows_classes` says whether the host's agent takes mappings by class.
-    pub(crate) fn of(&self, directory: &Directory, host: &Host, knows_classes: bool) -> Encoded {
+    pub(crate) fn of(&self, directory: &Directory, host: &Host) -> Encoded {
         let class = self.class(directory, host);
         let whole = || {
             let mut view = class.view_of(directory, host);
-            if knows_classes {
-                mappings::by_class(&mut view, directory);
-            }
+            mappings::by_class(&mut view, directory);
             Encoded::new(&view)
         };
         let Some(own) = class.own_part(directory, host) else { return whole() };
@@ -187,7 +184,7 @@ fn view(directory: &Directory, host: &Host, accounts: &[&Linked]) -> HostView {
             .filter(has_stolen_password)
             .map(|linked| linked.name.clone())
             .collect(),
-        vouching: Some(vouching.clone().map(|link| link.accounts.name.clone()).collect()),
+        vouching: vouching.clone().map(|link| link.accounts.name.clone()).collect(),
         receiving,
         class_mappings: Vec::new(),
         mappings: vouching.flat_map(|link| mappings::of(directory, host, link)).collect(),

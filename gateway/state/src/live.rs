@@ -23,6 +23,22 @@ const MAX_HOPS: usize = 32;
 pub struct LocalLogin(pub u64);
 state!(LocalLogin = "local login");
 
+/// A login with sudo, from its logout until its host says whether it has left a mosh behind.
+#[derive(Serialize, Deserialize)]
+struct ClosedLogin(ForwardedLogin);
+state!(ClosedLogin = "closed login");
+
+pub fn keep_closed(login: ForwardedLogin, transaction: &mut Transaction<'_>, id: u64) {
+    transaction.put(&id.to_string(), &ClosedLogin(login), transaction.now + UNLISTED_FOR);
+}
+
+pub fn find_closed(
+    transaction: &mut Transaction<'_>,
+    id: u64,
+) -> Result<Option<ForwardedLogin>, StoreError> {
+    Ok(transaction.get(&id.to_string())?.map(|ClosedLogin(login)| login))
+}
+
 pub fn find(
     transaction: &mut Transaction<'_>,
     id: u64,

@@ -28,6 +28,8 @@ pub struct Presence {
     /// Why the host has not made some accounts.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub unmade: Option<String>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub returning: Vec<avouch_protocol::inventory::ReturningUnit>,
     /// The number of the latest lock that is in force on the host.
     pub last_lock: u64,
     /// When a gateway first found it gone. This is kept only for a host that may be forgotten.

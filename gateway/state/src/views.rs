@@ -8,9 +8,9 @@ use std::{
 use avouch_pki::HostKey;
 use avouch_policy::{Directory, Host, Hosts, Person};
 use avouch_protocol::{
-    Digest, HostName, PublicKey, Span, Splice, Timestamp,
+    Digest, PublicKey, Span, Splice, Timestamp,
     view::{FleetView, Server},
-    wire::{self, HeldViews, Reply},
+    wire::{HeldViews, Reply},
 };
 use avouch_store::Snapshot;
 
@@ -22,11 +22,10 @@ const END_LOGINS_FOR: Span = Span::days(90);
 /// An agent that holds a view older than these is sent the new one whole.
 const VIEWS_KEPT: usize = 8;
 
-/// The fleet's view is encoded once for all hosts that speak one version.
+/// The fleet's view is encoded once for all hosts.
 #[derive(Default)]
 pub struct Views {
-    version_1: Mutex<History>,
-    version_2: Mutex<History>,
+    fleet: Mutex<History>,
     hosts: HostViews,
 }
 
@@ -38,22 +37,18 @@ struct History {
 }
 
 impl Views {
-    /// The parts that differ from what the host holds. Its agent speaks `version`.
+    /// The parts that differ from what the host holds.
     pub fn news(
         &self,
-        (directory, settings): (&Snapshot, &Settings),
-        (host, version): (&Host, u32),
+        directory: &Snapshot,
+        settings: &Settings,
+        host: &Host,
         held: HeldViews,
     ) -> Reply {
-        let is_version_2 = version >= wire::VERSION_2;
-        let host = self.hosts.of(directory, host, is_version_2).unless_held(held.host);
-        let history = if is_version_2 { &self.version_2 } else { &self.version_1 };
-        let mut history = history.lock().unwrap_or_else(PoisonError::into_inner);
-        let latest = history.latest(directory.view_revision, || match is_version_2 {
-            true => with_servers(fleet_view(directory, settings), directory, settings),
-            false => fleet_view(directory, settings),
-        });
-        match held.fleet.filter(|_| is_version_2).and_then(|held| history.splice(held, &latest)) {
+        let host = self.hosts.of(directory, host).unless_held(held.host);
+        let mut history = self.fleet.lock().unwrap_or_else(PoisonError::into_inner);
+        let latest = history.latest(directory.view_revision, || fleet_view(directory, settings));
+        match held.fleet.and_then(|held| history.splice(held, &latest)) {
             Some(fleet) => Reply::Spliced { fleet, host },
             None => Reply::View { fleet: latest.unless_held(held.fleet), host },
         }
@@ -78,35 +73,29 @@ impl History {
     }
 }
 
-fn with_servers(view: FleetView, directory: &Directory, settings: &Settings) -> FleetView {
-    let good = || directory.hosts_among(&Hosts::All);
-    let server = |host: &Host| Server {
+fn server(host: &Host, directory: &Directory, settings: &Settings) -> Server {
+    let keys = fingerprints(host);
+    Server {
         id: host.id,
         name: host.name.clone(),
         aliases: directory.other_names(host, &settings.domains),
         former_address: directory.former_address(host),
-        keys: fingerprints(host),
         class: mappings::class_of(host),
-        key: certified_key(host)
-            .filter(|key| fingerprints(host).contains(&HostKey::from(*key).fingerprint())),
+        key: latest_key(host).filter(|key| keys.contains(&HostKey::from(*key).fingerprint())),
+        keys,
         tries: host.sshd.as_ref().and_then(|sshd| sshd.tries),
-    };
-    let plain_keys_only = good().all(|host| host.knows_plain_keys);
-    let hosts = if plain_keys_only { Vec::new() } else { view.hosts };
-    FleetView { hosts, plain_keys_only, servers: good().map(server).collect(), ..view }
-}
-
-/// Of a host that has not described its sshd, only the key that was last certified is known.
-pub fn fingerprints(host: &Host) -> Vec<Digest> {
-    match &host.sshd {
-        Some(sshd) => sshd.keys.clone(),
-        None => {
-            certified_key(host).map(|key| HostKey::from(key).fingerprint()).into_iter().collect()
-        }
     }
 }
 
-fn certified_key(host: &Host) -> Option<PublicKey> {
+/// Of a host that has not described its sshd, only the key that it last renewed with is known.
+pub fn fingerprints(host: &Host) -> Vec<Digest> {
+    match &host.sshd {
+        Some(sshd) => sshd.keys.clone(),
+        None => latest_key(host).map(|key| HostKey::from(key).fingerprint()).into_iter().collect(),
+    }
+}
+
+fn latest_key(host: &Host) -> Option<PublicKey> {
     host.ssh_keys.iter().max_by_key(|ssh| ssh.expires).map(|ssh| ssh.key)
 }
 
@@ -122,18 +111,12 @@ fn fleet_view(directory: &Snapshot, settings: &Settings) -> FleetView {
     };
     FleetView {
         gateways: directory.gateway_addresses(),
-        hosts: good().flat_map(certified_names).cloned().collect(),
+        servers: good().map(|host| server(host, directory, settings)).collect(),
         trust: directory.keyring.trust(),
         revoked_ssh_keys: revoked.copied().collect(),
         ended: lately(|person| person.end_logins),
         processes_ended: lately(|person| person.end_processes),
         limits: settings.limits.guesses(),
         record_unknown_names: settings.audit.record_unknown_names,
-        ..FleetView::default()
     }
-}
-
-/// ssh complains of a certificate that lacks the name by which it reached the host.
-fn certified_names(host: &Host) -> impl Iterator<Item = &HostName> {
-    host.names().filter(|name| !host.uncertified.contains(name))
 }

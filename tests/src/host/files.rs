@@ -1,6 +1,6 @@
 //! Files, handled from inside the host: from outside, a symbolic link could lead to the machine's.
 
-use crate::{Host, bin_dir, quote};
+use crate::{Host, quote};
 
 impl Host {
     #[track_caller]
@@ -23,18 +23,12 @@ impl Host {
         self.script(&format!("cat >>{}", quote(path))).stdin(contents).run().ok();
     }
 
-    /// Replaces Avouch's programs with those of the release of format 1, or with today's.
-    #[track_caller]
-    pub fn use_release(&self, format: Option<u32>) {
-        let folder = format.map_or_else(bin_dir, |it| bin_dir().join(format!("../releases/{it}")));
-        self.use_programs(&folder);
-    }
-
     #[track_caller]
     pub(crate) fn use_programs(&self, folder: &std::path::Path) {
         let hook = ("avouch-hook", "/usr/bin/avouch-hook");
         let needed = [
             ("avouch", "/usr/bin/avouch"),
+            ("libnss_avouch.so", "$(echo /usr/lib/*-linux-gnu)/libnss_avouch.so.2"),
             ("libpam_avouch.so", "$(echo /usr/lib/*/security)/pam_avouch.so"),
         ];
         self.sh("rm -f /usr/bin/avouch-hook").ok();
@@ -45,6 +39,24 @@ impl Host {
                 .run()
                 .ok();
         }
+    }
+
+    /// Puts the newest OpenSSH's `ssh` in the place of Debian's. It keeps the folder that it was built for.
+    #[track_caller]
+    pub fn use_newest_ssh(&self) {
+        let folder =
+            crate::bin_dir().join("../openssh").canonicalize().expect("tests/run installs it");
+        let mut tar = std::process::Command::new("sh");
+        tar.args([
+            "-c",
+            r"tar -ch bin/ssh $(ldd bin/ssh | sed -n 's|.*bin/\.\./\(lib/\S*\).*|\1|p')",
+        ]);
+        let folder_name = quote(&folder.to_string_lossy());
+        let unpack = format!(
+            "mkdir -p {folder_name}/etc; cd {folder_name}; tar -x
+            ln -s /etc/ssh/ssh_config /etc/ssh/ssh_known_hosts etc; ln -sf $PWD/bin/ssh /usr/bin/ssh"
+        );
+        self.script(&unpack).stdin(tar.current_dir(folder).output().unwrap().stdout).run().ok();
     }
 
     pub fn exists(&self, path: &str) -> bool {

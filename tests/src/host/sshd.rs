@@ -8,10 +8,11 @@ const PID_FILE: &str = "/run/sshd.pid";
 const WIRING_LOCK: &str = "/var/lib/avouch/agent/ssh/lock";
 
 impl Host {
-    /// Starts sshd as a machine without systemd does. It logs to [`Host::syslog`].
+    /// It logs to [`Host::syslog`].
     #[track_caller]
     pub fn start_sshd(&self) {
-        self.script("/usr/sbin/sshd").without_login().run().ok();
+        let start = if self.system.has_systemd { "systemctl start ssh" } else { "/usr/sbin/sshd" };
+        self.script(start).without_login().run().ok();
         self.wait_for_sshd();
     }
 

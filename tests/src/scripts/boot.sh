@@ -5,11 +5,11 @@ base=$1 hub_pid=$2 name=$3 address=$4 init=$5 disk=${6:-}
 umask 022
 
 mount_root() {
-    mount -t tmpfs -o mode=0755 host /run/host
-    mkdir /run/host/{upper,work,root}
-    mount -t overlay -o "lowerdir=/run/product:$base,upperdir=/run/host/upper,workdir=/run/host/work" \
-        root /run/host/root
-    cd /run/host/root
+    # It is the hub's, and so outlasts a reboot.
+    local own=/run/hosts/$address
+    mkdir -p "$own"/{upper,work,root}
+    mount -t overlay -o "lowerdir=/run/product:$base,upperdir=$own/upper,workdir=$own/work" root "$own/root"
+    cd "$own/root"
     mount -t proc proc proc
     mount -t tmpfs -o mode=0755 run run
     mkdir run/sshd
@@ -35,6 +35,8 @@ mount_devices() {
 
 join_bridge() {
     local hub=/proc/$hub_pid/ns/net index=$((1000 + ${address##*.}))
+    # The link of an earlier boot goes only some time after that has ended.
+    nsenter --net="$hub" ip link delete "veth$index" 2>/dev/null || true
     # The kernel takes up to a second to notice the carrier of a pair whose ends have the same index.
     nsenter --net="$hub" ip link add name "veth$index" index "$index" master bridge0 up \
         type veth peer name eth0 index 2 netns "/proc/self/fd/3" 3</proc/self/ns/net
@@ -53,6 +55,8 @@ leave_the_machine() {
 
 take_identity() {
     hostname "$name"
+    [[ ! -e /etc/booted ]] || return 0
+    touch /etc/booted
     echo "$name" >/etc/hostname
     printf '127.0.0.1 localhost\n::1 localhost\n' >/etc/hosts
     # There is no name server, so an unknown name should fail as unknown.
@@ -61,6 +65,15 @@ take_identity() {
     for type in ed25519 ecdsa; do
         ssh-keygen -q -t "$type" -N '' -f "/etc/ssh/ssh_host_${type}_key"
     done
+    [[ $init != systemd ]] || choose_units
+}
+
+# A test starts the other servers that it needs.
+choose_units() {
+    systemd-machine-id-setup >&2
+    find /etc/systemd/system/{multi-user,timers,cloud-init}.target.wants -type l \
+        ! -name ssh.service ! -name cron.service -delete 2>/dev/null || true
+    systemctl --root / --quiet mask rsyslog.service systemd-binfmt.service
 }
 
 # sshd and PAM modules explain themselves only to syslog.
@@ -92,8 +105,8 @@ join_control_group() {
 become_systemd() {
     mount -t sysfs -o ro sysfs /sys
     mount --bind -o ro /proc/sys /proc/sys
-    systemd-machine-id-setup >&2
-    systemctl --root / --quiet mask rsyslog.service systemd-binfmt.service
+    cat /proc/sys/kernel/random/uuid >/run/boot_id
+    mount --bind -o ro /run/boot_id /proc/sys/kernel/random/boot_id
     echo 4294967295 >/proc/self/loginuid
     exec 8<&0
     (

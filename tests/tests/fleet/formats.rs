@@ -103,3 +103,30 @@ fn the_second_format_opens_whole_and_the_gateway_names_what_to_look_at() {
     }
     old.assert_agent_works();
 }
+
+/// A host on which `/root/old` has a gateway of format 1, where alice was retired and then unlinked.
+fn with_unlinked_leaver(fleet: &Fleet) -> Host {
+    let host = fleet.host("old");
+    host.write(
+        "/root/state.tar.gz",
+        fs::read(format!("{FIXTURES}/format-1/unlinked.tar.gz")).unwrap(),
+    );
+    host.sh("mkdir old; tar -C old -xzf state.tar.gz").ok();
+    host
+}
+
+#[test]
+fn a_link_that_format_1_removed_still_counts() {
+    let host = with_unlinked_leaver(&Fleet::new());
+    let shown = host.sh("avouch --dir old user show alice").ok();
+    assert!(shown.contains("former links  asmith@*"), "{shown}");
+}
+
+#[test]
+fn a_gateway_that_has_seen_a_sealed_store_does_not_seal_one_of_format_1_again() {
+    let host = with_unlinked_leaver(&Fleet::new());
+    host.sh("avouch --dir old user add bob; rm old/gateway/store.sqlite*
+        tar -C old -xzf state.tar.gz --wildcards 'gateway/store.*'")
+        .ok();
+    host.sh("avouch --dir old gateway run").fails_with("now claims to be of format 1");
+}

@@ -323,7 +323,7 @@ fn prompts_that_a_module_makes_by_itself_gain_a_guesser_nothing() {
     // Both have their prompt before the first is answered. The second's code is right.
     let guess = |name: &str| {
         format!(
-            "mkfifo {name}; pamtester -I rhost=198.51.100.1 other asmith authenticate <>{name} &>{name}.log &"
+            "mkfifo {name}; pamtester -I rhost=198.51.100.1 imap asmith authenticate <>{name} &>{name}.log &"
         )
     };
     let script = format!(
@@ -337,5 +337,5 @@ fn prompts_that_a_module_makes_by_itself_gain_a_guesser_nothing() {
     db1.sh(&script).fails();
     assert!(db1.read("/root/second.log").contains(TOLD_TO_WAIT));
     fleet.gw.admin("limit clear --all");
-    fleet.claimed_from("198.51.100.1", "asmith", &db1.sh("oathtool -c 0 00").ok()).ok();
+    db1.sh("oathtool -c 0 00 | pamtester imap asmith authenticate").ok();
 }

@@ -1,6 +1,6 @@
 //! `agent install` and `agent uninstall`.
 
-use avouch_tests::{Agent, Fleet, Gateway, Host, Standard, quote, standard, wait_for, wait_until};
+use avouch_tests::{Agent, Fleet, Gateway, Host, Standard, quote, standard, wait_until};
 
 /// Names, modes and contents of all that ssh, sshd and PAM read.
 fn settings(host: &Host) -> String {
@@ -214,38 +214,6 @@ fn a_host_without_sshd_or_without_ssh_installs_what_applies() {
     gw.admin("rule add --from laptop --to server");
     let _agents = (Agent::run(&laptop), Agent::run(&server));
     assert_eq!(laptop.sh_as("alice", "ssh server hostname").ok(), "server");
-}
-
-#[test]
-fn a_renewed_certificate_is_presented_and_only_an_sshd_that_needs_it_is_reloaded() {
-    let fleet = Fleet::new();
-    let (gw, old, new) = (fleet.gateway("gw"), fleet.host("old"), fleet.host("new"));
-    gw.host.write("/etc/avouch/gateway.toml", "host_certificate_lifetime = '6s'\n");
-    gw.restart();
-    // Certificates are shown only while some host needs them.
-    let earlier = fleet.host("earlier");
-    earlier.use_release(Some(1));
-    gw.enroll(&earlier);
-    for (host, version) in [(&old, "9.7"), (&new, "9.8")] {
-        let script =
-            format!("[ \"$1\" = -V ] && exec echo OpenSSH_{version}; exec /tmp/sshd \"$@\"");
-        host.sh(&sshd_that(&script)).ok();
-        host.start_sshd();
-        gw.enroll(host);
-    }
-
-    let reloads = |host: &Host| host.syslog().matches("Received SIGHUP").count();
-    for host in [&old, &new] {
-        let scan = || {
-            let scan = host.sh("ssh-keyscan -c -t ed25519 localhost");
-            scan.stdout.contains("-cert-").then_some(scan.stdout)
-        };
-        let first = wait_for("a certificate", scan);
-        wait_until("sshd presents the next one", || scan().is_some_and(|now| now != first));
-    }
-    let before = [reloads(&old), reloads(&new)];
-    wait_until("the newer sshd is reloaded twice more", || reloads(&new) > before[1] + 1);
-    assert_eq!(reloads(&old), before[0]);
 }
 
 #[test]

@@ -37,5 +37,4 @@ mod ssh;
 mod systemd;
 mod telemetry;
 mod theft;
-mod upgrade;
 mod waiting;

@@ -111,6 +111,39 @@ fn mosh_is_listed_and_cannot_be_typed_into_once_its_origin_is_revoked() {
 }
 
 #[test]
+fn sudo_works_in_mosh() {
+    let Site { gw, ws1, db1, .. } = &Site::new();
+    gw.admin("rule add --from ws1 --to db1 --sudo");
+    db1.sh("avouch agent install --sudo").ok();
+    // mosh-server starts its command once a client has spoken.
+    let server = "LC_ALL=C.UTF-8 mosh-server new -- sh -c 'until test -e go; do sleep 0.1; done; sudo -n id -un >said'";
+    let said = ws1.sh_as("alice", &format!("ssh -n -tt db1 \"{server}\"")).ok();
+    let connect = said.lines().find_map(|line| line.trim().strip_prefix("MOSH CONNECT ")).unwrap();
+    let (port, key) = connect.split_once(' ').unwrap();
+    wait_until("its ssh has closed", || gw.admin("user logins --json").contains("left-behind"));
+    let client =
+        format!("stty rows 24 cols 80; MOSH_KEY={key} TERM=xterm mosh-client 127.0.0.1 {port}");
+    db1.spawn("mosh", &format!("touch ~asmith/go; sleep 600 | script -qc '{client}' /dev/null"));
+    wait_until("it is root", || db1.sh("cat ~asmith/said").stdout == "root\n");
+}
+
+#[test]
+fn a_lock_leaves_no_failed_unit_and_reports_one_that_comes_back() {
+    let site = Site::new();
+    let Site { gw, ws1, db1, .. } = &site;
+    db1.sh("systemd-run --wait loginctl enable-linger asmith
+        systemd-run --unit report --uid asmith -p Restart=always -p StartLimitIntervalSec=0 sleep 704")
+        .ok();
+    ws1.sh_as("alice", "ssh db1 systemd-run --user -p Restart=always sleep 703").ok();
+    wait_until("it runs", || site.runs("(/usr/bin/)?sleep 703"));
+    gw.admin("user lock alice --wait");
+    wait_until("it has ended", || !site.runs("(/usr/bin/)?sleep 703"));
+    gw.wait_for_event(&[("reason", "still-running"), ("account", "asmith")]);
+    assert!(gw.admin("user show alice").contains("report.service on db1"));
+    assert!(!db1.sh("systemctl --failed").ok().contains("user"));
+}
+
+#[test]
 fn run0_is_as_sudo_to_the_origin_and_to_a_lock() {
     let site = Site::new();
     let Site { gw, ws1, db1, .. } = &site;

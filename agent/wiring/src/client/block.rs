@@ -35,13 +35,13 @@ pub(super) enum Helper {
 
 pub(super) fn render(dirs: &Dirs, facts: &Facts, program: &Path, how: Helper) -> Result<String> {
     let avouch = program::command_line(program, dirs)?;
-    let (links, socket) =
-        (program::plain(&paths::agent_links(dirs))?.to_owned(), dirs.ssh_agent_socket());
-    let (link, socket) = (format!("{links}/%u/{}", links::NAME), program::plain(&socket)?);
+    let link = format!("{}/%u/{}", program::plain(&paths::agent_links(dirs))?, links::NAME);
+    let socket = dirs.ssh_agent_socket();
+    let socket = program::plain(&socket)?;
     let named = facts.servers.iter().flat_map(|it| it.names().chain(it.former_address.clone()));
-    let hosts = patterns(&named.chain(facts.hosts.iter().cloned().map(Into::into)).collect());
+    let hosts = patterns(&named.chain([facts.name.clone().into()]).collect());
     let mut text = String::new();
-    if facts.vouching.is_some() && how == Helper::Approach {
+    if how == Helper::Approach {
         let served = accounts::served(facts);
         let mut add = |is_among: fn(&accounts::Account) -> bool, test: &str, lines: &str| {
             let accounts = quoting::list(served.iter().filter(|it| is_among(it.1)).map(|it| it.0));
@@ -53,11 +53,7 @@ pub(super) fn render(dirs: &Dirs, facts: &Facts, program: &Path, how: Helper) ->
         let lines =
             format!("    KnownHostsCommand {}\n    {STOCK_KNOWN_HOSTS}\n", helper(&avouch, &link));
         add(|it| it.has_one_group, "", &lines);
-        add(
-            |it| !it.has_one_group,
-            &format!(" exec \"{}\"", group_test(&avouch, &links, socket)),
-            &lines,
-        );
+        add(|it| !it.has_one_group, &format!(" exec \"{}\"", group_test(&avouch, dirs)?), &lines);
         add(|_| true, "", &format!("    IdentityAgent {link}\n"));
     } else {
         let criteria = covered(&hosts, (program, &avouch), how, "")?;
@@ -96,29 +92,28 @@ pub(super) fn covered(
     Ok(format!("host \"{hosts},{QUOTABLE}\" exec \"{test}\""))
 }
 
-/// ssh stops if this command fails, so it needs no more than a shell. If ours is not there or not
-/// well, it turns the link to the person's own agent, whose name ssh has by now replaced in all but
-/// its first environment.
+/// ssh stops if this command fails, so a shell stands around ours. If that cannot run, the shell turns
+/// the link to the person's own agent, whose name ssh has by now replaced in all but its first
+/// environment. The ssh of a proxy may have the link itself there.
 fn helper(avouch: &str, link: &str) -> String {
     let own =
         r#"$(/usr/bin/tr "\0" "\n" </proc/$PPID/environ | /bin/sed -n "s/^SSH_AUTH_SOCK=//p")"#;
     let script = format!(
         "exec 2>/dev/null; test $1 = ORDER || {avouch} agent approach \"$2\" \"$3\" \"$4\" \"$5\" || \
-         /bin/ln -sfn \"/./{own}\" \"$6\"; exit 0"
+         {{ own={own}; test \"$own\" = \"$6\" || /bin/ln -sfn \"/./$own\" \"$6\"; }}; exit 0"
     );
     format!("/bin/sh -c '{script}' sh %I %h %n %r %K {link}")
 }
 
-/// Succeeds if ssh will be able to run [`helper`], and otherwise turns the link in its place.
-fn group_test(avouch: &str, links: &str, socket: &str) -> String {
-    let has_own_group =
-        "test $(/usr/bin/id -g) = $(/usr/bin/id -g %i) && { test %i -ne 0 || test -O /etc/ssh; }";
-    format!(
-        "/bin/sh -c 'exec 2>/dev/null; IFS=; set -f; {has_own_group} && exit; \
-         to=/./$SSH_AUTH_SOCK; {avouch} agent alive && to={socket}; \
-         /bin/ln -sfn $to {links}/$(/usr/bin/id -un)/{}; exit 1'",
+/// Succeeds if ssh will be able to run [`helper`]. It turns the link too, as that would.
+fn group_test(avouch: &str, dirs: &Dirs) -> Result<String> {
+    let links = paths::agent_links(dirs);
+    Ok(format!(
+        "/bin/sh -c 'exec 2>/dev/null; IFS=; set -f; {avouch} agent prepare && exit; test $? = 1 && exit 1; \
+         link={}/$(/usr/bin/id -un)/{}; test x$SSH_AUTH_SOCK = x$link || /bin/ln -sfn /./$SSH_AUTH_SOCK $link; exit 1'",
+        program::plain(&links)?,
         links::NAME
-    )
+    ))
 }
 
 fn patterns(names: &BTreeSet<SshName>) -> String {

@@ -1,9 +1,11 @@
 //! The commands that ssh runs, as the person who runs ssh.
 
 use std::{
-    env, fs,
+    env,
+    ffi::OsStr,
+    fs,
     io::{self, Read, Write},
-    os::unix::{ffi::OsStrExt, fs::MetadataExt, process::parent_id},
+    os::unix::{ffi::OsStrExt, fs::MetadataExt},
     path::{Path, PathBuf},
     time::Duration,
 };
@@ -13,6 +15,8 @@ use avouch_protocol::{
     Dirs, HostName, SshName, frame,
     local::{self, Reply, Request},
 };
+
+use nix::unistd::{self, User};
 
 use super::{links, names::Names};
 use crate::paths;
@@ -25,43 +29,51 @@ const PROBE: [u8; 1] = [0];
 const SUCCESS: u8 = 6;
 
 /// ssh's `KnownHostsCommand`, once a server has shown `key`. `host` is the name that ssh connected
-/// to, and `typed` the one that it was given. Returns whether ssh can use our socket.
-pub fn approach(dirs: &Dirs, [host, typed, account, key]: [&str; 4]) -> bool {
+/// to, and `typed` the one that it was given.
+pub fn approach(dirs: &Dirs, [host, typed, account, key]: [&str; 4]) {
     let names = Names::open(dirs).ok();
     let mut candidates = [host, typed].into_iter().flat_map(str::parse::<SshName>);
     let name = candidates.find(|name| names.as_ref().is_some_and(|it| it.host(name).is_some()));
     if let Some((names, name)) = names.as_ref().zip(name.as_ref()) {
         let _ = io::stdout().write_all(known_hosts(names, name, key).as_bytes());
     }
-    let is_well = match name {
-        Some(host) => {
-            let request = Request::Approach { host, account: account.parse().ok() };
-            let reply = local::ask(&dirs.agent_socket(), &request, DEADLINE);
-            matches!(reply, Ok(Reply::Done))
-        }
-        None => true,
-    };
+    let is_well = name.is_none_or(|host| {
+        let request = Request::Approach { host, account: account.parse().ok() };
+        matches!(local::ask(&dirs.agent_socket(), &request, DEADLINE), Ok(Reply::Done))
+    });
     let link = env::var_os("SSH_AUTH_SOCK").map(PathBuf::from);
-    let Some(link) = link.filter(|it| it.starts_with(paths::agent_links(dirs))) else {
-        return true;
-    };
+    if let Some(link) = link.filter(|link| link.starts_with(paths::agent_links(dirs))) {
+        turn(dirs, &link, is_well);
+    }
+}
+
+/// ssh's `Match exec`, for an account that may have changed its group. It turns the link before ssh
+/// starts any proxy, and says whether ssh has the account's own group, and so can run [`approach`].
+pub fn prepare(dirs: &Dirs) -> bool {
+    let Ok(Some(user)) = User::from_uid(unistd::getuid()) else { return false };
+    turn(dirs, &links::link_of(dirs, &user.name), true);
+    // Root in a user namespace can set no groups.
+    let is_real = !user.uid.is_root() || fs::metadata("/etc/ssh").is_ok_and(|ssh| ssh.uid() == 0);
+    unistd::getgid() == user.gid && is_real
+}
+
+/// To our socket if ssh loses nothing by that, and otherwise to the person's own agent.
+fn turn(dirs: &Dirs, link: &Path, is_well: bool) {
+    let own = own_agent(dirs);
     let socket = dirs.ssh_agent_socket();
-    is_well
-        && !is_foreign(first_agent_of_ssh())
-        && probe(&socket).is_ok()
-        && links::turn_to_ours(&link, &socket).is_ok()
+    let can_serve = is_well && !is_foreign(own.as_deref()) && probe(&socket).is_ok();
+    let _ = links::turn(link, &if can_serve { socket } else { own.unwrap_or("/".into()) });
 }
 
 /// A key that is not the host's gets no line, so ssh judges it as it would without us: the name
 /// may lead to a container's sshd, or the address be another machine's by now.
 fn known_hosts(names: &Names, name: &SshName, key: &str) -> String {
-    let trusted = names.authorities().into_iter().map(|it| format!("@cert-authority * {it}\n"));
     let keys = names.host(name).map(|it| it.keys).unwrap_or_default();
-    let plain = HostKey::from_base64(key).and_then(|key| match key.fingerprint() {
+    let line = HostKey::from_base64(key).and_then(|key| match key.fingerprint() {
         own if keys.contains(&own) => Some(format!("* {}\n", key.line())),
         other => names.is_revoked(&other).then(|| format!("@revoked * {}\n", key.line())),
     });
-    trusted.chain(plain).collect()
+    line.unwrap_or_default()
 }
 
 /// ssh's `Match exec`. With a route: whether that pair of accounts holds for the host. Without:
@@ -84,28 +96,35 @@ pub fn fleet_host(dirs: &Dirs, name: &str) -> Option<HostName> {
 }
 
 /// Whether ssh can use our socket and lose nothing by it.
-pub fn alive(dirs: &Dirs) -> bool {
-    !own_agent_is_foreign() && probe(&dirs.ssh_agent_socket()).is_ok()
+fn alive(dirs: &Dirs) -> bool {
+    !own_agent_is_foreign(dirs) && probe(&dirs.ssh_agent_socket()).is_ok()
 }
 
 /// We relay only to an agent of the caller's own UID, so another's keys would go missing.
-pub fn own_agent_is_foreign() -> bool {
-    is_foreign(env::var_os("SSH_AUTH_SOCK").map(PathBuf::from))
+pub fn own_agent_is_foreign(dirs: &Dirs) -> bool {
+    is_foreign(own_agent(dirs).as_deref())
 }
 
-fn is_foreign(agent: Option<PathBuf>) -> bool {
+fn is_foreign(agent: Option<&Path>) -> bool {
     let socket = agent.and_then(|path| fs::metadata(path).ok());
-    socket.is_some_and(|socket| socket.uid() != nix::unistd::geteuid().as_raw())
+    socket.is_some_and(|socket| socket.uid() != unistd::geteuid().as_raw())
 }
 
-/// `SSH_AUTH_SOCK` as ssh, the parent of our shell, got it.
-fn first_agent_of_ssh() -> Option<PathBuf> {
-    let status = fs::read_to_string(format!("/proc/{}/status", parent_id())).ok()?;
-    let ssh = status.lines().find_map(|line| line.strip_prefix("PPid:"))?.trim();
-    let environment = fs::read(format!("/proc/{ssh}/environ")).ok()?;
-    let value =
-        environment.split(|byte| *byte == 0).find_map(|it| it.strip_prefix(b"SSH_AUTH_SOCK="));
-    value.map(|bytes| std::ffi::OsStr::from_bytes(bytes).into())
+/// `SSH_AUTH_SOCK` as it was before any ssh put ours in its place, for us and for its proxy.
+fn own_agent(dirs: &Dirs) -> Option<PathBuf> {
+    let mut pid = std::process::id().to_string();
+    for _ in 0..links::MOST_HEIRS {
+        let environment = fs::read(format!("/proc/{pid}/environ")).ok()?;
+        let mut variables = environment.split(|byte| *byte == 0);
+        let value = variables.find_map(|variable| variable.strip_prefix(b"SSH_AUTH_SOCK="))?;
+        let path = Path::new(OsStr::from_bytes(value));
+        if !links::leads_to_us(dirs, path) {
+            return std::path::absolute(path).ok();
+        }
+        let status = fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
+        pid = status.lines().find_map(|line| line.strip_prefix("PPid:"))?.trim().into();
+    }
+    None
 }
 
 /// The kernel accepts connections for a stopped process too; only a reply shows life. A crowded

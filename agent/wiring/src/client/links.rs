@@ -18,6 +18,14 @@ use crate::paths;
 
 pub(super) const NAME: &str = "agent";
 
+/// How many processes in a row may have inherited our socket in place of the person's own agent.
+pub const MOST_HEIRS: usize = 16;
+
+/// From OpenSSH 10.5, ssh exports its `IdentityAgent` before it starts a proxy, which so inherits ours.
+pub fn leads_to_us(dirs: &Dirs, agent: &Path) -> bool {
+    agent.starts_with(paths::agent_links(dirs)) || agent == dirs.ssh_agent_socket()
+}
+
 /// Whether the name can be written in ssh_config and in the path of a socket.
 pub(super) fn can_have(account: &AccountName) -> bool {
     let name = account.as_str();
@@ -48,7 +56,7 @@ pub(crate) fn provide_link(dirs: &Dirs, account: &AccountName, uid: u32) -> io::
 }
 
 /// Run by the account itself.
-pub(super) fn turn_to_ours(link: &Path, socket: &Path) -> io::Result<()> {
+pub(super) fn turn(link: &Path, socket: &Path) -> io::Result<()> {
     if fs::read_link(link).is_ok_and(|now| now == socket) {
         return Ok(());
     }

@@ -2,6 +2,7 @@
 
 pub(crate) mod accounts;
 mod block;
+pub(crate) mod diversion;
 pub(crate) mod hooks;
 pub(crate) mod links;
 pub(crate) mod mend;
@@ -124,11 +125,16 @@ pub(crate) fn write_names(dirs: &Dirs, facts: &Facts, plan: &mut Plan) {
 /// A file of ours alone would hide the vendor's, so it starts as a copy of that. Gives the site's text
 /// with our lines, or the vendor's for as long as no one has edited the copy, and whether it is that.
 fn system_text(plan: &Plan) -> Result<(Vec<u8>, bool)> {
-    let is_copy =
-        |text: &[u8]| String::from_utf8_lossy(text).contains(&copy_mark(&marked::without(text)));
-    Ok(match plan.read(Path::new(SYSTEM_FILE))?.filter(|it| !is_copy(it)) {
+    let diverted = plan.read(Path::new(diversion::FILE))?;
+    let vendors = diverted.clone().or(plan.read(Path::new(VENDOR_FILE))?);
+    let is_copy = |text: &[u8]| {
+        let theirs = marked::without(text);
+        diverted.as_ref() == Some(&theirs)
+            || vendors.is_some() && String::from_utf8_lossy(text).contains(&copy_mark(&theirs))
+    };
+    Ok(match plan.read(Path::new(SYSTEM_FILE))?.filter(|text| !is_copy(text)) {
         Some(text) => (text, false),
-        None => (plan.read(Path::new(VENDOR_FILE))?.unwrap_or_default(), true),
+        None => (vendors.unwrap_or_default(), true),
     })
 }
 
@@ -185,9 +191,14 @@ fn has_own_helper(plan: &Plan) -> Result<bool> {
 pub(crate) fn unwire(plan: &mut Plan) -> Result<()> {
     if is_wired(plan)? {
         let (text, is_copy) = system_text(plan)?;
-        let rest = Some(marked::without(&text)).filter(|rest| !is_copy && !rest.is_empty());
-        plan.set(Path::new(SYSTEM_FILE), rest);
+        let is_diverted = Path::new(diversion::FILE).exists();
+        let rest = Some(marked::without(&text));
+        plan.set(
+            Path::new(SYSTEM_FILE),
+            rest.filter(|rest| is_diverted || !is_copy && !rest.is_empty()),
+        );
     }
+    plan.remove(Path::new(diversion::FILE));
     plan.remove(Path::new(FORMER_DROP_IN));
     Ok(())
 }

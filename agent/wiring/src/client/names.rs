@@ -1,22 +1,18 @@
 //! The file of the fleet's names. It is sorted, so a look-up costs little in a fleet of any size.
 //!
 //! Each line is a key, a space and a value. The key is a name, with its host and that host's key
-//! fingerprints; or `ROUTE/NAME`, where an account has another name; or `revoked/FINGERPRINT`; or
-//! `@authorities`, if hosts are known by their certificates.
+//! fingerprints; or `ROUTE/NAME`, where an account has another name; or `revoked/FINGERPRINT`.
 
 use avouch_ssh_config::{config::GENERATED, quoting};
 use std::{collections::BTreeMap, fs::File, io, os::unix::fs::FileExt};
 
-use avouch_pki::{HostKey, authority_line, public_key_line};
+use avouch_pki::{HostKey, public_key_line};
 use avouch_protocol::{
     Digest, Dirs, HostName, SshName,
     view::{Mapping, Server},
 };
 
-use crate::{
-    paths,
-    record::{Facts, authority_lines},
-};
+use crate::{paths, record::Facts};
 
 /// More than any line.
 const BLOCK: usize = 4096;
@@ -36,12 +32,6 @@ pub(crate) fn render(facts: &Facts) -> String {
         let names = server.names().chain(server.former_address.clone());
         lines.extend(names.map(|name| (name.to_string(), format!("{}{keys}", server.name))));
     }
-    if facts.servers.is_empty() {
-        let authorities: Vec<_> =
-            facts.host_authorities.iter().filter_map(authority_line).collect();
-        lines.insert("@authorities".into(), authorities.join(","));
-        lines.extend(facts.hosts.iter().map(|host| (host.to_string(), host.to_string())));
-    }
     for (mapping, names) in facts.routes() {
         let route = route_of(mapping);
         lines.extend(names.iter().map(|name| (format!("{route}/{name}"), String::new())));
@@ -58,12 +48,9 @@ pub(crate) fn known_hosts(facts: &Facts) -> String {
         Some(format!("{} {}\n", quoting::list(it.names()), public_key_line(&it.key?)))
     };
     let plain: String = facts.servers.iter().filter_map(line).collect();
-    let authorities = facts.host_authorities.iter().filter(|_| facts.needs_certificate);
-    let trusted =
-        authority_lines(&format!("@cert-authority {} ", quoting::list(&facts.hosts)), authorities);
     let revoked: String =
         facts.revoked.iter().map(|it| format!("@revoked * {}\n", public_key_line(it))).collect();
-    format!("{GENERATED}{plain}{trusted}{revoked}")
+    format!("{GENERATED}{plain}{revoked}")
 }
 
 /// Stands for a pair of account names, on a shell's command line too.
@@ -92,10 +79,6 @@ impl Names {
 
     pub(super) fn is_revoked(&self, key: &Digest) -> bool {
         self.get(&format!("revoked/{key}")).is_some()
-    }
-
-    pub(super) fn authorities(&self) -> Vec<String> {
-        self.get("@authorities").iter().flat_map(|it| it.split(',')).map(str::to_owned).collect()
     }
 
     fn get(&self, key: &str) -> Option<String> {

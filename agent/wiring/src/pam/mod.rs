@@ -8,7 +8,6 @@ mod control;
 mod file;
 mod folders;
 mod generated;
-mod library;
 mod lines;
 mod modules;
 mod removal;
@@ -31,8 +30,8 @@ use self::{
     removal::Snapshot,
     stack::Config,
 };
-pub(crate) use self::{generated::lines_put_by_hand, library::path as module_path, stack::FOLDERS};
-use crate::{plan::Plan, program};
+pub(crate) use self::{generated::lines_put_by_hand, stack::FOLDERS};
+use crate::{library, plan::Plan, program};
 
 /// What `uninstall` needs in order to leave PAM as `install` found it.
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -60,7 +59,7 @@ pub(crate) fn wire(
     listed: &[ServiceName],
     plan: &mut Plan,
 ) -> Result<Vec<String>> {
-    library::place(&mut record.copied, plan)?;
+    library::PAM.place(&mut record.copied, plan)?;
     let base = dirs.base().map(program::plain).transpose()?;
     let wanted = Wanted {
         suffix: base.map(|base| format!(" dir={base}")).unwrap_or_default(),
@@ -144,7 +143,7 @@ pub(crate) fn unwire(record: &Record, plan: &mut Plan) -> Result<Vec<String>> {
 
 /// For `doctor`, and for the agent's own watch.
 pub(crate) fn examine(dirs: &Dirs) -> Result<()> {
-    library::check_loads()?;
+    library::PAM.check_loads()?;
     check(&folders::load(&Plan::default())?, dirs.takes_passwords().exists())
 }
 
@@ -154,7 +153,7 @@ pub(crate) fn digest(dirs: &Dirs) -> Digest {
     let paths = FOLDERS.iter().flat_map(|folder| plan.list(Path::new(folder)));
     let files: Snapshot =
         paths.filter_map(|path| Some((path.clone(), plan.read(&path).ok()??.into()))).collect();
-    Digest::of(&[&frame::encode(&(files, library::stamp(), dirs.takes_passwords().exists()))])
+    Digest::of(&[&frame::encode(&(files, library::PAM.stamp(), dirs.takes_passwords().exists()))])
 }
 
 /// Whether our module may let someone into the service now, and pass over nothing but a password check.
@@ -169,7 +168,7 @@ fn file_name(service: &ServiceName) -> String {
 
 /// A ticket must never get in unspent.
 pub(crate) fn check_sshd_redeems() -> Result<()> {
-    ensure!(library::path()?.exists(), "{MODULE} is missing, so no ticket can be redeemed");
+    ensure!(library::PAM.path()?.exists(), "{MODULE} is missing, so no ticket can be redeemed");
     check_sshd_stack()
 }
 

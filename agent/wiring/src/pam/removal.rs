@@ -17,10 +17,9 @@ use super::{
     control::Action,
     file::{Entry, Phase},
     folders::{self, FOLDERS},
-    library,
     stack::{Config, Place},
 };
-use crate::{plan::Plan, program};
+use crate::{library, plan::Plan, program};
 
 const PROFILES: [&str; 4] = ["avouch", "avouch-failed", "avouch-passed", "avouch-passwords"];
 const PROFILE_FOLDER: &str = "/usr/share/pam-configs";

@@ -101,7 +101,7 @@ fn check_caller() -> Result<()> {
         Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
             let mut cat = Command::new("/bin/cat");
             cat.arg("/proc/self/maps")
-                .env("LD_PRELOAD", pam::module_path()?)
+                .env("LD_PRELOAD", crate::library::PAM.path()?)
                 .env("LD_BIND_NOW", "1");
             names_module(&cat.output()?.stdout[..])?
         }

@@ -36,9 +36,6 @@ use crate::{
     record::{Facts, Installation, authority_lines},
 };
 
-/// Older ones start afresh for each connection, and read the host certificate then.
-const FIRST_TO_KEEP_KEYS: Version = Version(9, 8);
-
 /// In older ones, `ChallengeResponseAuthentication` overrides `KbdInteractiveAuthentication no`.
 const FIRST_WITH_ONE_KEYWORD: Version = Version(8, 7);
 
@@ -172,11 +169,9 @@ impl Sshd {
         // An sshd that has not been reloaded may still read these, and would ask no one.
         plan.list(&paths::account_keys(dirs)).iter().for_each(|file| plan.remove(file));
 
-        let certificate = format!("HostCertificate {}\n", paths::host_certificate(dirs).display());
-        let certificate = if self.shows_certificate(dirs, facts, plan) { &certificate } else { "" };
-        let text = wiring.map(|it| format!("{certificate}{}", it.choice.text)).unwrap_or_default();
+        let text = wiring.map_or("", |wiring| &wiring.choice.text);
         plan.write(&paths::sshd_config(dirs), format!("{GENERATED}{text}"));
-        if inline::is_there(plan) { inline::write(&text, plan) } else { Ok(()) }
+        if inline::is_there(plan) { inline::write(text, plan) } else { Ok(()) }
     }
 
     /// Makes the place for what [`Self::write`] gives sshd.
@@ -190,29 +185,14 @@ impl Sshd {
         Ok(())
     }
 
-    /// Clients that do not know the fleet's authority stumble over a certificate, so it is shown only
-    /// while some host needs it, and never in place of the site's.
-    fn shows_certificate(&self, dirs: &Dirs, facts: &Facts, plan: &Plan) -> bool {
-        let has_own = self.mirrors.iter().any(|it| {
-            it.site.line("HostCertificate").is_some() || it.start.options.contains(&"-c".into())
-        });
-        facts.needs_certificate
-            && !has_own
-            && plan.read(&paths::host_certificate(dirs)).is_ok_and(|it| it.is_some())
-    }
-
     pub(crate) fn describe(&self, wiring: Option<&Wiring>) -> inventory::Sshd {
         inventory::Sshd {
             keys: self.site().host_keys().iter().map(HostKey::fingerprint).collect(),
             tries: wiring.and_then(|it| it.tries),
             takes_tickets: wiring.is_some(),
             takes_root: self.site().takes_root(),
-            is_guarded: false,
+            ..inventory::Sshd::default()
         }
-    }
-
-    pub(crate) fn keeps_keys(&self) -> Result<bool> {
-        Ok(Version::of(&self.program)? >= FIRST_TO_KEEP_KEYS)
     }
 
     /// Has each running sshd that reads our drop-in read it again, and says how that went. With
@@ -248,12 +228,7 @@ impl Sshd {
     }
 
     /// Checks the accounts that tickets may open, and tries the running sshd. Gives what it saw.
-    pub(crate) fn try_out(
-        &self,
-        dirs: &Dirs,
-        facts: &Facts,
-        installation: &Installation,
-    ) -> Result<String> {
+    pub(crate) fn try_out(&self, facts: &Facts, installation: &Installation) -> Result<String> {
         let find =
             |name: &str| User::from_name(name).ok().flatten().filter(|it| !it.name.contains(','));
         let main = &self.mirrors[0];
@@ -277,11 +252,9 @@ impl Sshd {
         else {
             return Ok("its settings take tickets; it was not tried, as it is not running or there is no ssh here".into());
         };
-        let shown =
-            (&self.site().host_keys()[..], self.shows_certificate(dirs, facts, &Plan::default()));
         let has_penalties =
             main.real(Some(&user.name))?.get("PerSourcePenalties").is_some_and(|it| it != "no");
-        trial::offer(&ssh, (address, &user.name), has_penalties, ticket, shown)
+        trial::offer(&ssh, (address, &user.name), has_penalties, ticket, &self.site().host_keys())
     }
 }
 

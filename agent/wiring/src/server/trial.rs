@@ -62,14 +62,13 @@ fn cite(site: &Site, keyword: &str) -> String {
     if lines.is_empty() { format!("sshd's {keyword}") } else { lines.join(" or ") }
 }
 
-/// Offers `ticket` for `account`, and gives what was seen. sshd must show one of `keys`, and with a
-/// certificate if `is_certified`.
+/// Offers `ticket` for `account`, and gives what was seen. sshd must show one of `keys`.
 pub(super) fn offer(
     ssh: &Path,
     (address, account): (SocketAddr, &str),
     has_penalties: bool,
     ticket: &str,
-    (keys, is_certified): (&[HostKey], bool),
+    keys: &[HostKey],
 ) -> Result<String> {
     let folder = tempfile::tempdir()?;
     let (ticket_file, known) = (folder.path().join("trial-cert.pub"), folder.path().join("known"));
@@ -100,10 +99,6 @@ pub(super) fn offer(
     ensure!(
         !said.contains("Host key verification failed"),
         "sshd shows a key that is not in its settings; restart it"
-    );
-    ensure!(
-        !is_certified || said.contains("Server host certificate"),
-        "sshd does not show its host certificate; restart it"
     );
     if said.contains("Server accepts key") {
         return Ok(format!("at {address} it shows its key, and would take a ticket for {account}"));

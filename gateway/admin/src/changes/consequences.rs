@@ -1,9 +1,7 @@
 //! What follows from a change of the directory: logins end, and invitations and tokens lapse.
 
-use std::collections::BTreeSet;
-
 use anyhow::Result;
-use avouch_policy::{Directory, ForwardedLogin, Review, Voucher};
+use avouch_policy::{ForwardedLogin, Review, Voucher};
 use avouch_state::live;
 use avouch_store::{Event, StoreError, Transaction};
 
@@ -12,7 +10,7 @@ use crate::{
     actor::Actor,
     credentials, invitation,
     options::ChangeOptions,
-    outcome::{Layout, Outcome, counted, some_of},
+    outcome::{Layout, Outcome, counted},
 };
 
 pub(crate) const DRY_RUN: &str = "This is a dry run, so nothing was changed.";
@@ -43,7 +41,7 @@ impl Draft {
         let logins = if may_end_logins { live::all(transaction)? } else { Vec::new() };
         let logins = logins.into_iter().map(|(id, login)| (id, self.unspared(login))).collect();
         let review = Review::of(&self.directory, logins);
-        let mut consequences = Consequences::of(&review, &self.directory, options);
+        let mut consequences = Consequences::of(&review);
         consequences.notes.append(&mut self.remarks);
         if options.dry_run {
             return Ok(consequences);
@@ -85,17 +83,8 @@ pub fn follow_up(transaction: &mut Transaction<'_>) -> Result<(), StoreError> {
 }
 
 impl Consequences {
-    pub(crate) fn of(review: &Review, directory: &Directory, options: &ChangeOptions) -> Self {
-        let targets = review.failed.iter().map(|(_, login, _)| &login.target);
-        let hosts = targets.filter_map(|id| directory.host_with_id(id));
-        let old: BTreeSet<_> = hosts.filter(|it| it.has_old_agent()).map(|it| &it.name).collect();
+    pub(crate) fn of(review: &Review) -> Self {
         let mut notes = Vec::new();
-        if !old.is_empty() && !options.keep_logins {
-            notes.push(format!(
-                "An agent of release 1 ends logins only for a lock. Upgrade it on {}.",
-                some_of(old)
-            ));
-        }
         if !review.out_of_reach.is_empty() {
             let count = counted(review.out_of_reach.len(), "login");
             notes.push(format!(

@@ -183,13 +183,16 @@ impl Draft {
         let names = [before.own_name(), id.clone().into()].into_iter();
         let name =
             names.filter(|it| it.is_portable()).find(|it| self.directory.maker_of(it).is_none());
-        let Some((name, uid)) = name.zip(self.directory.unused_uid(self.now)) else {
+        let uid = name.as_ref().and_then(|name| self.directory.uid_for(&before, name, self.now));
+        let Some((name, uid)) = name.zip(uid) else {
             self.remark(format!(
                 "No account can be made for {id}: it needs an unused name of up to 32 letters, digits and - _ ."
             ));
             return false;
         };
-        let made = MadeAccount { name, uid };
+        let profile =
+            before.source.as_ref().map(|source| source.profile.clone()).unwrap_or_default();
+        let made = MadeAccount { name, uid, profile };
         self.record("user account", about_person(id), NOTHING, Some(&made));
         self.set(Person { made_account: Some(made), ..before });
         true

@@ -19,8 +19,8 @@ use crate::{
     spreadsheet::Csv,
 };
 
-const COLUMNS: &str = "person account host service from rule group sudo last_used";
-const CSV_COLUMNS: &str = "person account host service from rule group sudo last_used origin link_group confirm expires request way";
+const COLUMNS: &str = "person account host service from rule group sudo last_used no_sudo";
+const CSV_COLUMNS: &str = "person account host service from rule group sudo last_used origin link_group confirm expires request way no_sudo";
 
 const MOST_ROWS: usize = 200_000;
 
@@ -156,7 +156,7 @@ fn row((person, way_in): (&PersonId, WayIn<'_>)) -> Value {
             return json!({
                 "person": person, "account": link.accounts.name, "host": host.name, "service": "ssh",
                 "from": origin_of(way), "origin": null, "rule": null, "group": null, "link_group": link.group,
-                "sudo": false, "confirm": null, "request": null, "expires": link.expires, "way": way,
+                "sudo": false, "no_sudo": null, "confirm": null, "request": null, "expires": link.expires, "way": way,
             });
         }
     };
@@ -164,7 +164,8 @@ fn row((person, way_in): (&PersonId, WayIn<'_>)) -> Value {
         "person": person, "account": account, "host": target.name, "service": rule.service,
         "from": rule.from, "origin": origin.map(|(caller, host)| format!("{}@{}", caller.name, host.name)),
         "rule": rule.id, "group": rule.group, "link_group": link.and_then(|it| it.group.as_ref()),
-        "sudo": rule.sudo, "confirm": code, "way": "ticket", "request": request.map(|it| it.id),
+        "sudo": rule.sudo, "no_sudo": target.why_no_sudo().filter(|_| rule.sudo),
+        "confirm": code, "way": "ticket", "request": request.map(|it| it.id),
         "expires": request.map(|it| it.until).into_iter().chain(rule.expires).min(),
     })
 }

@@ -73,10 +73,7 @@ impl Change<'_, '_> {
 
 fn with_aliases(host: &Host, all: &[SshName]) -> Host {
     let aliases: Vec<_> = all.iter().filter_map(SshName::as_host_name).collect();
-    let is_new =
-        |alias: &&HostName| host.uncertified.contains(alias) || !host.aliases.contains(alias);
     Host {
-        uncertified: aliases.iter().filter(is_new).cloned().collect(),
         ipv6_aliases: all.iter().filter(|it| it.as_host_name().is_none()).cloned().collect(),
         aliases,
         ..host.clone()

@@ -166,12 +166,6 @@ impl Draft {
             certificate.account,
             counted(hosts.len(), "host")
         ));
-        let old: Vec<_> = hosts.iter().filter(|it| it.has_old_agent()).map(|it| &it.name).collect();
-        outcome.notes.extend(
-            (!old.is_empty()).then(|| {
-                format!("It works on {} only after an upgrade of the agent.", some_of(old))
-            }),
-        );
         let guarded =
             hosts.iter().filter(|host| host.sshd.as_ref().is_some_and(|sshd| sshd.is_guarded));
         let guarded: Vec<_> = guarded.map(|host| &host.name).collect();

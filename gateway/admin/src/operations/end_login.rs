@@ -37,15 +37,10 @@ impl Change<'_, '_> {
         }
         let (directory, options) = (self.transaction.directory(), why.into());
         let review = Review::of(&directory, live::all(self.transaction)?);
-        let mut consequences = Consequences::of(&review, &directory, &options);
+        let mut consequences = Consequences::of(&review);
         live::end_failed(review, self.transaction, &self.actor.did("login end"))?;
         consequences.logins += 1;
-        let mut outcome = Outcome::done(format!("{} is told to end login {id}.", host.name));
-        if host.has_old_agent() {
-            outcome =
-                outcome.noting("Its agent is of release 1, and will do so only once upgraded.");
-            outcome.is_no = true;
-        }
+        let outcome = Outcome::done(format!("{} is told to end login {id}.", host.name));
         Ok(consequences.added_to(outcome, &options))
     }
 }

@@ -142,7 +142,12 @@ impl Question {
                         .as_ref()
                         .map(|it| format!("It is for the group {it}, and {person} is in that.")),
                 );
-                lines.extend(sudo.map(|it| format!("Rule {} gives sudo there.", it.id)));
+                let no_sudo = sudo.and_then(|_| directory.host(&self.target.host)?.why_no_sudo());
+                lines.extend(sudo.map(|rule| match no_sudo {
+                    Some(why) => format!("Rule {} would give sudo there, but {why}.", rule.id),
+                    None => format!("Rule {} gives sudo there.", rule.id),
+                }));
+
                 let request = self.approval(directory, person, [Some(rule), sudo]);
                 lines.extend(request.map(|it| {
                     format!("Request {} is approved until {}.", it.id, it.until.readable())
@@ -157,6 +162,7 @@ impl Question {
                 lines.extend(is_guarded.then(|| {
                     format!("{} has a guard, which must allow this too.", self.target.host)
                 }));
+                row["no_sudo"] = json!(no_sudo);
                 row["guarded"] = is_guarded.into();
                 row["request"] = json!(request.map(|it| it.id));
                 (row["group"], row["sudo"]) = (json!(rule.group), json!(sudo.is_some()));

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use anyhow::Result;
 use avouch_policy::{Directory, Host, Hosts, Person};
 use avouch_protocol::{AccountName, HostName, PersonId, Timestamp, report::Method};
-use avouch_state::AccountList;
+use avouch_state::{AccountList, Presences};
 use avouch_store::{EventFilter, Kind, Reader, StoredEvent, Transaction, state};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -57,9 +57,10 @@ impl AdminCall {
         let is_there =
             |host: &HostName| directory.hosts.get(host).is_some_and(|it| it.revoked.is_none());
         let entered = self.entered(directory, id).await?.into_iter();
-        let shared =
-            entered.filter(|(host, _)| is_there(host)).map(|(host, name)| format!("{name}@{host}"));
         let accounts = directory.accounts_shut_by(id);
+        let shut: BTreeSet<_> = accounts.iter().map(|(name, host)| (&host.name, *name)).collect();
+        let open = entered.filter(|(host, name)| is_there(host) && !shut.contains(&(host, name)));
+        let shared = open.map(|(host, name)| format!("{name}@{host}"));
         Ok(LockReport {
             shut: accounts.iter().map(|(name, host)| format!("{name}@{}", host.name)).collect(),
             pending,
@@ -75,10 +76,16 @@ impl AdminCall {
         accounts: &[(&AccountName, &Host)],
     ) -> Result<Vec<String>> {
         let mut lines = Vec::new();
-        let old = accounts.iter().filter(|(_, host)| person.end_processes && host.has_old_agent());
-        let old: BTreeSet<_> = old.map(|(_, host)| &host.name).collect();
-        if !old.is_empty() {
-            lines.push(format!("processes on {}, until the agent is upgraded", some_of(old)));
+        let presences = Presences::read(&self.store).await?;
+        for (name, host) in accounts {
+            let returning =
+                presences.get(host.id).into_iter().flat_map(|presence| &presence.returning);
+            for each in returning.filter(|each| each.account == **name) {
+                lines.push(format!(
+                    "{} on {}, which keeps starting as {name}",
+                    each.unit, host.name
+                ));
+            }
         }
         let with_uids = accounts.iter().filter_map(|(name, host)| {
             let mut holders = directory.shut_out_holders(name, host).into_iter();

@@ -44,13 +44,6 @@ pub struct ShutOut {
     pub timeout: Option<Span>,
 }
 
-impl ShutOut {
-    pub(crate) fn has_later_options(&self) -> bool {
-        let ChangeOptions { why, dry_run, .. } = &self.options;
-        self.keep_processes || self.wait || *dry_run || why.reason.is_some()
-    }
-}
-
 impl AdminCall {
     pub(crate) async fn shut_out(&self, who: ShutOut, standing: Standing) -> Result<Outcome> {
         let ShutOut { person, options, keep_processes, wait, timeout } = who;

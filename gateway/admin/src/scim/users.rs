@@ -98,6 +98,7 @@ pub(super) fn change(
         external_id,
         name,
         uid: None,
+        profile: Default::default(),
         details: Some(details),
         barred: is_disabled.then_some("disabled"),
         groups: None,

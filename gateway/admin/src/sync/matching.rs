@@ -172,6 +172,7 @@ impl Matching<'_> {
             name,
             details,
             uid: entry.uid,
+            profile: entry.profile.clone(),
             barred: entry.barred,
             is_held: false,
             groups: Some(groups),

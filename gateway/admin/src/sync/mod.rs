@@ -268,7 +268,7 @@ impl AdminCall {
             .extend(doubt.map(|it| held(&it)).into_iter().chain(remarks).take(MOST_REMARKS));
         let options = ChangeOptions { dry_run: true, ..ChangeOptions::default() };
         let review = Review::of(&result, self.gateway.store.write(live::all).await?);
-        let consequences = Consequences::of(&review, &result, &options);
+        let consequences = Consequences::of(&review);
         background::free((result, steps));
         Ok(consequences.added_to(outcome, &options))
     }

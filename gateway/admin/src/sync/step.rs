@@ -4,7 +4,7 @@
 use std::collections::BTreeSet;
 
 use avouch_policy::{Details, Directory, FromSource, Group, OutsideName, Person, Standing};
-use avouch_protocol::{AccountName, GroupName, PersonId};
+use avouch_protocol::{AccountName, GroupName, PersonId, view::Profile};
 
 use crate::{
     actor::NOTHING,
@@ -52,6 +52,7 @@ pub(crate) struct Wanted {
     pub(crate) external_id: Option<String>,
     pub(crate) name: AccountName,
     pub(crate) uid: Option<u32>,
+    pub(crate) profile: Profile,
     /// Absent for someone whom the source no longer lists.
     pub(crate) details: Option<Details>,
     pub(crate) barred: Option<&'static str>,
@@ -118,7 +119,7 @@ impl Wanted {
 
     /// For someone whom their source no longer has.
     pub(crate) fn removed(known: &Person) -> Option<Self> {
-        let FromSource { id: source_id, name, uid, .. } = known.source.clone()?;
+        let FromSource { id: source_id, name, uid, profile, .. } = known.source.clone()?;
         let (person, barred, groups) =
             (known.person.clone(), Some("removed"), Some(BTreeSet::new()));
         Some(Self {
@@ -127,6 +128,7 @@ impl Wanted {
             external_id: None,
             name,
             uid,
+            profile,
             details: None,
             barred,
             groups,
@@ -163,12 +165,17 @@ impl Wanted {
         }
         person.source = Some(FromSource {
             uid: self.uid,
+            profile: self.profile.clone(),
             id: self.source_id.clone(),
             external_id: self.external_id.clone(),
             name: self.name.clone(),
             holds_lock,
             is_barred: self.barred.is_some(),
         });
+        // A directory shuts an account by its shell, so one that took its shell from there follows it.
+        if let Some(made) = person.made_account.as_mut().filter(|made| !made.profile.is_empty()) {
+            made.profile.shell = self.profile.shell.clone().or(made.profile.shell.take());
+        }
         if let Some(Details { full_name, contact, .. }) = self.details.clone() {
             person.details = Details { full_name, contact, ..person.details };
         }

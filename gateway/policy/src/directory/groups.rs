@@ -2,19 +2,13 @@
 
 use std::collections::BTreeMap;
 
-use avouch_protocol::{AccountName, GroupName, PersonId, Timestamp};
+use avouch_protocol::{AccountName, GroupName, PersonId};
 
 use super::{
     Directory, Indexes,
     records::{Group, GroupLink, Host, Link, OutsideName, Person, Rank, Rule, Standing},
     selector::{Accounts, Hosts},
 };
-
-/// Above the ranges that systemd gives to containers and that SSSD maps to by default.
-const FIRST_UID: u32 = 2_100_000_000;
-
-/// 2026-01-01.
-const FIRST_MINUTE: u64 = 29_453_760;
 
 impl Directory {
     pub fn members(&self, group: &GroupName) -> impl Iterator<Item = &PersonId> + use<'_> {
@@ -127,15 +121,6 @@ impl Directory {
     /// The person for whom hosts make, or have ever made, an account of this name.
     pub fn maker_of(&self, name: &AccountName) -> Option<&PersonId> {
         self.indexes.people_by_made_account.get(name).next()
-    }
-
-    /// A UID that no one has had. It rises with the clock too, and a restore skips many, so that a
-    /// fleet that was restored from a backup does not repeat those that it gave out since.
-    pub fn unused_uid(&self, now: Timestamp) -> Option<u32> {
-        let minutes = u32::try_from((now.seconds() / 60).saturating_sub(FIRST_MINUTE)).ok()?;
-        let uid = FIRST_UID.checked_add(minutes)?.max(self.last_uid.checked_add(1)?);
-        // Some programs take a larger one for a negative number.
-        i32::try_from(uid).is_ok().then_some(uid)
     }
 }
 

@@ -31,26 +31,20 @@ pub struct Host {
     pub generation: u32,
     pub issued: Timestamp,
     pub expires: Timestamp,
-    /// Every sshd key for which it holds a certificate.
+    /// Each sshd key that it gave for credentials that are still good.
     pub ssh_keys: Vec<SshKey>,
     /// The newest generation that it trusts.
     pub trusts: u32,
     /// The run of the agent that may speak for it.
     pub instance: Option<Id>,
-    /// Kept apart from `aliases`, which go into certificates and to agents of version 1.
+    /// Kept apart from `aliases`, which go into certificates.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub ipv6_aliases: Vec<SshName>,
-    /// The aliases that were added since its newest certificates.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub uncertified: Vec<HostName>,
     /// Absent unless its agent has described it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub sshd: Option<Sshd>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub seen: Option<SeenAddress>,
-    /// Its ssh needs no host certificates.
-    #[serde(default)]
-    pub knows_plain_keys: bool,
     /// When its name was first enrolled, if it has replaced another host.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub first_enrolled: Option<Timestamp>,
@@ -98,7 +92,7 @@ pub struct SeenAddress {
     pub is_current: bool,
 }
 
-/// An sshd key, and when its last certificate expires.
+/// An sshd key, and when the last credentials that name it expire.
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 pub struct SshKey {
     pub key: PublicKey,
@@ -112,7 +106,7 @@ impl Member {
 }
 
 impl SshKey {
-    /// Whether some host, perhaps with a slow clock, may still accept its certificate.
+    /// Whether some host, perhaps with a slow clock, may still take those for good.
     pub fn is_live(&self, now: Timestamp) -> bool {
         self.expires + Span::minutes(60) > now
     }
@@ -136,11 +130,8 @@ impl Host {
             trusts: 0,
             instance: None,
             ipv6_aliases: Vec::new(),
-            uncertified: Vec::new(),
             sshd: None,
             seen: None,
-            // Its greeting will say if it does not.
-            knows_plain_keys: true,
             first_enrolled: None,
             forget_after: None,
         }
@@ -170,9 +161,9 @@ impl Host {
         }
     }
 
-    /// An agent of format 1 describes nothing. It ends logins only for a lock, and no processes.
-    pub fn has_old_agent(&self) -> bool {
-        self.sshd.is_none()
+    /// Why no rule gives sudo there, if its agent has said so.
+    pub fn why_no_sudo(&self) -> Option<&str> {
+        self.sshd.as_ref()?.no_sudo.as_deref()
     }
 
     /// Whether agents would be told the same of both.
@@ -180,8 +171,7 @@ impl Host {
         let keys = |host: &Self| host.ssh_keys.iter().map(|ssh| ssh.key).collect::<Vec<_>>();
         (self.id, self.revoked, &self.aliases, &self.labels, keys(self))
             == (other.id, other.revoked, &other.aliases, &other.labels, keys(other))
-            && (&self.ipv6_aliases, &self.uncertified) == (&other.ipv6_aliases, &other.uncertified)
+            && self.ipv6_aliases == other.ipv6_aliases
             && (&self.sshd, &self.seen) == (&other.sshd, &other.seen)
-            && self.knows_plain_keys == other.knows_plain_keys
     }
 }

@@ -13,6 +13,7 @@ pub(crate) mod records;
 pub(crate) mod requests;
 pub(crate) mod selector;
 pub(crate) mod sign_ins;
+pub(crate) mod uids;
 mod update;
 
 use avouch_protocol::{
@@ -44,8 +45,9 @@ pub struct Directory {
     pub last_request: u64,
     /// Rises with each change that may take the reason from a live login.
     pub access_revision: u64,
-    /// The highest UID that has been given out.
-    last_uid: u32,
+    /// The UIDs that have been given out, and the last that a restore has skipped.
+    spent_uids: Sorted<u32, ()>,
+    pub uid_range: Option<records::UidRange>,
     pub second_officer: std::sync::Arc<requests::SecondOfficer>,
     pub groups: Sorted<GroupName, Group>,
     pub emergencies: Sorted<u64, Emergency>,
@@ -98,6 +100,8 @@ struct Indexes {
     groups_by_member: Index<PersonId, GroupName>,
     rules_by_group: Index<GroupName, u64>,
     people_by_made_account: Index<AccountName, PersonId>,
+    people_by_source_uid: Index<u32, PersonId>,
+    listed_by_uid: Index<u32, (HostName, AccountName)>,
     people_by_subject: Index<(String, String), PersonId>,
     people_by_source_id: Index<String, PersonId>,
     /// In lower case.

@@ -6,7 +6,7 @@ use avouch_protocol::{
     AccountName, Address, Bytes, Fingerprint, GroupName, HostName, Id, PersonId, Reason,
     ServiceName, Span, Timestamp,
     ssh::AuthorityKey,
-    view::{Ending, MadeAccount},
+    view::{Ending, MadeAccount, Profile},
 };
 use serde::{Deserialize, Serialize};
 
@@ -46,10 +46,19 @@ pub enum Record {
     HostAccounts(HostAccounts),
     ForgottenHost(ForgottenHost),
     Passage(Passage),
-    /// No UID up to this one is to be given out.
+    /// Where made accounts get their UIDs, as the gateways' settings have it.
+    UidRange(UidRange),
+    /// No UID up to this one, in its range, is to be given out.
     SpentUids {
         last: u32,
     },
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct UidRange {
+    pub first: u32,
+    pub last: u32,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -122,6 +131,8 @@ pub struct FromSource {
     /// Their `uidNumber`, if it has one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub uid: Option<u32>,
+    #[serde(default, skip_serializing_if = "Profile::is_empty")]
+    pub profile: Profile,
     /// It last said that they are disabled, expired or gone.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_barred: bool,
@@ -353,6 +364,7 @@ impl Record {
             Self::Emergency(it) => format!("emergency {}", it.id),
             Self::SignIns(it) => format!("sign-ins {}", it.person),
             Self::SecondOfficer(_) => "second officer".into(),
+            Self::UidRange(_) => "uid range".into(),
             Self::SpentUids { .. } => "spent uids".into(),
             Self::Request(it) => format!("request {}", it.id),
             Self::HostAccounts(listed) => format!("accounts {}", listed.host),

@@ -25,7 +25,8 @@ impl Directory {
                 self.last_request = self.last_request.max(it.last_request);
                 self.second_officer = it.into();
             }
-            Record::SpentUids { last } => self.last_uid = self.last_uid.max(last),
+            Record::UidRange(range) => self.uid_range = present.then_some(range),
+            Record::SpentUids { last } => self.spent_uids.insert_mut(last, ()),
             Record::Gateway(member) => {
                 set(&mut self.gateways, member.name.clone(), member, present)
             }
@@ -34,7 +35,7 @@ impl Directory {
                 self.indexes.person(&person, present);
                 self.last_lock = self.last_lock.max(person.lock_number);
                 if let Some(made) = &person.made_account {
-                    self.last_uid = self.last_uid.max(made.uid);
+                    self.spent_uids.insert_mut(made.uid, ());
                     let index = &mut self.indexes.people_by_made_account;
                     index.set(made.name.clone(), person.person.clone(), present);
                 }
@@ -64,10 +65,17 @@ impl Directory {
                 self.last_request = self.last_request.max(request.id);
                 set(&mut self.requests, request.id, request, present);
             }
-            Record::HostAccounts(listed) if present => {
-                self.host_accounts.insert_mut(listed.host.clone(), listed)
+            Record::HostAccounts(listed) => {
+                if let Some(old) = self.host_accounts.get(&listed.host) {
+                    self.indexes.host_accounts(old, false);
+                }
+                if present {
+                    self.indexes.host_accounts(&listed, true);
+                    self.host_accounts.insert_mut(listed.host.clone(), listed);
+                } else {
+                    self.host_accounts.remove_mut(&listed.host);
+                }
             }
-            Record::HostAccounts(listed) => drop(self.host_accounts.remove_mut(&listed.host)),
             Record::ForgottenHost(host) if present => {
                 self.forgotten_hosts.insert_mut(host.name.clone(), host)
             }
@@ -188,6 +196,7 @@ impl Directory {
             | Record::SignIns(_)
             | Record::Request(_)
             | Record::SecondOfficer(_)
+            | Record::UidRange(_)
             | Record::ForgottenHost(_)
             | Record::Passage(_) => false,
             Record::HostAccounts(listed) => self.bears_on_links(listed),
@@ -204,6 +213,7 @@ impl Directory {
                 let old = self.people.get(&new.person);
                 old.is_some_and(|old| old.standing != Standing::Active)
                     || new.standing != Standing::Active
+                    || old.is_some_and(|old| old.made_account != new.made_account)
                     || new.password_was_stolen != old.is_some_and(|old| old.password_was_stolen)
             }
             Record::Pin(pin) => self.host_with_id(&pin.host).is_some_and(|host| {
@@ -256,8 +266,17 @@ impl Indexes {
         for id in source.iter().flat_map(|it| [&it.id].into_iter().chain(&it.external_id)) {
             self.people_by_source_id.set(id.clone(), person.clone(), present);
         }
+        if let Some(uid) = source.as_ref().and_then(|source| source.uid) {
+            self.people_by_source_uid.set(uid, person.clone(), present);
+        }
         if let Some(Subject { issuer, id, .. }) = subject.clone() {
             self.people_by_subject.set((issuer, id), person.clone(), present);
+        }
+    }
+
+    fn host_accounts(&mut self, listed: &HostAccounts, present: bool) {
+        for (name, account) in &listed.accounts {
+            self.listed_by_uid.set(account.uid, (listed.host.clone(), name.clone()), present);
         }
     }
 

@@ -4,13 +4,18 @@ use std::{net::IpAddr, sync::Arc};
 
 use avouch_limiter::Budget;
 use avouch_policy::{Host, SeenAddress};
-use avouch_protocol::{Id, Refusal, SshName, inventory::Description, wire::Reply};
+use avouch_protocol::{
+    Id, Refusal, SshName,
+    inventory::{Description, ReturningUnit},
+    wire::Reply,
+};
 use avouch_state::{Gateway, Presence, Presences, limits};
 use avouch_store::{Event, StoreError, Transaction, Urgency};
 
 use super::call::{AgentCall, Answer};
 
 const MAX_KEYS: usize = 8;
+const MAX_RETURNING: usize = 16;
 const MAX_FAULT: usize = 400;
 
 /// Each change is sent to every agent.
@@ -46,7 +51,8 @@ pub(crate) async fn release_addresses(gateway: &Arc<Gateway>) -> Result<(), Stor
 impl AgentCall<'_, '_> {
     /// `from` is where this gateway sees the host come from.
     pub(crate) fn describe(&mut self, description: Description, from: IpAddr) -> Answer {
-        let Description { mut sshd, addresses, knows_plain_keys, fault, unmade } = description;
+        let Description { mut sshd, addresses, fault, unmade, returning } = description;
+        sshd.no_sudo = sshd.no_sudo.map(printable);
         sshd.keys.truncate(MAX_KEYS);
         let seen = is_reachable(from).then(|| SshName::from(from)).map(|address| SeenAddress {
             is_own: addresses.contains(&address),
@@ -54,27 +60,52 @@ impl AgentCall<'_, '_> {
             address,
         });
         let (old, sshd) = (self.host, Some(sshd));
-        if (&sshd, &seen, knows_plain_keys) != (&old.sshd, &old.seen, old.knows_plain_keys) {
+        if sshd != old.sshd || seen != old.seen {
             if !limits::spend(self.transaction, &format!("descriptions\n{}", old.id), CHANGES)? {
                 return Ok(Refusal::Throttled.into());
             }
-            self.transaction.set(Host {
-                sshd,
-                seen: seen.clone(),
-                knows_plain_keys,
-                ..old.clone()
-            })?;
+            self.transaction.set(Host { sshd, seen: seen.clone(), ..old.clone() })?;
         }
         if let Some(seen) = seen.filter(|seen| seen.is_own) {
             let others = self.directory.hosts_seen_at(&seen.address).filter(|it| it.id != old.id);
             others.take(MAX_FORMER_HOLDERS).try_for_each(|other| self.release_address(other))?;
         }
         self.note_faults(fault.map(printable), unmade.map(printable))?;
+        self.note_returning(returning)?;
         Ok(Reply::Done)
     }
 
+    fn note_returning(&mut self, mut returning: Vec<ReturningUnit>) -> Result<(), StoreError> {
+        returning.truncate(MAX_RETURNING);
+        for each in &mut returning {
+            each.unit = printable(std::mem::take(&mut each.unit));
+        }
+        let key = self.host.id.to_string();
+        let known: Presence = self.transaction.get(&key)?.unwrap_or_default();
+        if known.returning == returning {
+            return Ok(());
+        }
+        let name = &self.host.name;
+        for ReturningUnit { account, unit } in
+            returning.iter().filter(|new| !known.returning.contains(new))
+        {
+            let message = format!(
+                "on {name}, {unit} keeps starting as {account}, whose owner is shut out; disable it"
+            );
+            let alert = Event {
+                host: Some(name.clone()),
+                account: Some(account.clone()),
+                ..Event::alert("still-running", message)
+            };
+            limits::alert_on_word_of(self.transaction, Some(name), alert)?;
+        }
+        let presence = Presence { returning, ..known };
+        self.transaction.put(&key, &presence, self.transaction.now + Presence::KEPT_FOR);
+        Ok(())
+    }
+
     /// Alerts what the host newly says of its wiring, and of the accounts that it has not made.
-    fn note_faults(
+    pub(super) fn note_faults(
         &mut self,
         fault: Option<String>,
         unmade: Option<String>,
@@ -99,24 +130,6 @@ impl AgentCall<'_, '_> {
         let presence = Presence { fault, unmade, ..known };
         self.transaction.put(&key, &presence, self.transaction.now + Presence::KEPT_FOR);
         Ok(())
-    }
-
-    /// For an agent of version 1, which describes nothing and needs host certificates.
-    pub(crate) fn forget_description(&mut self) -> Result<(), StoreError> {
-        // The greeting may have changed the host already.
-        let directory = self.transaction.directory();
-        match directory.hosts.get(&self.host.name) {
-            Some(host) if host.knows_plain_keys || host.sshd.is_some() => {
-                let host = host.clone();
-                self.transaction.set(Host {
-                    sshd: None,
-                    seen: None,
-                    knows_plain_keys: false,
-                    ..host
-                })
-            }
-            _ => Ok(()),
-        }
     }
 
     pub(crate) fn release_address_if_gone(&mut self) -> Answer {

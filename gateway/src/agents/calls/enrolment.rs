@@ -167,7 +167,7 @@ fn certify(
     let (name, port) = (Some(name.clone()), Some(application.from.clone()));
     transaction.record(Event { host: name, port, key: Some(key), ..Event::of(kind) });
     let Credentials { generation, issued, expires, .. } = credentials;
-    transaction.set(Host { generation, issued, expires, uncertified: Vec::new(), ..host })?;
+    transaction.set(Host { generation, issued, expires, ..host })?;
     Ok(credentials)
 }
 

@@ -15,6 +15,8 @@ use avouch_store::{Event, StoreError};
 
 use super::call::{AgentCall, Answer};
 
+const TOO_OLD: &str = "its agent is too old for this gateway, and is refused; upgrade it";
+
 const ALERT_AGAIN_AFTER: Span = Span::days(1);
 
 /// Far more than a burst of takeovers, so that a clone cannot make us forget the original before
@@ -29,6 +31,10 @@ const TAKEOVERS: Budget = Budget::new(1, 60);
 
 impl AgentCall<'_, '_> {
     pub(crate) fn hello(&mut self, hello: &Hello, from: Port, connection: Id) -> Answer {
+        if hello.version < wire::VERSION {
+            self.note_faults(Some(TOO_OLD.into()), None)?;
+            return Ok(Refusal::Unsupported.into());
+        }
         let (key, now) = (self.host.id.to_string(), self.transaction.now);
         let mut presence: Presence = self.transaction.get(&key)?.unwrap_or_default();
         presence.barred.retain(|(_, until)| *until > now);
@@ -47,10 +53,6 @@ impl AgentCall<'_, '_> {
                 return Ok(Refusal::Throttled.into());
             }
             self.take_over(&mut presence, hello.instance, &from)?;
-        }
-        if hello.version < wire::VERSION_2 {
-            presence.fault = None;
-            self.forget_description()?;
         }
         let offset = hello.now - now;
         self.check_clock(&mut presence, offset);

@@ -113,7 +113,11 @@ impl AgentCall<'_, '_> {
     }
 
     pub(crate) fn forwarded_here(&mut self, id: u64) -> Result<Option<ForwardedLogin>, StoreError> {
-        if let Some(login) = live::find(self.transaction, id)? {
+        let mut known = live::find(self.transaction, id)?;
+        if known.is_none() {
+            known = live::find_closed(self.transaction, id)?;
+        }
+        if let Some(login) = known {
             return Ok((login.target == self.host.id).then_some(login));
         }
         let Some(event) = self.own_login(Some(id))? else { return Ok(None) };

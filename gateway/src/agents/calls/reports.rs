@@ -2,6 +2,7 @@
 
 use avouch_limiter::{Budget, Checker};
 use avouch_policy::decision;
+use avouch_policy::review;
 use avouch_protocol::{
     Refusal, Span, Timestamp, frame,
     report::{Batch, LocalRefusal, Method, Report},
@@ -113,7 +114,13 @@ impl AgentCall<'_, '_> {
         // The end of a login that is known to be open takes none of the host's share.
         let mut is_known = false;
         if let Some(Event { id, person, origin, .. }) = self.own_login(forwarded)? {
-            is_known = live::find(self.transaction, id)?.is_some();
+            let login = live::find(self.transaction, id)?;
+            is_known = login.is_some();
+            if let Some(login) =
+                login.filter(|login| review::decide_sudo(self.directory, login, self.host).is_ok())
+            {
+                live::keep_closed(login, self.transaction, id);
+            }
             event = Event { person, origin, cause: Some(id), ..event };
             live::forget(self.transaction, id);
         }

@@ -17,23 +17,18 @@ pub(crate) const NO_NEWS: Reply = Reply::View { fleet: None, host: None };
 /// Changes that come in a rush, as from a script, are looked at together.
 const LOOK_AGAIN_AFTER: Duration = Duration::from_millis(100);
 
-/// Answers at once, with every change that any gateway has acknowledged. `agent` is a host, and
-/// the version that it speaks.
+/// Answers at once, with every change that any gateway has acknowledged.
 pub(crate) async fn compare(
     gateway: &Gateway,
-    agent: (&Host, u32),
+    host: &Host,
     held: HeldViews,
 ) -> Result<Reply, Refusal> {
     let directory = gateway.in_time(gateway.store.current_directory()).await?;
-    news(gateway, &directory, agent, held)
+    news(gateway, &directory, host, held)
 }
 
 /// Answers when there is news.
-pub(crate) async fn watch(
-    gateway: &Arc<Gateway>,
-    agent @ (host, _): (&Host, u32),
-    held: HeldViews,
-) -> Reply {
+pub(crate) async fn watch(gateway: &Arc<Gateway>, host: &Host, held: HeldViews) -> Reply {
     let known = gateway.store.directory().hosts.get(&host.name).map(|host| host.trusts);
     if known.is_some_and(|known| held.trusts > known)
         && let refused @ Reply::Refused { .. } =
@@ -44,7 +39,7 @@ pub(crate) async fn watch(
     let mut changes = gateway.store.watch_views();
     loop {
         let directory = gateway.store.directory();
-        match news(gateway, &directory, agent, held) {
+        match news(gateway, &directory, host, held) {
             Ok(Reply::View { fleet: None, host: None }) => {}
             news => return news.unwrap_or_else(Reply::from),
         }
@@ -79,12 +74,12 @@ async fn note_locks(gateway: &Arc<Gateway>, host: &Host, last: u64) {
 fn news(
     gateway: &Gateway,
     directory: &Snapshot,
-    (host, version): (&Host, u32),
+    host: &Host,
     held: HeldViews,
 ) -> Result<Reply, Refusal> {
     if directory.is_halted {
         return Err(Refusal::Unavailable);
     }
     let host = decision::current_host(directory, &host.name, host.id)?;
-    Ok(gateway.views.news((directory, &gateway.settings), (host, version), held))
+    Ok(gateway.views.news(directory, &gateway.settings, host, held))
 }

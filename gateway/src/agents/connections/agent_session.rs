@@ -47,7 +47,6 @@ const ADDRESS_KEPT_FOR: Duration = Duration::from_secs(5);
 pub(crate) struct AgentSession {
     /// As it was at the greeting. Each request looks at its standing again.
     host: Arc<Host>,
-    version: u32,
     connection: Id,
     from: IpAddr,
     slot: AgentSlot,
@@ -69,7 +68,7 @@ struct RequestLimits {
 
 impl AgentSession {
     pub(crate) fn new(
-        (host, version): (Arc<Host>, u32),
+        host: Arc<Host>,
         (run, connection): (Id, Id),
         (binding, from): (Binding, IpAddr),
         connections: &Arc<ConnectionTable>,
@@ -86,7 +85,6 @@ impl AgentSession {
         );
         Self {
             host,
-            version,
             connection,
             from,
             slot,
@@ -98,7 +96,8 @@ impl AgentSession {
     }
 
     pub(crate) fn answer(&mut self, gateway: Arc<Gateway>, request: Request) -> PendingReply {
-        let (host, limits, version) = (self.host.clone(), self.limits.clone(), self.version);
+        let host = self.host.clone();
+        let limits = self.limits.clone();
         self.slot.note_request();
         match request {
             Request::Vouch { assertion } => self.vouch(gateway, assertion),
@@ -151,9 +150,8 @@ impl AgentSession {
                     _ => None,
                 };
                 let step = name.filter(|_| ticket.is_some()).map(Step::begin);
-                let reply = serve(&gateway, (&host, version), &limits, request)
-                    .await
-                    .unwrap_or_else(Reply::from);
+                let reply =
+                    serve(&gateway, &host, &limits, request).await.unwrap_or_else(Reply::from);
                 name.inspect(|name| gateway.metrics.time(name, start.elapsed()));
                 step.into_iter().for_each(|step| step.end(ticket, reply.refusal()));
                 reply
@@ -198,12 +196,12 @@ impl AgentSession {
     fn watch(&mut self, gateway: Arc<Gateway>, held: HeldViews) -> PendingReply {
         let (host, superseded) = (self.host.clone(), CancellationToken::new());
         self.watching = Some(superseded.clone().drop_guard());
-        let (version, roused) = (self.version, self.slot.roused());
+        let roused = self.slot.roused();
         let news = async move {
             tokio::select! {
                 biased;
                 () = superseded.cancelled() => NO_NEWS,
-                news = watch::watch(&gateway, (&host, version), held) => news,
+                news = watch::watch(&gateway, &host, held) => news,
                 () = roused => NO_NEWS,
             }
         };
@@ -245,7 +243,7 @@ impl AgentSession {
 
 async fn serve(
     gateway: &Arc<Gateway>,
-    agent @ (host, _): (&Host, u32),
+    host: &Host,
     limits: &RequestLimits,
     request: Request,
 ) -> Result<Reply, Refusal> {
@@ -309,7 +307,7 @@ async fn serve(
         }
         Request::Compare(held) => {
             let _lane = limits.questions.lock().await;
-            watch::compare(gateway, agent, held).await?
+            watch::compare(gateway, host, held).await?
         }
         Request::Whoami { account } => {
             let _lane = limits.questions.lock().await;

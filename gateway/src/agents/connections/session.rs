@@ -93,14 +93,15 @@ impl Session {
     async fn admit(&mut self, hello: Hello) -> Result<AgentSession, Refusal> {
         self.charge_stranger()?;
         let key = self.client_key.ok_or(Refusal::NotEnrolled)?;
-        if hello.version < wire::VERSION || matches!(self.peer, Peer::Host(_)) {
+        if matches!(self.peer, Peer::Host(_)) {
             return Err(Refusal::Unsupported);
         }
-        let (version, run, connection) = (hello.version, hello.instance, Id::random());
+        let run = hello.instance;
+        let connection = Id::random();
         let caller = Caller { key, from: self.from.into(), connection };
         let host = greet(&self.shared.gateway, caller, hello).await?;
         Ok(AgentSession::new(
-            (host, version),
+            host,
             (run, connection),
             (self.binding, self.from),
             &self.shared.connections,

@@ -8,6 +8,7 @@ use std::{net::SocketAddr, path::PathBuf};
 use avouch_alerts::Alerts;
 use avouch_limiter::Budget;
 use avouch_password::{Exposure, guesses_a_minute};
+use avouch_policy::{PEOPLES_UIDS, UidRange};
 use avouch_protocol::{
     HostName, Span,
     view::{GuessLimits, networks},
@@ -40,6 +41,9 @@ pub struct Settings {
     /// How long old authorities stay trusted after the last host has renewed.
     #[serde(deserialize_with = "at_least::<1, _>")]
     pub rotation_overlap: Span,
+    /// The UIDs of the accounts that hosts make from now on.
+    #[serde(deserialize_with = "uid_range")]
+    pub uids: Option<UidRange>,
     pub limits: Limits,
     pub audit: Audit,
     pub alerts: Alerts,
@@ -50,6 +54,14 @@ pub struct Settings {
     pub passwords: Passwords,
     pub console: ConsoleSettings,
     pub metrics: MetricsSettings,
+}
+
+fn uid_range<'de, D: serde::Deserializer<'de>>(from: D) -> Result<Option<UidRange>, D::Error> {
+    let range @ UidRange { first, last } = UidRange::deserialize(from)?;
+    if first > last || !PEOPLES_UIDS.contains(&first) || !PEOPLES_UIDS.contains(&last) {
+        return Err(serde::de::Error::custom("expected 1000 <= first <= last <= 2147483647"));
+    }
+    Ok(Some(range))
 }
 
 #[derive(Deserialize)]
@@ -138,6 +150,7 @@ impl Default for Settings {
             listen: None,
             domains: Vec::new(),
             second_officer: false,
+            uids: None,
             host_certificate_lifetime: Span::days(1),
             gateway_certificate_lifetime: Span::days(7),
             renewal_grace: Span::days(30),

@@ -1,6 +1,6 @@
 //! Set-ups of the ssh client.
 
-use super::{BY_KEY, BY_PASSWORD, case};
+use super::{BY_KEY, BY_PASSWORD, Case, case};
 
 const RESTRICTED: &str =
     r#"echo "restrict,command=\"echo forced\" $(cat /keys/other)" >>~asmith/.ssh/authorized_keys"#;
@@ -18,7 +18,76 @@ fn with_own_agent(script: &str) -> String {
     format!("{OWN_AGENT} {script}")
 }
 
+fn odd_shells() -> Case {
+    case()
+        .ticket(&format!("SHELL= {BY_PASSWORD}"), "asmith")
+        .ticket(&format!("SHELL=bash {BY_PASSWORD}"), "asmith")
+        .ticket(
+            &format!("env -i SSH_ASKPASS=$SSH_ASKPASS SSH_ASKPASS_REQUIRE=force {BY_PASSWORD}"),
+            "asmith",
+        )
+        .same(&format!("SHELL=/usr/sbin/nologin {BY_KEY}"), "asmith")
+}
+
+fn other_groups() -> Case {
+    case()
+        .ws1("groupadd docker; usermod -aG docker alice")
+        .db1("useradd -m legacy; install -Do legacy /keys/key ~legacy/.ssh/authorized_keys")
+        .alice(&format!("{START_AGENT} ssh-add -q key"))
+        .by_ticket_and_key()
+        .ticket(&format!("sg docker '{BY_PASSWORD}'"), "asmith")
+        .ticket(&format!("SHELL=/usr/bin/fish {BY_PASSWORD}"), "asmith")
+        .ticket(&format!("SHELL=/usr/bin/tcsh {BY_PASSWORD}"), "asmith")
+        .same(&with_own_agent("sg docker 'ssh legacy@db1 id -un'"), "legacy")
+        .same(&with_own_agent("ssh legacy@db1 id -un"), "legacy")
+}
+
+fn connections() -> Case {
+    case()
+        .ticket("ssh asmith@DB1 id -un", "asmith")
+        .ticket("ssh ssh://asmith@db1:22 id -un", "asmith")
+        .ticket("ssh -J asmith@192.0.2.3 asmith@db1 id -un", "asmith")
+        .ticket(
+            &with_config("'ProxyCommand ssh -o ProxyCommand=none -W %h:%p asmith@db1'"),
+            "asmith",
+        )
+        .ticket(&with_config("'ControlMaster auto' 'ControlPath ~/master'"), "asmith")
+        .ticket(&with_config("'PubkeyAuthentication unbound'"), "asmith")
+        .same(&with_config("'PreferredAuthentications password'"), "asmith")
+        .same(&with_config("'PubkeyAcceptedAlgorithms ssh-ed25519'"), "asmith")
+        .same("ssh -F /dev/null asmith@db1 id -un", "asmith")
+        .login("ssh asmith@db1 exit 7", None, true)
+}
+
+fn forwarded_agent() -> Case {
+    case()
+        .db1("useradd -m legacy; install -Do legacy /keys/key ~legacy/.ssh/authorized_keys")
+        .alice("mkdir -m 0700 .ssh/agent; eval $(ssh-agent -a ~/.ssh/agent/s.8sBqTdz1Xk.agent.pWJhZq0NvB) >/dev/null; ssh-add -q key")
+        .same("SSH_AUTH_SOCK=$(echo ~/.ssh/agent/*) ssh legacy@db1 id -un", "legacy")
+        .ticket("SSH_AUTH_SOCK=$(echo ~/.ssh/agent/*) ssh -A asmith@db1 'ssh-add -l | wc -l'", "1")
+}
+
+/// `bastion` is outside the fleet, and only alice's own agent has the key that opens it.
+fn bastions(case: Case) -> Case {
+    case.db1("useradd -m legacy; install -Do legacy /keys/key ~legacy/.ssh/authorized_keys
+            ssh-keygen -qt ed25519 -N '' -f /etc/ssh/bastion_key")
+        .started("/usr/sbin/sshd -f /dev/null -p 2200 -h /etc/ssh/bastion_key -o UsePAM=yes -o PidFile=/run/bastion.pid")
+        .alice(&format!("{START_AGENT} ssh-add -q key; ssh-keyscan -p 2200 bastion >>.ssh/known_hosts"))
+        .same(&with_own_agent("ssh -o BatchMode=yes -J legacy@bastion:2200 legacy@db1 id -un"), "legacy")
+        .same(&with_own_agent("ssh -o BatchMode=yes -J legacy@192.0.2.3 legacy@db1 id -un"), "legacy")
+        .ticket(&with_own_agent("ssh -J legacy@bastion:2200 asmith@db1 id -un"), "asmith")
+}
+
+const BASTION: &str = "echo 192.0.2.3 bastion >>/etc/hosts";
+
 cases! {
+    bastions_with_the_newest_ssh: bastions(case().with_newest_ssh().ws1(&format!("{BASTION}; usermod -aG users alice")));
+
+    // With a dead agent, the link of an account in one group is turned only by a direct ssh.
+    bastions_from_an_account_in_one_group_with_the_newest_ssh: bastions(
+        case().with_newest_ssh().ws1(BASTION).same(&with_own_agent("ssh legacy@db1 id -un"), "legacy"),
+    );
+
     stock: case().by_every_method();
 
     a_key_that_is_named_for_the_host_keeps_its_limits: case()
@@ -61,22 +130,13 @@ cases! {
         .same("unshare -Ur ssh -G example.org | grep ^hostname", "hostname example.org")
         .same("SHELL= unshare -Ur ssh -o UserKnownHostsFile=.ssh/known_hosts -i key asmith@db1 id -un", "asmith");
 
-    a_shell_that_runs_nothing: case()
-        .ticket(&format!("SHELL= {BY_PASSWORD}"), "asmith")
-        .ticket(&format!("SHELL=bash {BY_PASSWORD}"), "asmith")
-        .ticket(&format!("env -i SSH_ASKPASS=$SSH_ASKPASS SSH_ASKPASS_REQUIRE=force {BY_PASSWORD}"), "asmith")
-        .same(&format!("SHELL=/usr/sbin/nologin {BY_KEY}"), "asmith");
+    a_shell_that_runs_nothing: odd_shells();
 
-    another_group: case()
-        .ws1("groupadd docker; usermod -aG docker alice")
-        .db1("useradd -m legacy; install -Do legacy /keys/key ~legacy/.ssh/authorized_keys")
-        .alice(&format!("{START_AGENT} ssh-add -q key"))
-        .by_ticket_and_key()
-        .ticket(&format!("sg docker '{BY_PASSWORD}'"), "asmith")
-        .ticket(&format!("SHELL=/usr/bin/fish {BY_PASSWORD}"), "asmith")
-        .ticket(&format!("SHELL=/usr/bin/tcsh {BY_PASSWORD}"), "asmith")
-        .same(&with_own_agent("sg docker 'ssh legacy@db1 id -un'"), "legacy")
-        .same(&with_own_agent("ssh legacy@db1 id -un"), "legacy");
+    a_shell_that_runs_nothing_with_the_newest_ssh: odd_shells().with_newest_ssh();
+
+    another_group: other_groups();
+
+    another_group_with_the_newest_ssh: other_groups().with_newest_ssh();
 
     other_shells: ["fish", "tcsh", "zsh"].iter().fold(case(), |case, shell| {
         case.ticket(&format!("SHELL=/usr/bin/{shell} {shell} -c '{BY_PASSWORD}'"), "asmith")
@@ -105,11 +165,9 @@ cases! {
         .alice(&format!("{START_AGENT} ssh-keyscan db1 >plain; ssh-add -q -H plain -h db1 key"))
         .same(&with_own_agent("ssh legacy@db1 id -un"), "legacy");
 
-    an_own_agent_under_the_home_folder_and_forwarded: case()
-        .db1("useradd -m legacy; install -Do legacy /keys/key ~legacy/.ssh/authorized_keys")
-        .alice("mkdir -m 0700 .ssh/agent; eval $(ssh-agent -a ~/.ssh/agent/s.8sBqTdz1Xk.agent.pWJhZq0NvB) >/dev/null; ssh-add -q key")
-        .same("SSH_AUTH_SOCK=$(echo ~/.ssh/agent/*) ssh legacy@db1 id -un", "legacy")
-        .ticket("SSH_AUTH_SOCK=$(echo ~/.ssh/agent/*) ssh -A asmith@db1 'ssh-add -l | wc -l'", "1");
+    an_own_agent_under_the_home_folder_and_forwarded: forwarded_agent();
+
+    an_own_agent_under_the_home_folder_and_forwarded_with_the_newest_ssh: forwarded_agent().with_newest_ssh();
 
     a_password_managers_settings: case()
         .alice(&format!("{START_AGENT} ssh-add -q key"))
@@ -153,17 +211,9 @@ cases! {
         .refused(&with_config("'RevokedHostKeys /home/alice/revoked'"))
         .alice("cut -d ' ' -f 2- .ssh/known_hosts >revoked");
 
-    ways_of_connecting: case()
-        .ticket("ssh asmith@DB1 id -un", "asmith")
-        .ticket("ssh ssh://asmith@db1:22 id -un", "asmith")
-        .ticket("ssh -J asmith@192.0.2.3 asmith@db1 id -un", "asmith")
-        .ticket(&with_config("'ProxyCommand ssh -o ProxyCommand=none -W %h:%p asmith@db1'"), "asmith")
-        .ticket(&with_config("'ControlMaster auto' 'ControlPath ~/master'"), "asmith")
-        .ticket(&with_config("'PubkeyAuthentication unbound'"), "asmith")
-        .same(&with_config("'PreferredAuthentications password'"), "asmith")
-        .same(&with_config("'PubkeyAcceptedAlgorithms ssh-ed25519'"), "asmith")
-        .same("ssh -F /dev/null asmith@db1 id -un", "asmith")
-        .login("ssh asmith@db1 exit 7", None, true);
+    ways_of_connecting: connections();
+
+    ways_of_connecting_with_the_newest_ssh: connections().with_newest_ssh();
 
     a_container_on_another_port_of_the_host: case()
         .db1("ssh-keygen -qt ed25519 -N '' -f /etc/ssh/container_key")

@@ -59,6 +59,7 @@ struct Case {
     started: String,
     later: String,
     logins: Vec<Login>,
+    has_newest_ssh: bool,
 }
 
 struct Login {
@@ -90,6 +91,10 @@ impl Case {
 
     fn alice(self, script: &str) -> Self {
         Self { alice: script.into(), ..self }
+    }
+
+    fn with_newest_ssh(self) -> Self {
+        Self { has_newest_ssh: true, ..self }
     }
 
     fn started(self, script: &str) -> Self {
@@ -169,6 +174,9 @@ impl Site {
     fn new(case: &Case) -> Self {
         let fleet = Fleet::new();
         let (gw, ws1, db1) = (fleet.gateway("gw"), fleet.host("ws1"), fleet.host("db1"));
+        if case.has_newest_ssh {
+            ws1.use_newest_ssh();
+        }
         ws1.add_account("alice", 1000);
         db1.add_account("asmith", 2000);
         db1.set_password("asmith", "right");

@@ -1,4 +1,4 @@
-use avouch_tests::{Agent, Fleet, Gateway, Host, Output, Standard, standard, wait_until};
+use avouch_tests::{Host, Output, Standard, standard, wait_until};
 
 use super::{row, said};
 
@@ -64,32 +64,4 @@ fn a_newcomer_with_a_leavers_account_name_and_a_new_uid_is_let_in_and_so_is_root
     wait_until("the report says so", || {
         row(&gw, "user show alice")["not_reached"].to_string().contains("was 2000 and is now 2001")
     });
-}
-
-#[test]
-fn a_link_that_release_1_removed_still_counts_after_the_upgrade() {
-    let fleet = Fleet::new();
-    let (host, ws1, db1) = (fleet.host("gw"), fleet.host("ws1"), fleet.host("db1"));
-    host.use_release(Some(1));
-    db1.use_release(Some(1));
-    host.sh("avouch gateway init --name gw").ok();
-    let gw = Gateway::run(&host);
-    db1.add_account("asmith", 2000);
-    db1.start_sshd();
-    let agent: Agent = gw.enroll(&db1);
-    ws1.trust_host_key(&db1);
-    ws1.authorize_key("root", &db1, "asmith");
-    for words in ["add alice", "link alice asmith@db1", "retire alice", "unlink alice asmith@db1"] {
-        gw.admin(&format!("user {words}"));
-    }
-    agent.wait_until_in_step();
-    by_key(&ws1).ok();
-
-    gw.daemon.stop();
-    host.use_release(None);
-    gw.start();
-    wait_until("the old agent shuts it", || by_key(&ws1).stderr.contains("locked out"));
-    assert!(
-        said(&gw, "user retire alice").contains("processes on db1, until the agent is upgraded")
-    );
 }

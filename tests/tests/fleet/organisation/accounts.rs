@@ -1,6 +1,8 @@
 //! Accounts that hosts make for a group's members.
 
-use avouch_tests::{Standard, standard, wait_until};
+use avouch_tests::{Debian, Standard, standard, standard_with, wait_until};
+
+use super::slapd::{BASE, Slapd, group};
 
 #[test]
 fn a_made_account_is_the_same_everywhere_outlasts_an_outage_and_takes_nothing_over() {
@@ -34,7 +36,7 @@ fn a_made_account_is_the_same_everywhere_outlasts_an_outage_and_takes_nothing_ov
 
     gw.daemon.stop();
     db1_agent.daemon.stop();
-    db1.sh("rm -r /run/userdb").ok();
+    db1.sh("rm -r /etc/userdb").ok();
     db1_agent.daemon.start();
     wait_until("the account is back", || db1.sh("id -u bob").stdout.trim() == uid);
     gw.start();
@@ -102,4 +104,99 @@ fn no_account_is_made_whose_name_sudoers_or_a_group_still_has() {
         });
         assert!(db1.sh("avouch doctor").stdout.contains(line));
     }
+}
+
+/// SSSD's directory is down, and nscd remembers every miss.
+const SSSD_AND_NSCD: &str = "printf '%s\\n' '[sssd]' 'services = nss' 'domains = corp' '[domain/corp]' 'id_provider = ldap' \\
+        'ldap_uri = ldap://127.0.0.1:1' 'ldap_search_base = dc=corp' | install -m 0600 /dev/stdin /etc/sssd/sssd.conf
+    sed -i -E 's/^(passwd|group|shadow):( *files)/\\1:\\2 sss/' /etc/nsswitch.conf
+    systemctl enable --now sssd nscd";
+
+fn a_made_account_is_as_good_as_a_local_one(debian: Option<Debian>) {
+    let Standard { gw, ws1, fleet, .. } = &standard();
+    let db2 = fleet.systemd_host_of(debian, "db2");
+    db2.sh(SSSD_AND_NSCD).ok();
+    gw.enroll_under_systemd(&db2);
+    db2.sh("! id alice").ok();
+    gw.admin("group add dba; avouch group join dba alice; avouch group link dba db2 --create");
+    wait_until("she gets in", || ws1.sh_as("alice", "ssh -o BatchMode=yes db2 true").succeeded());
+    let in_container =
+        "ssh db2 'id -u; unshare --map-auto --map-root-user chown 1:1 $(mktemp -p ~)'";
+    assert_eq!(ws1.sh_as("alice", in_container).ok(), "70000");
+
+    db2.write(
+        "/etc/systemd/system/early.service",
+        "[Unit]\nBefore=avouch-agent.service\n[Service]\nUser=alice\n\
+        ExecStart=sleep 801\n[Install]\nWantedBy=multi-user.target\n",
+    );
+    db2.sh("systemctl enable early; systemd-run --wait loginctl enable-linger alice; echo '@reboot sleep 802' | crontab -u alice -").ok();
+    db2.sh("systemctl disable avouch-agent").ok();
+    db2.reboot();
+    let runs = |command: &str| db2.sh(&format!("pgrep -u 70000 -f '{command}'")).succeeded();
+    for command in ["sleep 801", "sleep 802", "systemd --user"] {
+        wait_until(command, || runs(command));
+    }
+
+    db2.sh("systemctl start avouch-agent").ok();
+    gw.admin("group leave dba alice");
+    wait_until("nothing runs under her UID", || !runs("."));
+    db2.sh("! id alice").ok();
+    wait_until("no manager has failed", || !db2.sh("systemctl --failed").ok().contains("user"));
+}
+
+#[test]
+fn a_made_account_is_as_good_as_a_local_one_on_debian_12() {
+    a_made_account_is_as_good_as_a_local_one(None);
+}
+
+#[test]
+fn a_made_account_is_as_good_as_a_local_one_on_debian_13() {
+    a_made_account_is_as_good_as_a_local_one(Some(Debian::Thirteen));
+}
+
+#[test]
+fn the_directorys_ids_home_and_shell_are_used_where_they_clash_with_nothing() {
+    let Standard { gw, db1, db1_agent, fleet, .. } = &standard();
+    let people = [
+        ("ann", 5001, 5000, "/srv/people/ann", "/bin/sh"),
+        ("bob", 5002, 5000, "/export/bob", "/sbin/nologin"),
+        ("cy", 2000, 27, "/etc/sudoers.d/cy", "/tmp/shell"),
+        ("dee", 0, 2000, "/home/asmith", "/bin/bash"),
+    ];
+    let entry = |(name, uid, gid, home, shell)| {
+        format!(
+            "dn: uid={name},{BASE}\nobjectClass: inetOrgPerson\nobjectClass: posixAccount\nuid: {name}\ncn: {name}\nsn: x\n\
+             uidNumber: {uid}\ngidNumber: {gid}\nhomeDirectory: {home}\nloginShell: {shell}\n\n"
+        )
+    };
+    let members = ["uid=ann", "uid=bob", "uid=cy", "uid=dee"];
+    let ldap = Slapd::start(fleet, &(people.map(entry).concat() + &group("dba", &members)));
+    db1.sh("install -d -o 5001 /srv/people/ann").ok();
+    ldap.serve(gw, "reader", "");
+    gw.admin("sync; avouch group link dba db1 --create");
+    let entries = || {
+        db1_agent.wait_until_in_step();
+        db1.sh("getent passwd ann bob cy dee | cut -d : -f 1,3,4,6,7").ok()
+    };
+    assert_eq!(
+        entries(),
+        "ann:5001:5000:/srv/people/ann:/bin/sh\nbob:5002:5000:/export/bob:/usr/sbin/nologin\n\
+         cy:70000:70000:/home/cy:/bin/bash\ndee:70001:70001:/home/dee:/bin/bash"
+    );
+    ldap.edit("uid=ann", "modify\nreplace: loginShell\nloginShell: /bin/false\n-\nreplace: uidNumber\nuidNumber: 6000");
+    gw.admin("sync");
+    assert!(entries().starts_with("ann:5001:5000:/srv/people/ann:/usr/sbin/nologin"));
+}
+
+#[test]
+fn uids_come_from_the_range_that_is_set_and_never_run_out() {
+    let Standard { gw, db1, db1_agent, .. } =
+        &standard_with("uids = { first = 1999, last = 2001 }");
+    wait_until("db1 has listed its accounts", || gw.admin("host accounts db1").contains("asmith"));
+    gw.admin("group add dba; avouch group link dba db1 --create");
+    for person in ["ann", "bob", "cy"] {
+        gw.admin(&format!("user add {person}; avouch group join dba {person}"));
+    }
+    db1_agent.wait_until_in_step();
+    assert!(db1.sh("id -u ann bob cy").ok().starts_with("1999\n2001\n21"));
 }

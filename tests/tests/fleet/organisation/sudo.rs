@@ -1,6 +1,6 @@
 //! sudo by a rule, beside the site's own sudoers.
 
-use avouch_tests::{Standard, standard, wait_until};
+use avouch_tests::{Debian, Fleet, Standard, standard, wait_until};
 
 fn with_sudo() -> Standard {
     let fleet = standard();
@@ -67,7 +67,7 @@ fn the_sites_sudoers_hold_with_no_gateway_no_agent_or_no_module() {
     };
     db1_agent.daemon.kill();
     assert_as_before();
-    db1.sh("mv /usr/lib/*/security/{pam_avouch,avouch_sudo}.so .").ok();
+    db1.sh("mv /usr/lib/*/{security/pam_avouch.so,libnss_avouch.so.2} .").ok();
     assert_as_before();
 
     db1.sh("avouch agent uninstall; test ! -e /etc/sudoers.d/zz-avouch").ok();
@@ -132,7 +132,7 @@ fn sudo_works_as_any_account_or_group() {
 fn sudo_is_asked_for_at_enrolment_and_taken_back_by_no_sudo() {
     let Standard { gw, fleet, .. } = &standard();
     let db2 = fleet.host("db2");
-    let wired = "ls /etc/sudoers.d/zz-avouch /usr/lib/*/security/avouch_sudo.so";
+    let wired = "ls /etc/sudoers.d/zz-avouch";
     db2.sh(&format!(
         "avouch agent enroll {} --install --sudo; {wired}",
         gw.admin("host invite db2")
@@ -141,4 +141,114 @@ fn sudo_is_asked_for_at_enrolment_and_taken_back_by_no_sudo() {
     db2.sh(&format!("avouch agent install; {wired}")).ok();
     db2.sh("avouch agent install --no-sudo; avouch agent install").ok();
     assert_eq!(db2.sh(wired).stdout, "");
+}
+
+#[test]
+fn no_password_is_asked_whatever_else_of_the_sites_matches() {
+    let Standard { ws1, db1, .. } = &with_sudo();
+    db1.sh("usermod -aG sudo asmith; echo '%sudo ALL=(ALL:ALL) ALL' >>/etc/sudoers
+        echo 'sudoers: files sss' >>/etc/nsswitch.conf; avouch doctor")
+        .ok();
+    assert_eq!(ws1.sh_as("alice", "ssh db1 'sudo -nv && sudo -n id -un' 2>/dev/null").ok(), "root");
+    db1.sh_as("asmith", "sudo -n id").fails_with("password is required");
+}
+
+#[test]
+fn doctor_explain_and_the_review_say_why_a_host_gives_no_sudo() {
+    let Standard { gw, db1, .. } = &standard();
+    gw.admin("rule add --from ws1 --to db1 --sudo");
+    let all_say = |why: &str| {
+        let explained = || gw.admin("explain alice@ws1 db1");
+        wait_until(why, || {
+            explained().contains(why) && gw.admin("access list --json").contains(why)
+        });
+        assert!(db1.sh("avouch doctor").stdout.contains(why));
+    };
+    all_say("has not run `avouch agent install --sudo`");
+    db1.sh("avouch agent install --sudo").ok();
+    wait_until("there is sudo", || gw.admin("explain alice@ws1 db1").contains("gives sudo there"));
+    db1.sh("echo 'sudoers: sss' >>/etc/nsswitch.conf").ok();
+    all_say("name `files` for `sudoers`");
+}
+
+#[test]
+fn sudo_rs_gets_our_grants_beside_sudo_or_in_its_place_and_is_never_harmed() {
+    let fleet = Fleet::new();
+    let hosts = [fleet.host("ws1"), fleet.host_of(Some(Debian::Thirteen), "db1")];
+    let Standard { gw, ws1, db1, .. } = &Standard::of(fleet.gateway("gw"), hosts, fleet);
+    gw.admin("rule add --from ws1 --to db1 --sudo");
+    db1.sh(
+        "useradd -g asmith neighbour; mv /usr/bin/{sudo,visudo}-rs .; avouch agent install --sudo",
+    )
+    .ok();
+
+    // It comes later, and has only the lines for sudo to read.
+    db1.sh("mv *-rs /usr/bin; sudo-rs true").ok();
+    assert!(db1.sh("avouch doctor").stdout.contains("sudo-rs has come"));
+    db1.sh("avouch agent install; avouch doctor").ok();
+    for sudo in ["sudo-rs", "sudo"] {
+        let said =
+            ws1.sh_as("alice", &format!("ssh db1 '{sudo} -n id -un; {sudo} -nu asmith id -Gn'"));
+        assert_eq!((&*said.stdout, &*said.stderr), ("root\nasmith\n", ""), "{sudo}");
+        assert_eq!(db1.sh(&format!("{sudo} true")).stderr, "");
+        for account in ["asmith", "neighbour"] {
+            db1.sh_as(account, &format!("{sudo} -n true")).fails();
+        }
+    }
+    assert_eq!(gw.events_with(&[("kind", "sudo"), ("person", "alice")]).len(), 4);
+
+    db1.sh("cd /usr/bin; mv sudo-rs sudo; mv visudo-rs ../sbin/visudo; ln -sf /usr/lib/cargo/bin/visudo ../sbin
+        avouch agent install; avouch doctor")
+        .ok();
+    assert_eq!(ws1.sh_as("alice", "ssh db1 sudo -nu nobody id -un").ok(), "nobody");
+    db1.sh("echo '%sudo ALL=(ALL:ALL) ALL' >>/etc/sudoers").ok();
+    assert!(db1.sh("avouch doctor").stdout.contains("comes after our line"));
+    db1.sh("avouch agent install --no-sudo; ! grep -r avouch /etc/nsswitch.conf /etc/sudoers.d; sudo true").ok();
+}
+
+#[test]
+fn sudo_works_in_a_tmux_while_a_login_with_sudo_is_attached_and_its_root_shell_ends_with_that_grant()
+ {
+    let Standard { gw, ws1, db1, .. } = &with_sudo();
+    ws1.sh_as("alice", "ssh db1 tmux new -d").ok();
+    let run_in_tmux = |command: &str| {
+        db1.sh_as(
+            "asmith",
+            &format!("rm -f said; tmux send-keys '{command} &>saying; mv saying said' Enter"),
+        )
+        .ok();
+        wait_until("it has run", || db1.exists("/home/asmith/said"));
+        db1.read("/home/asmith/said")
+    };
+    assert!(run_in_tmux("sudo -n id -un").contains("password is required"));
+
+    let attached =
+        ws1.spawn_as("alice", "attach", "sleep 600 | TERM=xterm ssh -tt db1 tmux attach");
+    wait_until("it is attached", || {
+        db1.sh_as("asmith", "tmux list-clients").ok().contains("/dev/pts")
+    });
+    assert_eq!(run_in_tmux("sudo -n id -un"), "root\n");
+    db1.sh_as("asmith", "sudo -n id").fails_with("password is required");
+
+    db1.sh_as("asmith", "tmux send-keys 'sudo -n sleep 603' Enter").ok();
+    let runs = || db1.sh("pgrep -xf 'sleep 603'").succeeded();
+    wait_until("root's command runs", runs);
+    attached.kill();
+    wait_until("both logins are listed as left behind", || {
+        gw.admin("user logins --json").matches("left-behind").count() == 2
+    });
+    gw.admin("rule remove 2");
+    wait_until("root's command has ended", || !runs());
+    db1.sh_as("asmith", "tmux has-session").ok();
+}
+
+#[test]
+fn the_sites_sudo_waits_for_a_frozen_agent_once() {
+    let Standard { db1, db1_agent, .. } = &with_sudo();
+    db1_agent.daemon.signal("STOP");
+    db1.sh_as("asmith", "sudo -n whoami").ok();
+    db1.sh("logger done").ok();
+    wait_until("the log is whole", || db1.syslog().contains("root: done"));
+    // PAM logs each wait of its own.
+    assert!(!db1.syslog().contains("the agent does not answer"));
 }

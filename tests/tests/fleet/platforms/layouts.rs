@@ -9,7 +9,8 @@ const FILES: &str = "find /etc/ssh /etc/pam.d /etc/authselect /usr/etc /usr/lib/
 
 /// The programs are put where the tar file's go, so that `install` has to find the folder for modules.
 const AS_FROM_TAR: &str = "mv /usr/bin/avouch{,-hook} /usr/local/bin
-    mv /usr/lib/*/security/pam_avouch.so /usr/local/bin/libpam_avouch.so";
+    mv /usr/lib/*/security/pam_avouch.so /usr/local/bin/libpam_avouch.so
+    mv /usr/lib/*/libnss_avouch.so.2 /usr/local/bin/libnss_avouch.so";
 
 struct Site {
     gw: Gateway,

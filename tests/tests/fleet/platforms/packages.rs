@@ -8,13 +8,11 @@ use std::{
     sync::LazyLock,
 };
 
-use avouch_tests::{Fleet, Host, bin_dir, portable_bin_dir, wait_until};
+use avouch_tests::{
+    Debian, Fleet, Host, Standard, bin_dir, portable_bin_dir, standard, wait_until,
+};
 
-const WIRING: &str = "find /etc/ssh /etc/pam.d /usr/share/pam-configs /usr/lib/*/security -type f | sort | xargs md5sum";
-
-/// Stands in for systemd: it starts a unit's command as the unit's user, and waits to be told that
-/// the daemon is ready.
-const SYSTEMCTL: &str = include_str!("../programs/systemctl.py");
+const WIRING: &str = "find /etc/ssh /etc/pam.d /usr/share/pam-configs /usr/lib/*/security /etc/nsswitch.conf /etc/sudoers.d /var/lib/dpkg/diversions -type f | sort | xargs md5sum";
 
 #[track_caller]
 fn run(command: &mut Command) {
@@ -40,11 +38,16 @@ pub(super) fn packages() -> &'static Path {
     &FOLDER
 }
 
-pub(super) fn clean_host(fleet: &Fleet, name: &str, packages: &Path) -> Host {
-    let host = fleet.host(name);
-    host.sh("rm /usr/bin/avouch{,-hook} /usr/lib/*/security/pam_avouch.so; mkdir -p /run/systemd/system")
+/// It has booted systemd, and has the packages in root's home.
+pub(super) fn clean_host(
+    fleet: &Fleet,
+    debian: Option<Debian>,
+    name: &str,
+    packages: &Path,
+) -> Host {
+    let host = fleet.systemd_host_of(debian, name);
+    host.sh("rm /usr/bin/avouch{,-hook} /usr/lib/*/{security/pam_avouch.so,libnss_avouch.so.2}")
         .ok();
-    host.write("/usr/bin/systemctl", SYSTEMCTL);
     copy_packages(&host, packages);
     host
 }
@@ -67,7 +70,8 @@ fn the_set_up_guide_works_with_the_packages_and_a_purge_leaves_ssh_and_pam_as_th
         .current_dir(packages()));
 
     let fleet = Fleet::new();
-    let [gw, ws1, db1] = ["gw", "ws1", "db1"].map(|name| clean_host(&fleet, name, packages()));
+    let [gw, ws1, db1] =
+        ["gw", "ws1", "db1"].map(|name| clean_host(&fleet, None, name, packages()));
     ws1.add_account("alice", 1000);
     db1.add_account("asmith", 2000);
     db1.start_sshd();
@@ -122,69 +126,165 @@ const LOGINS: &str = "until test -e stop; do
     echo $began $(date +%s%N) $went
 done";
 
-#[test]
-fn the_first_releases_packages_are_upgraded_under_logins_one_machine_at_a_time() {
-    for order in [[0, 1, 2], [2, 1, 0]] {
-        let (fleet, old) = (Fleet::new(), bin_dir().join("../releases/1/packages"));
-        let hosts = ["gw", "ws1", "db1"].map(|name| clean_host(&fleet, name, &old));
-        let [gw, ws1, db1] = &hosts;
-        hosts.iter().for_each(|host| drop(host.sh("dpkg -i *.deb").ok()));
-        gw.sh("avouch gateway init --name gw; systemctl enable --now avouch-gateway
-            avouch user add alice; avouch rule add --from '*' --to '*'")
-            .ok();
-        let ends = [(ws1, "alice", "db1"), (db1, "asmith", "ws1")];
-        for (host, account, _) in ends {
-            host.add_account(account, 1000);
-            host.start_sshd();
-            let script = format!(
-                "avouch user link alice {account}@{0} >&2; avouch host invite {0}",
-                host.name()
-            );
-            host.sh(&format!("avouch agent enroll --install {}", gw.sh(&script).ok())).ok();
-        }
-        let is_in_step = || [ws1, db1].iter().all(|it| it.sh("avouch agent status").succeeded());
-        wait_until("the fleet is ready", || is_in_step() && is_in_step());
-        let logins = ends.map(|(host, account, to)| {
-            host.spawn_as(account, "logins", &LOGINS.replace("TARGET", to))
-        });
-        let wait_for_logins = || {
-            for each in &logins {
-                let count = || each.log().lines().filter(|it| it.ends_with(" in")).count();
-                let before = count();
-                wait_until("more logins get in", || count() >= before + 3);
-            }
-        };
-        wait_for_logins();
-        let open = ws1.spawn_as("alice", "open", "exec ssh db1 'echo in; sleep 600'");
-        open.wait_for_log("in");
-
-        let mut restarts = Vec::new();
-        for host in order.map(|it| &hosts[it]) {
-            copy_packages(host, packages());
-            let upgrade = host.sh("dpkg -i *.deb");
-            assert!(!upgrade.ok().contains("Warning") && upgrade.stderr.is_empty(), "{upgrade}");
-            wait_until("the agents are back", is_in_step);
-            let times = host.sh("cat /run/restarted; date +%s%N").ok();
-            let times: Vec<u128> = times.lines().map(|it| it.parse().unwrap()).collect();
-            restarts.push(times[0]..times[1]);
-            wait_for_logins();
-        }
-
-        for ((host, account, _), each) in ends.into_iter().zip(&logins) {
-            host.sh_as(account, "touch stop").ok();
-            each.wait();
-            for lost in each.log().lines().filter(|it| !it.ends_with(" in")) {
-                let times: Vec<u128> =
-                    lost.split(' ').take(2).map(|it| it.parse().unwrap()).collect();
-                let is_excused = restarts.iter().any(|it| it.start < times[1] && times[0] < it.end);
-                assert!(is_excused, "{lost}, with restarts at {restarts:?}");
-            }
-            host.sh("avouch doctor; ! test -e /etc/ssh/ssh_config.d/00-avouch.conf").ok();
-        }
-        assert!(open.is_running());
-        let kinds = gw.sh("avouch audit verify >&2; avouch audit export").json_lines();
-        let count = |kind: &str| kinds.iter().filter(|it| it["kind"] == kind).count();
-        let advice = kinds.iter().filter(|event| event["reason"] == "upgrade").count();
-        assert_eq!((count("enroll"), count("alert"), advice), (2, 1, 1));
+/// A fleet that the last release's packages have set up: alice is asmith on db1 and has sudo there, and
+/// bob has an account that db1 has made.
+fn released_fleet(fleet: &Fleet, target: Option<Debian>) -> ([Host; 3], String) {
+    let released = bin_dir().join("../releases/2/packages");
+    let hosts = [("gw", None), ("ws1", None), ("db1", target)]
+        .map(|(name, debian)| clean_host(fleet, debian, name, &released));
+    let [gw, ws1, db1] = &hosts;
+    // That release cannot be installed beside sudo-rs.
+    db1.sh("dpkg --purge sudo-rs").ok();
+    let before = db1.sh(WIRING).ok();
+    for host in &hosts {
+        host.sh("dpkg -i *.deb").ok();
     }
+    gw.sh("avouch gateway init --name gw; systemctl enable --now avouch-gateway
+        avouch user add alice; avouch rule add --from '*' --to '*' --sudo")
+        .ok();
+    for (host, account) in [(ws1, "alice"), (db1, "asmith")] {
+        host.add_account(account, 1000);
+        let name = host.name();
+        let token = gw
+            .sh(&format!("avouch user link alice {account}@{name} >&2; avouch host invite {name}"));
+        host.sh(&format!("avouch agent enroll --install {}", token.ok())).ok();
+    }
+    db1.sh("avouch agent install --sudo --passwords").ok();
+    gw.sh("avouch user add bob; avouch group add dba; avouch group join dba bob
+        avouch group link dba db1 --create")
+        .ok();
+    wait_until("bob is made", || db1.sh("id bob").succeeded());
+    (hosts, before)
+}
+
+fn upgrade_under_logins(hosts: &[Host; 3]) {
+    let [_, ws1, db1] = hosts;
+    let ends = [(ws1, "alice", "db1"), (db1, "asmith", "ws1")];
+    let logins = ends
+        .map(|(host, account, to)| host.spawn_as(account, "logins", &LOGINS.replace("TARGET", to)));
+    let wait_for_logins = || {
+        for each in &logins {
+            let count = || each.log().lines().filter(|line| line.ends_with(" in")).count();
+            let before = count();
+            wait_until("more logins get in", || count() >= before + 3);
+        }
+    };
+    wait_for_logins();
+    let open = ws1.spawn_as("alice", "open", "exec ssh db1 'echo in; sleep 600'");
+    open.wait_for_log("in");
+
+    let now = || ws1.sh("date +%s%N").ok().parse::<u128>().unwrap();
+    let mut upgrades = Vec::new();
+    for host in hosts {
+        copy_packages(host, packages());
+        let began = now();
+        let upgrade = host.sh("dpkg -i *.deb");
+        assert!(!upgrade.ok().contains("Warning") && upgrade.stderr.is_empty(), "{upgrade}");
+        ws1.wait_for_agent();
+        db1.wait_for_agent();
+        upgrades.push(began..now());
+        wait_for_logins();
+    }
+    for ((host, account, _), each) in ends.into_iter().zip(&logins) {
+        host.sh_as(account, "touch stop").ok();
+        each.wait();
+        for lost in each.log().lines().filter(|line| !line.ends_with(" in")) {
+            let times: Vec<u128> =
+                lost.split(' ').take(2).map(|time| time.parse().unwrap()).collect();
+            let is_excused =
+                upgrades.iter().any(|span| span.start < times[1] && times[0] < span.end);
+            assert!(is_excused, "{lost}, with upgrades at {upgrades:?}");
+        }
+    }
+    assert!(open.is_running());
+}
+
+fn goes_through_an_upgrade_reboots_a_lock_and_a_purge(target: Option<Debian>) {
+    let fleet = Fleet::new();
+    let (hosts, before) = &released_fleet(&fleet, target);
+    let [gw, ws1, db1] = hosts;
+    let bob = db1.sh("getent passwd bob").ok();
+    upgrade_under_logins(hosts);
+    db1.sh("avouch doctor; ! grep -r 'avouch: added\\|passed\\|failed' /etc/pam.d; ! grep -r avouch /var/lib/pam")
+        .ok();
+    db1.sh("echo asmith:right | chpasswd
+        DEBIAN_FRONTEND=noninteractive pam-auth-update --package --enable mkhomedir
+        grep -q mkhomedir /etc/pam.d/common-session; avouch agent install; avouch doctor
+        DEBIAN_FRONTEND=noninteractive pam-auth-update --package --remove mkhomedir")
+        .ok();
+
+    hosts.iter().for_each(Host::reboot);
+    assert_eq!(db1.sh("getent passwd bob").ok(), bob);
+    let as_root = || ws1.sh_as("alice", "ssh -o BatchMode=yes db1 sudo -n id -un");
+    wait_until("a ticket has sudo", || as_root().stdout == "root\n");
+
+    gw.sh("avouch user lock alice --wait; avouch audit verify").ok();
+    db1.reboot();
+    db1.sh("echo right | pamtester login asmith authenticate acct_mgmt").fails_with("locked out");
+
+    db1.sh("dpkg --purge avouch libpam-avouch; ! id bob; ! pgrep avouch").ok();
+    assert_eq!(db1.sh(WIRING).ok(), *before);
+    db1.sh("echo right | pamtester login asmith authenticate acct_mgmt").ok();
+}
+
+#[test]
+fn debian_12_goes_through_an_upgrade_reboots_a_lock_and_a_purge() {
+    goes_through_an_upgrade_reboots_a_lock_and_a_purge(None);
+}
+
+#[test]
+fn debian_13_goes_through_an_upgrade_reboots_a_lock_and_a_purge() {
+    goes_through_an_upgrade_reboots_a_lock_and_a_purge(Some(Debian::Thirteen));
+}
+
+#[test]
+fn an_upgrade_that_changes_ssh_config_asks_nothing_and_its_change_is_in_force() {
+    let Standard { ws1, .. } = &standard();
+    // Debian's own package, with only its settings in it.
+    ws1.sh("mkdir -p new/{DEBIAN,etc/ssh} && cd new; cp /usr/bin/ssh ~
+        dpkg-query -W -f 'Package: ${Package}\\nVersion: ${Version}+1\\nArchitecture: ${Architecture}\\n' openssh-client >DEBIAN/control
+        printf 'Maintainer: x\\nDescription: x\\n' >>DEBIAN/control; echo /etc/ssh/ssh_config >DEBIAN/conffiles
+        sed '/BEGIN Avouch/,/END Avouch/d' /etc/ssh/ssh_config | cat - <(echo '    ServerAliveInterval 77') >etc/ssh/ssh_config
+        install -D ~/ssh usr/bin/ssh; dpkg-deb -b . ../new.deb; dpkg -i --force-depends ../new.deb </dev/null")
+        .ok();
+    wait_until("it is in force", || {
+        ws1.sh("ssh -G elsewhere").ok().contains("serveraliveinterval 77")
+    });
+    ws1.sh_as("alice", "ssh db1 true; unshare -Ur ssh -G elsewhere").ok();
+    ws1.sh("avouch agent uninstall; dpkg --verify openssh-client | (! grep ssh_config)").ok();
+}
+
+#[test]
+fn what_check_passes_starts_a_frozen_daemon_is_restarted_and_the_journal_has_priorities() {
+    let fleet = Fleet::new();
+    let gw = clean_host(&fleet, None, "gw", packages());
+    gw.make_site_certificate(&["gw"]);
+    gw.sh("dpkg -i *.deb; avouch gateway init --name gw
+        install -D -m 0644 -t /home/admin /etc/site/server.pem; install -o avouch -m 0600 /etc/site/server.key /tmp")
+        .ok();
+    let console = "[console]\nlisten = '0.0.0.0:443'\nurl = 'https://gw'\n\
+        certificate = '/home/admin/server.pem'\nkey = '/tmp/server.key'\n";
+    gw.write("/etc/avouch/gateway.toml", console.replace(":443", ":22"));
+    gw.sh("avouch gateway check").fails_with("another program listens on port 22");
+    gw.write("/etc/avouch/gateway.toml", console);
+    gw.write(
+        "/etc/systemd/system/avouch-gateway.service.d/soon.conf",
+        "[Service]\nWatchdogSec=3\n",
+    );
+    gw.sh("avouch gateway check; systemctl daemon-reload; systemctl enable --now avouch-gateway
+        avouch gateway check; curl -sS --cacert /etc/site/ca.pem https://gw/")
+        .ok();
+
+    let pid = || gw.sh("systemctl show --value -p MainPID avouch-gateway").ok();
+    let first = pid();
+    gw.sh("sleep 5").ok();
+    assert_eq!(pid(), first);
+    gw.sh(&format!("kill -STOP {first}")).ok();
+    wait_until("another runs", || ![&*first, "0"].contains(&&*pid()));
+
+    gw.write("/etc/avouch/gateway.toml", "misspelt = 1\n");
+    gw.sh("systemctl restart avouch-gateway").fails();
+    let serious = || gw.sh("journalctl -p warning -u avouch-gateway").ok();
+    wait_until("the mistake is shown", || serious().contains("misspelt"));
+    assert!(!serious().contains("gateway started"));
 }

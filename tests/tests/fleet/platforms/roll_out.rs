@@ -8,7 +8,7 @@ use super::packages::{clean_host, packages};
 
 /// A host that has no Avouch yet, and finds it in an apt repository.
 fn new_machine(fleet: &Standard, name: &str) -> Host {
-    let host = clean_host(&fleet.fleet, name, packages());
+    let host = clean_host(&fleet.fleet, None, name, packages());
     host.add_account("asmith", 2000);
     host.sh("mkdir /srv/repository; mv *.deb /srv/repository; cd /srv/repository
         for file in *.deb; do

@@ -60,14 +60,3 @@ fn an_agent_that_has_seen_a_lock_halts_a_gateway_whose_whole_folder_was_put_back
     db1_agent.wait_until_in_step();
     db1.sh("pamtester sshd asmith acct_mgmt").fails();
 }
-
-#[test]
-fn a_gateway_that_has_seen_a_sealed_store_does_not_seal_one_of_format_1_again() {
-    let fleet = avouch_tests::Fleet::new();
-    let host = fleet.host("gw");
-    host.use_release(Some(1));
-    host.sh(&format!("avouch gateway init --name gw; avouch user add alice; mkdir old; cp -p {STATE}/store.sqlite* old")).ok();
-    host.use_release(None);
-    host.sh(&format!("avouch user lock alice; rm {STATE}/store.sqlite*; cp -p old/* {STATE}")).ok();
-    host.sh("avouch gateway run").fails_with("now claims to be of format 1");
-}
