@@ -23,7 +23,7 @@ use avouch_protocol::{AccountName, Dirs, SshName, local};
 use avouch_wiring::{Invocation, Runner};
 use nix::{
     sys::socket::{getsockopt, sockopt},
-    unistd::{Uid, User, setfsgid, setfsuid},
+    unistd::{Uid, User, geteuid, setfsgid, setfsuid},
 };
 
 use crate::{
@@ -152,10 +152,10 @@ fn search(
     let arguments = process.arguments().unwrap_or_default();
     let environment = environment_of(process, dirs, uid);
     let variable = |name: &str| variable_in(&environment, name);
-    let program = process.program();
-    let runner = user.map(|User { name, uid, gid, dir: home, .. }| {
-        setfsgid(gid);
-        setfsuid(uid);
+    if take_rights_of(process, uid).is_err() {
+        return (Client::default(), None);
+    }
+    let runner = user.map(|User { name, uid, dir: home, .. }| {
         let [root, cwd] = process.folders();
         Runner { name, uid: uid.as_raw(), home, root, cwd }
     });
@@ -169,9 +169,9 @@ fn search(
         None => variable("SSH_AUTH_SOCK"),
     });
     let own_agent = path.as_ref().and_then(|path| connect(process, path, uid).ok());
-    let cannot_bind = program.or_else(|_| process.program()).and_then(ssh_program::cannot_bind);
+    let can_bind = process.program().and_then(ssh_program::can_bind).unwrap_or(false);
     let settings = invocation.map(|it| Settings {
-        can_bind: cannot_bind.is_ok_and(|it| !it),
+        can_bind,
         host: it.host().parse().ok(),
         account: it.get("User").and_then(|line| line.value().parse().ok()),
         names_key: it.named_key().is_some(),
@@ -180,6 +180,20 @@ fn search(
     });
     let path = path.filter(|_| own_agent.is_some());
     (Client { own_agent, settings }, path)
+}
+
+/// For this thread's use of files, and no other's.
+fn take_rights_of(process: &Process, uid: u32) -> io::Result<()> {
+    // An agent that is being tried out serves only its own account.
+    if !geteuid().is_root() {
+        return Ok(());
+    }
+    let (gid, groups) = process.groups()?;
+    let groups: Vec<_> = groups.into_iter().map(rustix::process::Gid::from_raw).collect();
+    rustix::thread::set_thread_groups(&groups)?;
+    setfsgid(gid.into());
+    setfsuid(uid.into());
+    Ok(())
 }
 
 /// Its environment. If it is the proxy of an ssh that passed our socket on, the agent is that ssh's own.

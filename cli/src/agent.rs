@@ -1,6 +1,6 @@
 //! `avouch agent`.
 
-use std::process::ExitCode;
+use std::{env, os::unix::process::CommandExt, process::ExitCode};
 
 use anyhow::{Context as _, Result, ensure};
 use avouch_gateway::admin::Outcome;
@@ -9,13 +9,12 @@ use avouch_protocol::{
     Dirs, HostName,
     local::{Reply, Request},
 };
-use avouch_telemetry::Telemetry;
+use avouch_telemetry::daemon;
 use avouch_wiring::Extras;
 use serde_json::json;
 use tokio::runtime::Builder;
-use tracing::level_filters::LevelFilter;
 
-use crate::{context::Context, daemon, hooks, person, terminal::read_input};
+use crate::{context::Context, person, systemd, terminal::read_input};
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
@@ -56,8 +55,6 @@ pub(crate) enum Command {
     Status,
     /// Print this host's line for the guard in another host's agent.toml
     GuardLine,
-    #[command(flatten)]
-    Hook(hooks::Hook),
 }
 
 pub(crate) fn run(context: &mut Context, command: Command) -> Result<ExitCode> {
@@ -93,21 +90,24 @@ pub(crate) fn run(context: &mut Context, command: Command) -> Result<ExitCode> {
             }
         }
         Command::Uninstall => report(announced(dirs, avouch_wiring::uninstall(dirs)?)),
-        Command::Run => {
-            let _telemetry = Telemetry::start("avouch-agent", LevelFilter::INFO);
-            let run =
-                async { avouch_agent::run(dirs.clone(), daemon::ready_until_stopped()?).await };
-            daemon::block_on(runtime()?, run)?;
-            Outcome::default()
-        }
+        Command::Run => return Err(become_daemon(dirs)),
         Command::GuardLine => {
             let line = avouch_agent::guard_line(dirs)?;
             Outcome::lines([line.clone()], json!({ "line": line }))
         }
         Command::Status => status(context)?,
-        Command::Hook(hook) => return hook.run(dirs),
     };
     context.output.show(&outcome)
+}
+
+/// Returns only if it cannot.
+fn become_daemon(dirs: &Dirs) -> anyhow::Error {
+    let program = env::current_exe().unwrap_or_default().with_file_name("avouch-agent");
+    let mut command = std::process::Command::new(&program);
+    if let Some(base) = dirs.base() {
+        command.arg("--dir").arg(base);
+    }
+    anyhow::Error::from(command.exec()).context(format!("cannot run {}", program.display()))
 }
 
 fn extras(dirs: &Dirs, passwords: bool, sudo: Option<bool>) -> Result<Extras> {
@@ -116,7 +116,7 @@ fn extras(dirs: &Dirs, passwords: bool, sudo: Option<bool>) -> Result<Extras> {
 
 /// Gives what to do next.
 fn start(dirs: &Dirs) -> Result<&'static str> {
-    if daemon::has_unit(dirs, "avouch-agent") {
+    if systemd::has_unit(dirs, "avouch-agent") {
         let started = std::process::Command::new("systemctl")
             .args(["enable", "--now", "avouch-agent"])
             .status()?;

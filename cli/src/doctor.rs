@@ -7,9 +7,10 @@ use avouch_agent::{Destination, Finding};
 use avouch_gateway::admin::{
     AlertCommand, Command, GatewayCommand, Layout, Outcome, SourceCommand,
 };
+use avouch_telemetry::daemon;
 use serde_json::{Value, json};
 
-use crate::{context::Context, daemon, laptop, output::text::plain, terminal};
+use crate::{context::Context, laptop, output::text::plain, terminal};
 
 #[derive(clap::Args)]
 pub(crate) struct Options {

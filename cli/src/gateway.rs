@@ -7,10 +7,10 @@ use avouch_gateway::{
     admin::{self, GatewayCommand, Outcome},
     setup::{self, Reach},
 };
-use avouch_telemetry::Telemetry;
+use avouch_telemetry::{Telemetry, daemon};
 use tracing::level_filters::LevelFilter;
 
-use crate::{backup, context::Context, daemon};
+use crate::{backup, context::Context, systemd};
 
 /// Other users of the machine can read a command line, but not its environment.
 const DATABASE: &str = "AVOUCH_DATABASE";
@@ -87,7 +87,7 @@ pub(crate) enum Command {
 
 pub(crate) fn run(context: &mut Context, command: Command) -> Result<ExitCode> {
     let dirs = &context.dirs;
-    let next = match daemon::has_unit(dirs, "avouch-gateway") {
+    let next = match systemd::has_unit(dirs, "avouch-gateway") {
         true => "Next, run `systemctl enable --now avouch-gateway`.",
         false => "Next, run `avouch gateway run`.",
     };

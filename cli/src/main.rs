@@ -5,20 +5,19 @@ mod arguments;
 mod audit;
 mod backup;
 mod context;
-mod daemon;
 mod demo;
 mod directory;
 mod doctor;
 mod emergency;
 mod gateway;
 mod help;
-mod hooks;
 mod laptop;
 mod lock;
 mod output;
 mod password;
 mod person;
 mod pki;
+mod systemd;
 mod terminal;
 mod text_file;
 
@@ -32,7 +31,6 @@ use clap::{FromArgMatches, Parser};
 use crate::{
     arguments::{Arguments, Command},
     context::Context,
-    hooks::Hook,
     output::Output,
 };
 
@@ -57,13 +55,7 @@ fn main() -> ExitCode {
 /// The examples take long to sort into the help, so only a line that needs help waits for them.
 fn parse() -> Arguments {
     let words: Vec<_> = env::args_os().collect();
-    let hook = Hook::recognise(&words).filter(|_| env::var_os("AVOUCH_DIR").is_none());
-    let hook = hook.map(|it| Arguments {
-        dir: None,
-        json: false,
-        command: Command::Agent(agent::Command::Hook(it)),
-    });
-    hook.or_else(|| Arguments::try_parse_from(&words).ok()).unwrap_or_else(|| {
+    Arguments::try_parse_from(&words).unwrap_or_else(|_| {
         let matches = help::command().get_matches_from(&words);
         Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit())
     })
@@ -117,31 +109,5 @@ fn run(Arguments { dir, json, command }: Arguments) -> Result<ExitCode> {
         Command::Limit(command) => context.admin(Admin::Limit(command)),
         Command::Alert(command) => context.admin(Admin::Alert(command)),
         Command::Pki(command) => pki::run(context, command),
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use std::ffi::OsString;
-
-    use super::*;
-
-    #[test]
-    fn a_hook_is_read_as_the_parser_reads_it_or_is_left_to_the_parser() {
-        let words = |line: &str| line.split(' ').map(OsString::from).collect::<Vec<_>>();
-        let parsed = |line| match Arguments::parse_from(words(line)).command {
-            Command::Agent(agent::Command::Hook(hook)) => hook,
-            _ => panic!("not a hook"),
-        };
-        for line in [
-            "a agent prepare",
-            "a agent keys t k 7 --json",
-            "a agent principal t k K 7 --dir nobody -- /bin/x --json",
-        ] {
-            assert_eq!(Hook::recognise(&words(line)), Some(parsed(line)));
-        }
-        for line in ["a agent prepare --dir x", "a agent principal --dir x t", "a agent run", "a"] {
-            assert!(Hook::recognise(&words(line)).is_none(), "{line}");
-        }
     }
 }

@@ -5,7 +5,7 @@ ARG DEBIAN_IMAGE=debian:bookworm-slim
 FROM ${RUST_IMAGE} AS build
 COPY . /source
 RUN test -d /built || { cd /source && cargo build --profile dist --locked && mkdir /built && \
-    cp target/dist/avouch target/dist/avouch-hook target/dist/lib*_avouch.so /built; }
+    cp target/dist/avouch target/dist/avouch-agent target/dist/avouch-hook target/dist/lib*_avouch.so /built; }
 
 FROM ${DEBIAN_IMAGE} AS base
 COPY tests/install-packages /usr/local/bin/

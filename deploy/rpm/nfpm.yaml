@@ -14,6 +14,7 @@ scripts:
 # /var/lib/avouch is the scriptlets' to make, so that no erasure can take a gateway's folder.
 contents:
   - { src: avouch, dst: /usr/bin/avouch, file_info: { mode: 0755 } }
+  - { src: avouch-agent, dst: /usr/bin/avouch-agent, file_info: { mode: 0755 } }
   - { src: avouch-hook, dst: /usr/bin/avouch-hook, file_info: { mode: 0755 } }
   - { src: libpam_avouch.so, dst: /usr/lib64/security/pam_avouch.so, file_info: { mode: 0755 } }
   - { src: libnss_avouch.so, dst: /usr/lib64/libnss_avouch.so.2, file_info: { mode: 0755 } }

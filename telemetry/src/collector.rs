@@ -21,14 +21,8 @@ const USUAL_TIMEOUT_MILLIS: u64 = 10_000;
 #[derive(Debug)]
 pub(crate) struct Collector {
     url: Uri,
-    way: Way,
+    client: Agent,
     is_failing: AtomicBool,
-}
-
-#[derive(Debug)]
-enum Way {
-    Http(Agent),
-    Grpc(Grpc),
 }
 
 impl Collector {
@@ -36,50 +30,39 @@ impl Collector {
     pub(crate) fn exporter<T, E: Error + Send + Sync + 'static>(
         signal: &str,
         mistakes: &mut Vec<String>,
-        build: impl FnOnce(Self) -> Result<T, E>,
+        by_http: impl FnOnce(Self) -> Result<T, E>,
+        by_grpc: impl FnOnce(Grpc) -> Result<T, E>,
     ) -> Option<T> {
-        is_wanted(signal, mistakes).then_some(())?;
-        let built = Self::new(signal).and_then(|collector| Ok(build(collector)?));
+        if !is_wanted(signal, mistakes) {
+            return None;
+        }
+        let built = tls_files(signal).and_then(|files| {
+            match option(signal, "PROTOCOL").map(|name| name.to_lowercase()).as_deref() {
+                None | Some("http/protobuf") => Ok(by_http(Self::new(signal, &files)?)?),
+                Some("grpc") => Grpc::build(&files, |grpc| Ok(by_grpc(grpc)?)),
+                Some(_) => bail!("the OTLP protocols are grpc and http/protobuf"),
+            }
+        });
         let what = signal.to_lowercase();
         built.inspect_err(|why| mistakes.push(format!("{what} are not exported: {why:#}"))).ok()
     }
 
-    /// The exporter makes protobuf for HTTP, whichever way it then travels.
     pub(crate) fn behind<B: WithExportConfig + WithHttpConfig>(self, builder: B) -> B {
         let builder =
             builder.with_protocol(Protocol::HttpBinary).with_endpoint(self.url.to_string());
         builder.with_http_client(self)
     }
 
-    fn new(signal: &str) -> Result<Self> {
-        let is_grpc = match option(signal, "PROTOCOL").map(|it| it.to_lowercase()).as_deref() {
-            None | Some("http/protobuf") => false,
-            Some("grpc") => true,
-            Some(_) => bail!("the OTLP protocols are grpc and http/protobuf"),
-        };
-        let file = |name| option(signal, name).map(Into::into);
-        let files = TlsFiles {
-            authority: file("CERTIFICATE"),
-            certificate: file("CLIENT_CERTIFICATE"),
-            key: file("CLIENT_KEY"),
-        };
-        files.client_config(NameCheck::Required)?;
+    fn new(signal: &str, files: &TlsFiles) -> Result<Self> {
         let millis = option(signal, "TIMEOUT").and_then(|it| it.parse().ok()).filter(|it| *it > 0);
         let patience = Duration::from_millis(millis.unwrap_or(USUAL_TIMEOUT_MILLIS));
-        let url: Uri = endpoint(signal, is_grpc).parse().ok().context("its endpoint is no URL")?;
-        let way = match is_grpc {
-            true => Way::Grpc(Grpc::new(&url, signal, files, patience)?),
-            false => Way::Http(http_client(&url, &files, patience)?),
-        };
-        Ok(Self { url, way, is_failing: false.into() })
+        let url: Uri = endpoint(signal).parse().ok().context("its endpoint is no URL")?;
+        let client = http_client(&url, files, patience)?;
+        Ok(Self { url, client, is_failing: false.into() })
     }
 
     fn post(&self, request: Request<Bytes>) -> Result<Response<Bytes>> {
-        let client = match &self.way {
-            Way::Grpc(grpc) => return grpc.export(request).map(|()| Response::default()),
-            Way::Http(client) => client,
-        };
-        let response = client.run(request.map(Vec::from)).map_err(|error| match error {
+        let response = self.client.run(request.map(Vec::from)).map_err(|error| match error {
             ureq::Error::BadUri(_) => anyhow!("its URL cannot be used"),
             other => other.into(),
         });
@@ -121,12 +104,18 @@ fn is_wanted(signal: &str, mistakes: &mut Vec<String>) -> bool {
     list.contains(&"otlp")
 }
 
-fn endpoint(signal: &str, is_grpc: bool) -> String {
-    if is_grpc {
-        let server = option(signal, "ENDPOINT").unwrap_or("http://localhost:4317".into());
-        let scheme = if is_true(option(signal, "INSECURE")) { "http" } else { "https" };
-        return if server.contains("://") { server } else { format!("{scheme}://{server}") };
-    }
+fn tls_files(signal: &str) -> Result<TlsFiles> {
+    let file = |name| option(signal, name).map(Into::into);
+    let files = TlsFiles {
+        authority: file("CERTIFICATE"),
+        certificate: file("CLIENT_CERTIFICATE"),
+        key: file("CLIENT_KEY"),
+    };
+    files.client_config(NameCheck::Required)?;
+    Ok(files)
+}
+
+fn endpoint(signal: &str) -> String {
     variable(&format!("OTEL_EXPORTER_OTLP_{signal}_ENDPOINT")).unwrap_or_else(|| {
         let base = option(signal, "ENDPOINT").unwrap_or("http://localhost:4318".into());
         format!("{}/v1/{}", base.trim_end_matches('/'), signal.to_lowercase())

@@ -1,6 +1,7 @@
 //! Logs, traces and metrics of the daemons: to standard error, to Prometheus, and over OTLP.
 
 mod collector;
+pub mod daemon;
 mod grpc;
 mod journal;
 mod step;
@@ -42,9 +43,12 @@ impl Telemetry {
     /// Call it once. The log's level is that in `AVOUCH_LOG`, or else `usual`.
     pub fn start(service: &'static str, usual: LevelFilter) -> Self {
         let (resource, mut mistakes) = (resource(service), Vec::new());
-        let logs = Collector::exporter("LOGS", &mut mistakes, |collector| {
-            collector.behind(LogExporter::builder().with_http()).build()
-        });
+        let logs = Collector::exporter(
+            "LOGS",
+            &mut mistakes,
+            |http| http.behind(LogExporter::builder().with_http()).build(),
+            |grpc| grpc.behind(LogExporter::builder().with_tonic()).build(),
+        );
         let logs = logs.map(|exporter| {
             let builder = SdkLoggerProvider::builder().with_resource(resource.clone());
             builder.with_batch_exporter(exporter).build()
@@ -111,9 +115,12 @@ fn start_logging(usual: LevelFilter, exported: Option<&SdkLoggerProvider>) {
 }
 
 fn start_tracing(resource: &Resource, mistakes: &mut Vec<String>) -> Option<SdkTracerProvider> {
-    let exporter = Collector::exporter("TRACES", mistakes, |collector| {
-        collector.behind(SpanExporter::builder().with_http()).build()
-    })?;
+    let exporter = Collector::exporter(
+        "TRACES",
+        mistakes,
+        |http| http.behind(SpanExporter::builder().with_http()).build(),
+        |grpc| grpc.behind(SpanExporter::builder().with_tonic()).build(),
+    )?;
     let builder = SdkTracerProvider::builder().with_resource(resource.clone());
     let provider = builder.with_id_generator(LoginIds).with_batch_exporter(exporter).build();
     Step::export_to(&provider);
@@ -125,9 +132,12 @@ fn start_metering(resource: &Resource, mistakes: &mut Vec<String>) -> SdkMeterPr
     let mut builder = SdkMeterProvider::builder()
         .with_resource(resource.clone())
         .with_reader(PROMETHEUS.get_or_init(prometheus).clone());
-    if let Some(exporter) = Collector::exporter("METRICS", mistakes, |collector| {
-        collector.behind(MetricExporter::builder().with_http()).build()
-    }) {
+    if let Some(exporter) = Collector::exporter(
+        "METRICS",
+        mistakes,
+        |http| http.behind(MetricExporter::builder().with_http()).build(),
+        |grpc| grpc.behind(MetricExporter::builder().with_tonic()).build(),
+    ) {
         builder = builder.with_periodic_exporter(exporter);
     }
     let provider = builder.build();

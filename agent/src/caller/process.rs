@@ -120,6 +120,14 @@ impl Process {
         Ok([next()?, next()?, next()?])
     }
 
+    /// The real GID, and the further groups.
+    pub(crate) fn groups(&self) -> io::Result<(u32, Vec<u32>)> {
+        let [gids, groups] = self.status(["Gid:", "Groups:"])?;
+        let numbers =
+            |line: &str| Vec::from_iter(line.split_whitespace().filter_map(|id| id.parse().ok()));
+        Ok((*numbers(&gids).first().ok_or(io::ErrorKind::InvalidData)?, numbers(&groups)))
+    }
+
     /// Whether it can take root's UID at will, as a setuid program can, and root or `uid` runs it.
     pub(crate) fn is_root_for(&self, uid: u32) -> bool {
         self.all_uids().is_ok_and(|[real, _, saved]| saved == 0 && (real == 0 || real == uid))

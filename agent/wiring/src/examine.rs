@@ -5,7 +5,7 @@ use avouch_protocol::Dirs;
 
 use crate::{
     client::{self, Ssh},
-    hook_program, paths,
+    paths,
     plan::Plan,
     program,
     record::{Facts, Installation},
@@ -19,9 +19,9 @@ fn installed(dirs: &Dirs) -> Result<(Facts, Installation)> {
         Installation::load(dirs)?.with_context(|| format!("it is not wired; {INSTALL}"))?;
     ensure!(installation.is_current(), "its wiring is that of an earlier release; {INSTALL}");
     ensure!(
-        installation.program.exists(),
+        installation.hook().exists(),
         "{} is missing; {INSTALL}",
-        installation.program.display()
+        installation.hook().display()
     );
     Ok((Facts::load(dirs)?.context("the agent's files are missing; restart it")?, installation))
 }
@@ -50,7 +50,7 @@ pub fn ssh(dirs: &Dirs) -> Result<String> {
 pub fn sshd(dirs: &Dirs) -> Result<String> {
     let Some(sshd) = Sshd::find()? else { return Ok("this host has no sshd".into()) };
     let (facts, installation) = installed(dirs)?;
-    let wiring = sshd.decide(dirs, &hook_program::choose(&installation.program), &facts)?;
+    let wiring = sshd.decide(dirs, &installation.hook(), &facts)?;
     ensure!(server::is_wired(dirs), "sshd is not wired; {INSTALL}");
     program::check_root_owns(&paths::folder(dirs))?;
     let mut plan = Plan::default();

@@ -102,15 +102,14 @@ pub fn uninstall(dirs: &Dirs) -> Result<Vec<String>> {
 }
 
 fn propose(dirs: &Dirs, Extras { passwords, sudo, services }: Extras) -> Result<Proposal> {
-    let (facts, program) = (Facts::load(dirs)?.context(NOT_ENROLLED)?, program::own_path()?);
+    let facts = Facts::load(dirs)?.context(NOT_ENROLLED)?;
+    let hooks = hook_program::find()?;
     program::check_root_owns(&paths::folder(dirs))
         .context("sshd cannot trust the agent's files")?;
     program::check_all_can_reach(&paths::folder(dirs))
         .context("ssh cannot read the agent's files")?;
     let (ssh, sshd) = (Ssh::find(), Sshd::find()?);
     let mut notes = ssh.as_ref().map(|it| it.check(&facts)).transpose()?.unwrap_or_default();
-    notes.extend(hook_program::note(&program));
-    let hooks = hook_program::choose(&program);
     let wiring = sshd.as_ref().map(|it| it.decide(dirs, &hooks, &facts)).transpose()?;
 
     let earlier = Installation::load(dirs)?;
@@ -121,7 +120,7 @@ fn propose(dirs: &Dirs, Extras { passwords, sudo, services }: Extras) -> Result<
         .unwrap_or_default();
     let trial = Some(trial.map_or_else(avouch_pki::trial_ticket, Ok)?);
     let mut installation = Installation {
-        program,
+        program: hooks.clone(),
         pam: record,
         format: Some(FORMAT),
         trial,

@@ -2,7 +2,7 @@
 
 use std::{
     collections::BTreeSet,
-    env, fmt, fs,
+    fmt, fs,
     os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
     process::{Command, Stdio},
@@ -35,19 +35,6 @@ pub(crate) fn run(command: &mut Command) -> Result<String> {
     let said = String::from_utf8_lossy(&output.stderr);
     ensure!(output.status.success(), "{name} failed ({}): {}", output.status, said.trim());
     Ok(String::from_utf8_lossy(&output.stdout).into_owned())
-}
-
-/// This program, if sshd will agree to run it and every account can.
-pub(crate) fn own_path() -> Result<PathBuf> {
-    let path = env::current_exe()?;
-    check_root_owns(&path).and_then(|()| check_all_can_reach(&path)).with_context(|| {
-        format!(
-            "ssh and sshd cannot run {}; copy it to /usr/local/bin, with avouch-hook and \
-             libpam_avouch.so if they are beside it, and install from there",
-            path.display()
-        )
-    })?;
-    Ok(path)
 }
 
 /// sshd's own rule for the commands that it runs: no one but root can have put them there.

@@ -48,7 +48,7 @@ pub struct Facts {
 /// What `install` found and did.
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Installation {
-    /// The `avouch` that ssh and sshd run, unless an `avouch-hook` beside it stands in.
+    /// `avouch-hook`. Earlier releases stored the `avouch` beside it.
     pub(crate) program: PathBuf,
     pub(crate) pam: pam::Record,
     /// Absent in format 1.
@@ -104,6 +104,10 @@ impl Facts {
 impl Installation {
     pub(crate) fn load(dirs: &Dirs) -> io::Result<Option<Self>> {
         load(&paths::installation(dirs))
+    }
+
+    pub(crate) fn hook(&self) -> PathBuf {
+        self.program.with_file_name("avouch-hook")
     }
 
     pub(crate) fn is_current(&self) -> bool {

@@ -13,7 +13,7 @@ use nix::unistd::User;
 
 use crate::{
     client::{self, Ssh, links},
-    hook_program, library, made_accounts, pam, paths,
+    library, made_accounts, pam, paths,
     plan::{Applied, Plan},
     record::{Facts, Installation, is_installed},
     server::{
@@ -74,7 +74,7 @@ impl Upkeep {
         if facts.vouching.is_some() {
             description.unmade = made_accounts::provide(dirs, &facts.made)?;
         }
-        let hooks = hook_program::choose(&installation.program);
+        let hooks = installation.hook();
         let mut faults = Vec::new();
         let sshd = Sshd::find().unwrap_or_else(|error| {
             faults.push(format!("{error:#}"));
@@ -116,7 +116,7 @@ impl Upkeep {
     fn tend_sshd(
         &mut self,
         (dirs, hooks): (&Dirs, &Path),
-        known @ (facts, installation): (&Facts, &Installation),
+        known @ (facts, _): (&Facts, &Installation),
         sshd: &Sshd,
         (plan, faults): (&mut Plan, &mut Vec<String>),
     ) -> Option<Wiring> {
@@ -134,9 +134,7 @@ impl Upkeep {
             }
         }
         let wiring = self.sshd.clone()?.1.and_then(|wiring| match server::is_wired(dirs) {
-            _ if !installation.program.exists() => {
-                Err(format!("{} is missing", installation.program.display()))
-            }
+            _ if !hooks.exists() => Err(format!("{} is missing", hooks.display())),
             true => {
                 pam::check_sshd_redeems().map(|()| wiring).map_err(|error| format!("{error:#}"))
             }

@@ -1,4 +1,4 @@
-//! The hidden commands of `avouch agent` that ssh and sshd run, with nothing else to load.
+//! The commands that ssh and sshd run, with nothing else to load.
 
 use std::{
     env,

@@ -16,13 +16,13 @@ use avouch_protocol::{
     Dirs,
     files::{self, Access},
 };
-use avouch_telemetry::Telemetry;
+use avouch_telemetry::{Telemetry, daemon};
 use nix::unistd::{Uid, User};
 use tokio::{runtime::Runtime, sync::watch, task::JoinHandle};
 use tracing::level_filters::LevelFilter;
 
 use self::traffic::{PEOPLE, SERVERS, Traffic};
-use crate::{context::Context, daemon};
+use crate::context::Context;
 
 const PATIENCE: Duration = Duration::from_secs(30);
 

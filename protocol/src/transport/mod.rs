@@ -84,7 +84,7 @@ impl Listener {
     pub async fn accept(&self) -> io::Result<Incoming> {
         tokio::select! {
             Some(attempt) = self.quic.accept() => {
-                Ok(Incoming { from: attempt.from, pending: Pending::Quic(attempt) })
+                Ok(Incoming { from: attempt.from(), pending: Pending::Quic(attempt) })
             }
             accepted = self.tcp.accept() => {
                 let (stream, from) = accepted?;

@@ -25,14 +25,15 @@ impl Host {
 
     #[track_caller]
     pub(crate) fn use_programs(&self, folder: &std::path::Path) {
-        let hook = ("avouch-hook", "/usr/bin/avouch-hook");
         let needed = [
             ("avouch", "/usr/bin/avouch"),
+            ("avouch-agent", "/usr/bin/avouch-agent"),
+            ("avouch-hook", "/usr/bin/avouch-hook"),
             ("libnss_avouch.so", "$(echo /usr/lib/*-linux-gnu)/libnss_avouch.so.2"),
             ("libpam_avouch.so", "$(echo /usr/lib/*/security)/pam_avouch.so"),
         ];
-        self.sh("rm -f /usr/bin/avouch-hook").ok();
-        for (name, path) in needed.into_iter().chain(folder.join(hook.0).exists().then_some(hook)) {
+
+        for (name, path) in needed {
             let program = std::fs::read(folder.join(name)).expect("tests/run builds them");
             self.script(&format!("rm -f {path}; install -m 0755 /dev/stdin {path}"))
                 .stdin(program)

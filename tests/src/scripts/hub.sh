@@ -11,8 +11,7 @@ mkdir /run/product
 # One copy serves every host as an overlay layer. Tests of the harness itself run without it.
 if [[ -f $bin_dir/avouch && -f $bin_dir/libpam_avouch.so ]]; then
     modules=("$base"/usr/lib/*/security)
-    install -D -m 0755 "$bin_dir/avouch" /run/product/usr/bin/avouch
-    [[ ! -f $bin_dir/avouch-hook ]] || install -m 0755 "$bin_dir/avouch-hook" /run/product/usr/bin
+    install -D -m 0755 -t /run/product/usr/bin "$bin_dir"/avouch{,-agent,-hook}
     install -D -m 0644 "$bin_dir/libpam_avouch.so" "/run/product${modules[0]#"$base"}/pam_avouch.so"
     libraries=${modules[0]%/security}
     install -m 0644 "$bin_dir/libnss_avouch.so" "/run/product${libraries#"$base"}/libnss_avouch.so.2"

@@ -74,7 +74,7 @@ fn compose_gives_a_fleet_that_forwards_ssh_and_answers_every_query_of_the_dashbo
     fleet.run(
         r#"tar -C "$BASE" --exclude=./usr/share/{doc,locale,man} --exclude './var/lib/apt/lists/*' -c . | docker import - $DEBIAN_IMAGE
         container=$(docker create $DEBIAN_IMAGE true)
-        tar -C "$BUILT" --transform 's|^|built/|' -c avouch avouch-hook libpam_avouch.so | docker cp - $container:/
+        tar -C "$BUILT" --transform 's|^|built/|' -c avouch avouch-agent avouch-hook libpam_avouch.so | docker cp - $container:/
         docker commit $container $RUST_IMAGE; docker rm $container
         compose up --build --detach"#,
     );

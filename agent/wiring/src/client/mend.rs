@@ -24,8 +24,7 @@ const NOTE: &str = "Added by `avouch doctor --mend`; delete up to END to undo th
 /// Puts lines first in the person's ssh config, and gives its path. They hold only for hosts of the
 /// fleet and while the agent is well, which then does for ssh what the lines below would have.
 pub fn mend(dirs: &Dirs, file: PathBuf) -> Result<PathBuf> {
-    // Nothing would rewrite these lines if `avouch-hook` went, so they name `avouch`.
-    let program = Installation::load(dirs)?.context("this host is not wired")?.program;
+    let program = Installation::load(dirs)?.context("this host is not wired")?.hook();
     let binds = Ssh::find().context("this host has no ssh client")?.binds()?;
     let (avouch, how) = (
         program::command_line(&program, dirs)?,

@@ -2,12 +2,13 @@
 //! and the processor time that forwarded logins leave.
 
 use std::{
-    sync::{Arc, Mutex, OnceLock, PoisonError, mpsc},
+    sync::{Arc, Mutex, OnceLock, PoisonError},
     thread,
 };
 
 use avouch_limiter::Lane;
 use avouch_protocol::{Id, Refusal};
+use rayon_core::{ThreadPool, ThreadPoolBuilder};
 use tokio::sync::oneshot;
 
 use crate::settings::passwords::Passwords;
@@ -17,12 +18,10 @@ const PLACES: usize = 4;
 
 const NICENESS: i32 = 10;
 
-type Job = Box<dyn FnOnce() + Send>;
-
 pub struct Pool {
     threads: usize,
     /// The threads start with the first password.
-    jobs: OnceLock<mpsc::Sender<Job>>,
+    workers: OnceLock<Option<ThreadPool>>,
     /// Who has a place, waiting or being served.
     callers: Arc<Mutex<Vec<PoolCaller>>>,
 }
@@ -66,7 +65,7 @@ impl Pool {
         let cores = thread::available_parallelism().map_or(1, usize::from);
         let threads =
             (cores / 2).min((settings.pool_memory_mib / settings.hash_memory_mib) as usize).max(1);
-        Self { threads, jobs: OnceLock::new(), callers: Arc::default() }
+        Self { threads, workers: OnceLock::new(), callers: Arc::default() }
     }
 
     pub fn is_full_for(&self, caller: PoolCaller) -> bool {
@@ -98,22 +97,21 @@ impl Pool {
             drop(place);
             let _ = done.send(result);
         };
-        self.jobs.get_or_init(|| self.start()).send(Box::new(job)).map_err(|_| Refusal::Busy)?;
+        self.workers.get_or_init(|| self.start()).as_ref().ok_or(Refusal::Busy)?.spawn_fifo(job);
         result.await.ok().flatten().ok_or(Refusal::Busy)
     }
 
-    fn start(&self) -> mpsc::Sender<Job> {
-        let (jobs, waiting) = mpsc::channel::<Job>();
-        let waiting = Arc::new(Mutex::new(waiting));
-        for _ in 0..self.threads {
-            let waiting = waiting.clone();
-            let next = move || waiting.lock().unwrap_or_else(PoisonError::into_inner).recv().ok();
-            thread::spawn(move || {
-                // On Linux this is the calling thread's priority alone.
+    fn start(&self) -> Option<ThreadPool> {
+        let pool = ThreadPoolBuilder::new()
+            .num_threads(self.threads)
+            // On Linux this is the calling thread's priority alone.
+            .start_handler(|_| {
                 let _ = rustix::process::nice(NICENESS);
-                std::iter::from_fn(next).for_each(|job| job());
-            });
-        }
-        jobs
+            })
+            // Its caller is told `Busy`.
+            .panic_handler(drop)
+            .build();
+        pool.inspect_err(|error| tracing::error!(%error, "cannot start the threads for hashing"))
+            .ok()
     }
 }

@@ -4,6 +4,7 @@ use avouch_pki::Keyring;
 use avouch_protocol::{Bytes, Digest, Secret, frame, wire::Mark};
 use ring::hmac;
 use serde::{Serialize, de::DeserializeOwned};
+use subtle::ConstantTimeEq;
 
 use crate::error::StoreError;
 
@@ -60,8 +61,7 @@ impl Keys {
 
 /// Takes the same time wherever they differ.
 pub(crate) fn are_equal<const N: usize>(one: &[u8; N], other: &[u8; N]) -> bool {
-    let difference = one.iter().zip(other).fold(0, |all, (one, other)| all | (one ^ other));
-    std::hint::black_box(difference) == 0
+    one.ct_eq(other).into()
 }
 
 /// Opens the keyring with whichever of the keys it is sealed under.

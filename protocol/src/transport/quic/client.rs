@@ -8,13 +8,10 @@ use std::{
 
 use quinn::{Endpoint, crypto::rustls::QuicClientConfig};
 
-use super::common::{handshake_error, transport_config};
-use crate::{
-    Fixed,
-    transport::{
-        channel::{BINDING_LABEL, Channel, Transport},
-        tls::{ClientTls, GATEWAY_NAME},
-    },
+use super::common::{channel, handshake_error, transport_config};
+use crate::transport::{
+    channel::Channel,
+    tls::{ClientTls, GATEWAY_NAME},
 };
 
 /// One UDP socket, from which any number of connections can be made.
@@ -33,16 +30,6 @@ impl QuicSocket {
         config.transport_config(transport_config(0, 1 << 20));
         let connecting = self.0.connect_with(config, to, GATEWAY_NAME);
         let connection = connecting.map_err(io::Error::other)?.await.map_err(handshake_error)?;
-        let (writer, reader) = connection.open_bi().await?;
-        let mut binding = [0; 32];
-        let exported = connection.export_keying_material(&mut binding, BINDING_LABEL, &[]);
-        exported.map_err(|_| io::Error::other("could not export keying material"))?;
-        Ok(Channel {
-            reader: Box::new(reader),
-            writer: Box::new(writer),
-            binding: Fixed(binding),
-            client_key: None,
-            transport: Transport::Quic,
-        })
+        channel(&connection, connection.open_bi().await?)
     }
 }

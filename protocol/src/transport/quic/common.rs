@@ -1,13 +1,14 @@
 //! What both ends of a connection have alike.
 
-use std::{
-    io,
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
-    time::Instant,
-};
+use std::{io, sync::Arc};
 
-use quinn::{ConnectionError, TransportConfig, VarInt};
+use quinn::{Connection, ConnectionError, RecvStream, SendStream, TransportConfig, VarInt};
 use rustls::{AlertDescription, CertificateError};
+
+use crate::{
+    Fixed,
+    transport::channel::{BINDING_LABEL, Channel, Transport},
+};
 
 /// Longer than the longest heartbeat, by which agents notice a silent gateway much sooner.
 const IDLE_MILLIS: u32 = 90_000;
@@ -60,11 +61,18 @@ pub(super) fn handshake_error(error: ConnectionError) -> io::Error {
     }
 }
 
-/// By the clock that the timers keep.
-pub(super) fn now() -> Instant {
-    tokio::time::Instant::now().into_std()
-}
-
-pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+pub(super) fn channel(
+    connection: &Connection,
+    (writer, reader): (SendStream, RecvStream),
+) -> io::Result<Channel> {
+    let mut binding = [0; 32];
+    let exported = connection.export_keying_material(&mut binding, BINDING_LABEL, &[]);
+    exported.map_err(|_| io::Error::other("could not export keying material"))?;
+    Ok(Channel {
+        reader: Box::new(reader),
+        writer: Box::new(writer),
+        binding: Fixed(binding),
+        client_key: None,
+        transport: Transport::Quic,
+    })
 }

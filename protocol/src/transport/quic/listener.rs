@@ -1,63 +1,72 @@
 //! The gateway's side of QUIC.
-//!
-//! All of the protocol is `quinn-proto`'s. This and its neighbours only carry datagrams and time to
-//! it. `quinn` would do that too, but keeps 14 KiB of empty queue for each connection, which is a
-//! third of what an idle agent may cost.
 
-use std::{io, net::SocketAddr, sync::Arc};
+use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 
-use quinn::crypto::rustls::QuicServerConfig;
-use quinn_proto::Incoming;
-use tokio::sync::{Mutex, mpsc};
+use quinn::{Endpoint, EndpointConfig, Incoming, TokioRuntime, crypto::rustls::QuicServerConfig};
+use quinn_proto::RandomConnectionIdGenerator;
+use ring::hmac;
+use rustls::pki_types::CertificateDer;
 
-use super::{
-    accepted,
-    common::{handshake_error, transport_config},
-    endpoint::Endpoint,
-    socket::Received,
-};
+use super::common::{channel, handshake_error, transport_config};
 use crate::{
     Secret, frame,
-    transport::{channel::Channel, tls::ServerTls},
+    transport::{
+        channel::{Channel, socket},
+        tls::{self, ServerTls},
+    },
 };
 
-pub(crate) struct Listener {
-    endpoint: Arc<Endpoint>,
-    /// `max_incoming` bounds them.
-    attempts: Mutex<mpsc::UnboundedReceiver<Attempt>>,
-}
+pub(crate) struct Listener(Endpoint);
 
 /// A connection whose handshake has yet to run. Dropping it turns the peer away.
-pub(crate) struct Attempt {
-    pub(crate) from: SocketAddr,
-    endpoint: Arc<Endpoint>,
-    new: Option<Box<Incoming>>,
-}
+pub(crate) struct Attempt(Box<Incoming>);
 
 impl Listener {
     pub(crate) fn bind(address: SocketAddr, tls: &ServerTls, secret: &Secret) -> io::Result<Self> {
-        let endpoint = Arc::new(Endpoint::bind(address, server_config(tls)?, secret)?);
-        let (sender, attempts) = mpsc::unbounded_channel();
-        tokio::spawn(receive_while_needed(endpoint.clone(), sender));
-        Ok(Self { endpoint, attempts: attempts.into() })
+        let socket = socket(address, socket2::Type::DGRAM)?;
+        // The usual buffer holds a hundred packets. The kernel gives as much of this as it allows.
+        socket.set_recv_buffer_size(4 << 20)?;
+        socket.bind(&address.into())?;
+
+        let reset_key = hmac::Key::new(hmac::HMAC_SHA256, secret.expose());
+        let mut config = EndpointConfig::new(Arc::new(reset_key));
+        // quinn's usual IDs have 24 random bits, and it gives one out with a retry unchecked. Among
+        // 50,000 agents one newcomer in seventy would get another's, and then hear nothing more.
+        config.cid_generator(|| Box::new(RandomConnectionIdGenerator::new(8)));
+        // After a restart a whole fleet needs a reset. Each is smaller than the packet that it
+        // answers, and costs less than the retry that anyone can ask for.
+        config.min_reset_interval(Duration::ZERO);
+        Endpoint::new(config, Some(server_config(tls)?), socket.into(), Arc::new(TokioRuntime))
+            .map(Self)
     }
 
     pub(crate) fn set_tls(&self, tls: &ServerTls) -> io::Result<()> {
-        server_config(tls).map(|config| self.endpoint.set_config(config))
+        self.0.set_server_config(Some(server_config(tls)?));
+        Ok(())
     }
 
-    /// Cancel-safe.
+    /// The next attempt from an address that is known not to be forged. Cancel-safe.
     pub(crate) async fn accept(&self) -> Option<Attempt> {
-        self.attempts.lock().await.recv().await
+        loop {
+            let incoming = self.0.accept().await?;
+            if incoming.remote_address_validated() {
+                return Some(Attempt(incoming.into()));
+            }
+            // One more round trip keeps forged addresses out of the audit and the limits.
+            if let Err(error) = incoming.retry() {
+                error.into_incoming().ignore();
+            }
+            // Under a flood, this thread's other tasks must still have their turn.
+            tokio::task::coop::consume_budget().await;
+        }
     }
 
     /// Takes no more connections. The result closes those that there are.
     pub(crate) fn stop(self) -> impl Future<Output = ()> {
-        let Self { endpoint, .. } = self;
-        endpoint.take_no_more();
+        self.0.set_server_config(None);
         async move {
-            endpoint.close_all();
-            endpoint.until_empty().await;
+            self.0.close(0u32.into(), &[]);
+            self.0.wait_idle().await;
         }
     }
 }
@@ -71,47 +80,19 @@ fn server_config(tls: &ServerTls) -> io::Result<quinn::ServerConfig> {
     Ok(config)
 }
 
-/// Connections outlast their listener.
-async fn receive_while_needed(endpoint: Arc<Endpoint>, attempts: mpsc::UnboundedSender<Attempt>) {
-    let receive = async {
-        let mut received = Received::new();
-        loop {
-            endpoint.socket.receive(&mut received).await;
-            for new in received.datagrams().filter_map(|(it, bytes)| endpoint.deliver(it, bytes)) {
-                let (from, endpoint) = (new.remote_address(), endpoint.clone());
-                let _ = attempts.send(Attempt { from, endpoint, new: Some(new.into()) });
-            }
-            // Under a flood, this thread's other tasks must still have their turn.
-            if received.is_full() {
-                tokio::task::yield_now().await;
-            }
-        }
-    };
-    let needless = async {
-        attempts.closed().await;
-        endpoint.until_empty().await;
-    };
-    tokio::select! {
-        () = receive => {}
-        () = needless => {}
-    }
-}
-
 impl Attempt {
-    pub(crate) async fn handshake(mut self) -> io::Result<Channel> {
-        let opening = {
-            let new = self.new.take().ok_or(io::ErrorKind::NotConnected)?;
-            let (entry, quic) = self.endpoint.accept(*new).map_err(handshake_error)?;
-            accepted::open(entry, quic)
-        };
-        opening.await
+    pub(crate) fn from(&self) -> SocketAddr {
+        self.0.remote_address()
     }
-}
 
-impl Drop for Attempt {
-    fn drop(&mut self) {
-        if let Some(new) = self.new.take() {
-            self.endpoint.refuse(*new);
-        }
+    /// Completes the handshake, and waits for the peer to open the stream.
+    pub(crate) async fn handshake(self) -> io::Result<Channel> {
+        let connection =
+            self.0.accept().map_err(handshake_error)?.await.map_err(handshake_error)?;
+        let stream = connection.accept_bi().await.map_err(handshake_error)?;
+        let client_key = connection
+            .peer_identity()
+            .and_then(|chain| tls::leaf_key(chain.downcast_ref::<Vec<CertificateDer<'_>>>()?));
+        Ok(Channel { client_key, ..channel(&connection, stream)? })
     }
 }

@@ -156,7 +156,7 @@ impl Case {
         agents[0].daemon.kill();
         site.gw.daemon.kill();
         compare("with both agents and the gateway dead");
-        site.on_both("mkdir away; mv /usr/bin/avouch{,-hook} /var/lib/avouch /usr/lib/*/security/pam_avouch.so -t away --backup=t");
+        site.on_both("mkdir away; mv /usr/bin/avouch{,-agent,-hook} /var/lib/avouch /usr/lib/*/security/pam_avouch.so -t away --backup=t");
         compare("with the programs, the module and the state deleted");
         site.on_both("mv away/avouch /var/lib; mv away/avouch.~1~ /usr/bin/avouch; mv away/pam* /usr/lib/*/security
             avouch agent uninstall; ! grep -ril avouch /etc/ssh /etc/pam.d");

@@ -81,27 +81,26 @@ fn the_certificates_of_postgresqls_manual_work_and_a_strangers_does_not() {
         pg1.sh(&format!("cd /etc/site; {script}; chown postgres server.key")).ok();
         pg1.pg_ctl("restart");
     };
-    let version_1 = |name: &str, by: &str| {
-        serve(&format!(
-            "openssl req -new -nodes -keyout server.key -subj /CN={name} |
-                openssl x509 -req -text -CA {by}.pem -CAkey {by}.key -out server.pem"
-        ))
-    };
-    version_1("pg1", "ca");
-    set(&gw, &format!("{URL}&sslmode=verify-full")).ok();
-    version_1("elsewhere", "ca");
+    let pinned = URL.replace("ca.pem", "server.pem");
+    // Version 1, and with a name only in its subject.
+    let as_in_the_manual = "openssl req -new -nodes -keyout server.key -subj /CN=pg1 |
+        openssl x509 -req -text -CA ca.pem -CAkey ca.key -out server.pem";
+    serve(as_in_the_manual);
+    set(&gw, URL).fails_with("sslrootcert");
+    pg1.copy_to(&gw, "/etc/site/server.pem");
+    set(&gw, &pinned).ok();
+    serve(as_in_the_manual);
+    set(&gw, &pinned).fails();
+
+    serve("openssl req -new -nodes -keyout server.key -subj /CN=x -addext subjectAltName=DNS:elsewhere |
+        openssl x509 -req -copy_extensions copy -CA ca.pem -CAkey ca.key -out server.pem");
     set(&gw, URL).fails_with("verify-ca");
     set(&gw, &format!("{URL}&sslmode=verify-ca")).ok();
-    pg1.sh("cd /etc/site; openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -noenc \
-        -subj /CN=site -keyout false.key -out false.pem")
-        .ok();
-    version_1("pg1", "false");
-    set(&gw, &format!("{URL}&sslmode=verify-ca")).fails_with("UnknownIssuer");
 
     serve("openssl req -new -x509 -nodes -text -out server.pem -keyout server.key -subj /CN=pg1");
     set(&gw, URL).fails_with("sslrootcert");
     pg1.copy_to(&gw, "/etc/site/server.pem");
-    set(&gw, &URL.replace("ca.pem", "server.pem")).ok();
+    set(&gw, &pinned).ok();
 }
 
 #[test]

@@ -8,7 +8,7 @@ const FILES: &str = "find /etc/ssh /etc/pam.d /etc/authselect /usr/etc /usr/lib/
     /usr/lib/security/ -type l -printf '%p %l\\n' -o -type f -exec md5sum {} + 2>/dev/null | sort";
 
 /// The programs are put where the tar file's go, so that `install` has to find the folder for modules.
-const AS_FROM_TAR: &str = "mv /usr/bin/avouch{,-hook} /usr/local/bin
+const AS_FROM_TAR: &str = "mv /usr/bin/avouch{,-agent,-hook} /usr/local/bin
     mv /usr/lib/*/security/pam_avouch.so /usr/local/bin/libpam_avouch.so
     mv /usr/lib/*/libnss_avouch.so.2 /usr/local/bin/libnss_avouch.so";
 

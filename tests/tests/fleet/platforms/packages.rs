@@ -46,8 +46,10 @@ pub(super) fn clean_host(
     packages: &Path,
 ) -> Host {
     let host = fleet.systemd_host_of(debian, name);
-    host.sh("rm /usr/bin/avouch{,-hook} /usr/lib/*/{security/pam_avouch.so,libnss_avouch.so.2}")
-        .ok();
+    host.sh(
+        "rm /usr/bin/avouch{,-agent,-hook} /usr/lib/*/{security/pam_avouch.so,libnss_avouch.so.2}",
+    )
+    .ok();
     copy_packages(&host, packages);
     host
 }

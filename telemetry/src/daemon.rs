@@ -1,13 +1,12 @@
-//! What the two daemons and the demo share: a way to be stopped.
+//! A daemon's life: being stopped, and telling systemd that it is ready and alive.
 
-use std::{io, path::Path};
+use std::io;
 
-use avouch_protocol::Dirs;
 use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};
 
 /// Completes at SIGTERM or Ctrl-C. They are caught from this call on.
-pub(crate) fn stop_signal() -> io::Result<impl Future<Output = ()>> {
+pub fn stop_signal() -> io::Result<impl Future<Output = ()>> {
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     Ok(async move {
@@ -19,7 +18,7 @@ pub(crate) fn stop_signal() -> io::Result<impl Future<Output = ()>> {
 }
 
 /// The same, and it tells systemd that the daemon is ready when it is first polled.
-pub(crate) fn ready_until_stopped() -> io::Result<impl Future<Output = ()>> {
+pub fn ready_until_stopped() -> io::Result<impl Future<Output = ()>> {
     let stop = stop_signal()?;
     Ok(async move {
         let _ = sd_notify::notify(&[NotifyState::Ready]);
@@ -40,15 +39,8 @@ async fn feed_watchdog() {
     }
 }
 
-/// Whether systemd is running, and has a unit of this name.
-pub(crate) fn has_unit(dirs: &Dirs, name: &str) -> bool {
-    let is_in = |top| Path::new(top).join(format!("systemd/system/{name}.service")).exists();
-    let is_installed = ["/etc", "/usr/local/lib", "/usr/lib", "/lib"].into_iter().any(is_in);
-    dirs.base().is_none() && sd_notify::booted().unwrap_or(false) && is_installed
-}
-
 /// A look-up or a delivery that hangs must not keep the process from ending.
-pub(crate) fn block_on<T>(runtime: tokio::runtime::Runtime, work: impl Future<Output = T>) -> T {
+pub fn block_on<T>(runtime: tokio::runtime::Runtime, work: impl Future<Output = T>) -> T {
     let result = runtime.block_on(work);
     runtime.shutdown_background();
     result
