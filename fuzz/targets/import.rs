@@ -11,7 +11,7 @@ mod output {
 
 use avouch_fuzz::seeds::plant;
 use avouch_protocol::{AccountName, HostName, PersonId, Timestamp};
-use avouch_tables::columns;
+use avouch_gateway::columns;
 
 libfuzzer_sys::fuzz_target!(init: plant("import", SEEDS), |bytes: &[u8]| drop(import(bytes)));
 

@@ -1,6 +1,5 @@
 //! Hosts that are gone: their addresses are released, and they may be forgotten.
 
-use avouch_admin::changes::absences;
 use avouch_policy::{Host, SeenAddress};
 use avouch_protocol::{Id, Refusal, SigningKey, Span};
 use avouch_store::Kind;
@@ -9,7 +8,7 @@ use super::{
     peer::{Peer, ask},
     rig::Rig,
 };
-use crate::agents::calls::description::release_addresses;
+use crate::hosts::{absences, description::release_addresses};
 
 const LONG: Span = Span::days(1);
 

@@ -69,9 +69,9 @@ async fn a_message_at_which_a_sink_always_fails_is_set_aside_once_it_takes_the_n
     });
     let socket = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
     let url = format!("http://{}/", socket.local_addr().unwrap());
-    tokio::spawn(crate::web::listener::serve(socket, None, Router::new().route("/", hook)));
+    tokio::spawn(crate::serve::web::listener::serve(socket, None, Router::new().route("/", hook)));
     let rig = Rig::new(&format!("[[alerts.webhook]]\nurl = '{url}'\nformat = 'slack'")).await;
-    let outbox = avouch_alerts::Outbox::new(
+    let outbox = crate::alerts::outbox::Outbox::new(
         rig.gateway.courier(),
         rig.gateway.settings.alerts.sinks().remove(0),
     );

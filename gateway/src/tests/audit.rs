@@ -5,7 +5,7 @@ use avouch_store::{Anchor, Fault, Kind, Verifier, audit::chain};
 use serde_json::Value;
 
 use super::{peer::ask, rig::Rig};
-use crate::{setup::backup, upkeep::round};
+use crate::lifecycle::{setup::backup, upkeep::round};
 
 async fn export(rig: &Rig) -> Vec<Value> {
     rig.gateway.store.seal().await.unwrap();

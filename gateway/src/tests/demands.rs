@@ -1,6 +1,5 @@
 //! Grants add up, and demands hold: from every origin, for every way in, and to the end of a login.
 
-use avouch_admin::changes::absences;
 use avouch_protocol::{Refusal, Span, wire::Request};
 
 use super::{
@@ -8,6 +7,7 @@ use super::{
     peer::{Peer, account, ask},
     rig::Rig,
 };
+use crate::hosts::absences;
 
 #[tokio::test]
 async fn a_demand_for_a_code_holds_from_every_origin() {

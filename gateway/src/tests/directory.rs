@@ -1,6 +1,5 @@
 //! Running a directory: files, things that expire, and what a host can reach.
 
-use avouch_admin::{BulkCommand, ChangeOptions, Command::Directory, Outcome};
 use avouch_protocol::{
     Refusal, Span,
     inventory::{Inventory, Listed, LoginAccount},
@@ -9,6 +8,10 @@ use avouch_protocol::{
 use serde_json::{Value, json};
 
 use super::{peer::ask, rig::Rig};
+use crate::{
+    admin::{command::Command::Directory, options::ChangeOptions, outcome::Outcome},
+    files::operations::BulkCommand,
+};
 
 fn options(dry_run: bool) -> ChangeOptions {
     ChangeOptions { dry_run, ..ChangeOptions::default() }

@@ -1,9 +1,12 @@
 //! An import never guesses towards more access.
 
-use avouch_admin::{BulkCommand, ChangeOptions, Command::Directory, Outcome};
 use serde_json::json;
 
 use super::rig::Rig;
+use crate::{
+    admin::{command::Command::Directory, options::ChangeOptions, outcome::Outcome},
+    files::operations::BulkCommand,
+};
 
 async fn import(rig: &Rig, csv: &str, dry_run: bool) -> Result<Outcome, String> {
     let options = ChangeOptions { dry_run, ..ChangeOptions::default() };

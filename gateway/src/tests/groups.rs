@@ -2,7 +2,6 @@
 
 use std::collections::BTreeSet;
 
-use avouch_admin::{Actor, BulkCommand, ChangeOptions, Command, execute};
 use avouch_policy::Rank;
 use avouch_protocol::{Account, Refusal};
 use proptest::{collection::vec, prelude::*, strategy::ValueTree, test_runner::TestRunner};
@@ -11,6 +10,11 @@ use serde_json::json;
 use super::{
     peer::{account, ask},
     rig::Rig,
+};
+use crate::{
+    admin::{command::Command, execute::execute, options::ChangeOptions},
+    files::operations::BulkCommand,
+    officers::actor::Actor,
 };
 
 #[tokio::test]

@@ -1,6 +1,5 @@
 //! A name that a provider, a directory or a host gives opens nothing that was there before it.
 
-use avouch_admin::ScimChange;
 use avouch_protocol::{
     Refusal, Span,
     inventory::{Inventory, Listed, LoginAccount},
@@ -15,6 +14,7 @@ use super::{
     rig::Rig,
     web::post_from_laptop,
 };
+use crate::scim::ScimChange;
 
 async fn sign_in(rig: &Rig, name: &str, groups: Value) -> SignIn {
     let claims =

@@ -8,7 +8,6 @@ use avouch_protocol::{
     secrets::{Password, Step, Verdict, Within},
     wire::{Reply, Request, Steps},
 };
-use avouch_state::PoolCaller;
 use avouch_store::Kind;
 
 use super::{
@@ -16,6 +15,7 @@ use super::{
     rig::Rig,
     web::command_from,
 };
+use crate::passwords::pool::PoolCaller;
 
 const QUICK: &str = "[passwords]\nhash_time = '0s'\nhash_memory_mib = 19\n";
 
@@ -290,8 +290,8 @@ async fn passwords_codes_and_the_audit_outlast_each_new_master_key_unless_the_ol
         let verified = rig.admin("audit verify").await;
         assert!(verified["verified"] == true && verified["key"] != first_key);
         let key = serde_json::from_value(first_key.clone()).unwrap();
-        let by_first = avouch_admin::AuditQuery::Verify { key, anchor: None };
-        assert!(!rig.execute(avouch_admin::Command::Audit(by_first)).await.unwrap().is_no);
+        let by_first = crate::audit::operations::AuditQuery::Verify { key, anchor: None };
+        assert!(!rig.execute(crate::admin::command::Command::Audit(by_first)).await.unwrap().is_no);
     }
     rotate(true).await;
     assert_eq!(log_in(&rig, &mut db1, &password).await.err(), Some(Refusal::NeedsForwardedLogin));

@@ -1,13 +1,17 @@
 //! An identity provider, played by hand: its sign-ins and its SCIM calls.
 
 use anyhow::{Context, Result};
-use avouch_admin::{Actor, ScimCall, ScimChange, sign_ins};
 use avouch_policy::Rank;
 use avouch_protocol::{Id, PersonId, PublicKey, SigningKey};
 use avouch_sources::{oidc::Identity, scim::Kind};
 use serde_json::Value;
 
 use super::rig::Rig;
+use crate::{
+    officers::actor::Actor,
+    scim::{ScimCall, ScimChange},
+    sign_in::welcome,
+};
 
 /// Settings under which the gateway takes sign-ins. More lines of `[oidc]` may follow.
 pub(crate) const OIDC: &str = "
@@ -33,8 +37,8 @@ impl Rig {
         let place = Id::random().to_string();
         let key = SigningKey::generate().public();
         let from = || "192.0.2.1".parse().unwrap();
-        sign_ins::welcome(gateway, identity, from(), Some(place.clone())).await?;
-        let begun = sign_ins::begin(gateway, (place, key), earlier, from()).await?;
+        welcome::welcome(gateway, identity, from(), Some(place.clone())).await?;
+        let begun = welcome::begin(gateway, (place, key), earlier, from()).await?;
         let (person, _, token) = begun.context("the sign-in is not complete")?;
         Ok(SignIn { person, key, token })
     }

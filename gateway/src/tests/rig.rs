@@ -2,10 +2,8 @@
 
 use std::{cell::RefCell, net::SocketAddr, path::Path, sync::Arc};
 
-use avouch_admin::{Actor, Command, Outcome, execute, startup};
 use avouch_pki::Token;
 use avouch_protocol::{Dirs, Refusal, Span};
-use avouch_state::Gateway;
 use avouch_store::{Event, Kind, new_database};
 use clap::{CommandFactory, FromArgMatches};
 use serde_json::Value;
@@ -15,10 +13,14 @@ use tokio_util::sync::CancellationToken;
 
 use super::peer::Peer;
 use crate::{
-    agents::connections::server::Server,
-    setup::{self, Reach},
-    upkeep,
-    web::start,
+    admin::{command::Command, execute::execute, outcome::Outcome},
+    gateway::Gateway,
+    lifecycle::{
+        setup::{self, Reach},
+        startup, upkeep,
+    },
+    officers::actor::Actor,
+    serve::{agents::server::Server, web::start},
 };
 
 pub(crate) struct Rig {
@@ -94,7 +96,7 @@ impl Rig {
         let mut chores = JoinSet::new();
         start(&gateway, &draining, &mut chores).await.unwrap();
         chores.spawn(server.run());
-        chores.spawn(avouch_state::master_key::follow(gateway.clone()));
+        chores.spawn(crate::keys::master_key::follow(gateway.clone()));
         Self { gateway, address, dirs, _chores: chores, _folder: folder }
     }
 

@@ -1,6 +1,5 @@
 //! Where a role works, and what ends with it.
 
-use avouch_admin::{Command, CredentialKind, actor_of};
 use avouch_protocol::{
     Id, Refusal, SigningKey, Span,
     assertion::Ask,
@@ -13,6 +12,10 @@ use super::{
     peer::{Peer, account, ask},
     rig::Rig,
     web::command_from,
+};
+use crate::{
+    admin::command::Command,
+    officers::credentials::{CredentialKind, actor_of},
 };
 
 /// The role of `caller`, who runs in the login `via` or as a system service.

@@ -162,13 +162,18 @@ async fn one_officer_cannot_be_both_by_a_token_a_second_person_a_group_or_sudo()
     let bens = command_from(&mut ws1, "ben", "token add bens --role officer").await.unwrap();
     let roots = rig.admin("token add roots --role officer").await;
     let by_token = async |token: &Value, words: &str| {
-        let (kind, from) = (avouch_admin::CredentialKind::Token, "192.0.2.1".parse().unwrap());
-        let actor =
-            avouch_admin::actor_of(&rig.gateway, kind, token["token"].as_str().unwrap(), &from)
-                .await
-                .unwrap();
+        let (kind, from) =
+            (crate::officers::credentials::CredentialKind::Token, "192.0.2.1".parse().unwrap());
+        let actor = crate::officers::credentials::actor_of(
+            &rig.gateway,
+            kind,
+            token["token"].as_str().unwrap(),
+            &from,
+        )
+        .await
+        .unwrap();
         let command = clap::Parser::parse_from(words.split(' '));
-        avouch_admin::execute(&rig.gateway, &actor, command).await.unwrap_err().to_string()
+        crate::admin::execute::execute(&rig.gateway, &actor, command).await.unwrap_err().to_string()
     };
     for token in [&bens, &roots] {
         assert!(by_token(token, &format!("request approve {id}")).await.contains("in person"));
@@ -187,7 +192,7 @@ async fn taking_the_line_out_of_the_settings_only_asks_for_the_rule_to_end() {
     let (rig, mut ws1) = staffed().await;
     rig.gateway
         .store
-        .write(|it| avouch_state::change_request::follow_settings(it, false))
+        .write(|it| crate::approvals::change_request::follow_settings(it, false))
         .await
         .unwrap();
     let off = rig.admin("request list").await["id"].as_u64().unwrap();

@@ -2,7 +2,6 @@
 
 use std::{path::PathBuf, time::Duration};
 
-use avouch_admin::{Actor, Command, execute};
 use avouch_policy::Rank;
 use avouch_protocol::{
     Refusal, Span,
@@ -18,6 +17,10 @@ use super::{
     directory::import,
     peer::{Identity, Peer, ask},
     rig::Rig,
+};
+use crate::{
+    admin::{command::Command, execute::execute},
+    officers::actor::Actor,
 };
 
 /// Each way to gain access, and the row that the alert must name. `old` is an earlier copy.

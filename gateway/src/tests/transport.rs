@@ -21,7 +21,7 @@ use tokio::{
 };
 
 use super::rig::Rig;
-use crate::agents::connections::server::listener_secret;
+use crate::serve::agents::server::listener_secret;
 
 /// Far less than the 90 s after which a silent connection would end by itself.
 const SOON: Duration = Duration::from_secs(30);

@@ -2,7 +2,6 @@
 
 use std::collections::BTreeSet;
 
-use avouch_admin::{AuditQuery, Command, Filter};
 use avouch_protocol::{
     Id, Refusal, Span, frame,
     wire::{Envelope, Part, Reply, Request},
@@ -18,6 +17,10 @@ use ureq::{
 use super::{
     peer::{Peer, account},
     rig::Rig,
+};
+use crate::{
+    admin::command::Command,
+    audit::{filter::Filter, operations::AuditQuery},
 };
 
 type Headers = Vec<(&'static str, String)>;

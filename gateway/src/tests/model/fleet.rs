@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 
-use avouch_admin::{Actor, Command, CredentialKind, Outcome, ScimChange, actor_of, execute};
 use avouch_protocol::{
     Account, Fixed, Id, Refusal, ServiceName, Source, Span, Timestamp,
     assertion::Ask,
@@ -11,16 +10,23 @@ use avouch_protocol::{
     wire::{Part, Presentation, Presented, Reply, Request},
 };
 use avouch_sources::scim::Kind;
-
 use serde_json::{Value, json};
 
 use super::world::{
     CLAIMS_LAST, HOSTS, Login, Name, OLD_ACCOUNTS, Origin, PEOPLE, Place, SIGN_IN_LASTS, World,
 };
-use crate::tests::{
-    peer::{Identity, Peer, ask},
-    provider::{OIDC, SignIn},
-    rig::{Rig, parse},
+use crate::{
+    admin::{command::Command, execute::execute, outcome::Outcome},
+    officers::{
+        actor::Actor,
+        credentials::{CredentialKind, actor_of},
+    },
+    scim::ScimChange,
+    tests::{
+        peer::{Identity, Peer, ask},
+        provider::{OIDC, SignIn},
+        rig::{Rig, parse},
+    },
 };
 
 /// The one officer who is no part of the world has a host of her own.
@@ -120,7 +126,7 @@ impl Fleet {
 
     pub(super) fn back_up(&self) -> Backup {
         let mut file = tempfile::NamedTempFile::new().unwrap();
-        crate::setup::backup(&self.rig.dirs, file.as_file_mut()).unwrap();
+        crate::lifecycle::setup::backup(&self.rig.dirs, file.as_file_mut()).unwrap();
         let identities =
             self.agents.iter().map(|(host, agent)| (*host, agent.identity.clone())).collect();
         Backup { file, identities, scim_ids: self.scim_ids.clone() }

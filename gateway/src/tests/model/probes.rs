@@ -2,7 +2,6 @@
 
 use std::collections::BTreeSet;
 
-use avouch_admin::Command;
 use avouch_protocol::{
     Id,
     report::{Attempt, Report, Subject},
@@ -17,7 +16,7 @@ use super::{
     rights::Allowed,
     world::{HOSTS, Login, Name, Origin, Place},
 };
-use crate::tests::web::post_from_laptop;
+use crate::{admin::command::Command, tests::web::post_from_laptop};
 
 impl Run {
     pub(super) async fn compare(&mut self) {

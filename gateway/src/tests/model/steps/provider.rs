@@ -1,12 +1,14 @@
 //! What the provider says, at a sign-in or by SCIM.
 
-use avouch_admin::ScimChange;
 use avouch_sources::scim::Kind;
 use serde_json::json;
 
-use crate::tests::model::{
-    Run,
-    world::{GROUPS, Membership, Name, NamedBy, PEOPLE, Person, SCIM_GROUP},
+use crate::{
+    scim::ScimChange,
+    tests::model::{
+        Run,
+        world::{GROUPS, Membership, Name, NamedBy, PEOPLE, Person, SCIM_GROUP},
+    },
 };
 
 const SUBJECTS: [Name; 4] = ["s1", "s2", "s3", "s4"];

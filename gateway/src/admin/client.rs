@@ -1,0 +1,103 @@
+//! The command line's way to a gateway.
+
+use std::{io::ErrorKind, path::PathBuf, sync::Arc};
+
+use anyhow::{Context, Result, anyhow, bail};
+use avouch_protocol::{
+    Dirs, Id, Refusal, files, frame,
+    local::{self, Reply, Request},
+    wire::Part,
+};
+use tokio::net::UnixStream;
+
+use crate::{
+    admin::{
+        command::Command,
+        execute::execute,
+        outcome::Outcome,
+        socket::{Answer, MAX_FRAME},
+    },
+    gateway::Gateway,
+    lifecycle::{folder::StateFolder, startup},
+    officers::actor::Actor,
+};
+
+const GONE: &str = "the gateway did not answer; see whether the change was made";
+
+pub struct Client(Connection);
+
+enum Connection {
+    Socket(UnixStream),
+    /// With no gateway running, commands work on the store itself.
+    Direct(Arc<Gateway>, Box<Actor>),
+    /// The host's agent vouches for the caller.
+    Agent(PathBuf),
+    Other(Box<Carrier>),
+}
+
+/// From a command's JSON to that of its answer.
+type Carrier = dyn Fn(&[u8]) -> Result<Vec<u8>> + Send + Sync;
+
+impl Client {
+    /// To the gateway on this machine if the caller may use it, and otherwise through the agent.
+    pub async fn connect(dirs: &Dirs) -> Result<Self> {
+        let (socket, agent) = (dirs.admin_socket(), dirs.agent_socket());
+        let error = match UnixStream::connect(&socket).await {
+            Ok(stream) => return Ok(Self(Connection::Socket(stream))),
+            Err(error) => error,
+        };
+        match error.kind() {
+            _ if agent.exists() && !StateFolder::of(dirs).has_node() => {
+                return Ok(Self(Connection::Agent(agent)));
+            }
+            ErrorKind::NotFound | ErrorKind::ConnectionRefused => {}
+            ErrorKind::PermissionDenied => {
+                bail!("only root or the gateway's own account may do this")
+            }
+            _ => return Err(files::at(&socket)(error).into()),
+        }
+        StateFolder::of(dirs).become_owner()?;
+        let gateway = startup::open(dirs).await?;
+        let actor = Actor::of_this_process(&gateway.member.name);
+        Ok(Self(Connection::Direct(gateway, actor.into())))
+    }
+
+    pub fn by_way_of(carrier: impl Fn(&[u8]) -> Result<Vec<u8>> + Send + Sync + 'static) -> Self {
+        Self(Connection::Other(Box::new(carrier)))
+    }
+
+    /// Through an agent or a carrier this blocks.
+    pub async fn run(&mut self, command: Command) -> Result<Outcome> {
+        let answer = match &mut self.0 {
+            Connection::Direct(gateway, actor) => {
+                return execute(gateway, actor, command).await;
+            }
+            Connection::Agent(socket) => through_agent(socket, &serde_json::to_vec(&command)?)?,
+            Connection::Other(carrier) => carrier(&serde_json::to_vec(&command)?)?,
+            Connection::Socket(stream) => {
+                let request = frame::wrap(&serde_json::to_vec(&command)?);
+                frame::write(stream, &request).await.context(GONE)?;
+                frame::read(stream, MAX_FRAME).await.context(GONE)?.context(GONE)?
+            }
+        };
+        serde_json::from_slice::<Answer>(&answer)?.map_err(|message| anyhow!(message))
+    }
+}
+
+fn through_agent(socket: &std::path::Path, json: &[u8]) -> Result<Vec<u8>> {
+    let (command, mut offset) = (Id::random(), 0);
+    for bytes in json.chunks(frame::MAX_REQUEST - 1024) {
+        let is_last = offset + bytes.len() == json.len();
+        let part = Part { command, offset: offset as u64, bytes: bytes.into(), is_last };
+        let reply = local::ask(socket, &Request::Admin(part), local::DEADLINE);
+        match reply.context("this host's agent does not answer; run `avouch doctor`")? {
+            Reply::Answer { json } => return Ok(json.to_vec()),
+            Reply::Done => offset += bytes.len(),
+            Reply::Refused { reason: Refusal::Unavailable } => {
+                return Err(Refusal::Unavailable).context(GONE);
+            }
+            other => return Err(other.into_refusal().into()),
+        }
+    }
+    bail!(GONE)
+}

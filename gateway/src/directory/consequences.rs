@@ -1,0 +1,112 @@
+//! What follows from a change of the directory: logins end, and invitations and tokens lapse.
+
+use anyhow::Result;
+use avouch_policy::{ForwardedLogin, Review, Voucher};
+use avouch_store::{Event, StoreError, Transaction};
+
+use crate::{
+    admin::{
+        options::ChangeOptions,
+        outcome::{Layout, Outcome, counted},
+    },
+    directory::draft::{Draft, Spared},
+    hosts::invitation,
+    logins::live,
+    officers::{actor::Actor, credentials},
+};
+
+pub(crate) const DRY_RUN: &str = "This is a dry run, so nothing was changed.";
+
+/// What a change does beyond the directory.
+#[derive(Default)]
+pub(crate) struct Consequences {
+    /// Logins that it takes the reason from.
+    pub(crate) logins: usize,
+    pub(crate) notes: Vec<String>,
+}
+
+impl Draft {
+    pub(crate) fn preview(&self) -> Outcome {
+        let row = |Event { action, person, before, after, .. }: &Event| serde_json::json!({ "action": action, "person": person, "before": before, "after": after });
+        Outcome::rows(self.events.iter().map(row), Layout::Lines(self.lines()))
+    }
+
+    /// Stores the draft and acts on what follows from it. A dry run only counts.
+    pub(crate) fn conclude(
+        mut self,
+        transaction: &mut Transaction<'_>,
+        options: &ChangeOptions,
+    ) -> Result<Consequences, StoreError> {
+        self.revoke_unbacked_emergencies(&transaction.directory());
+        let is_change = self.directory.access_revision != transaction.directory().access_revision;
+        let may_end_logins = is_change || !self.spares_no_more.is_empty();
+        let logins = if may_end_logins { live::all(transaction)? } else { Vec::new() };
+        let logins = logins.into_iter().map(|(id, login)| (id, self.unspared(login))).collect();
+        let review = Review::of(&self.directory, logins);
+        let mut consequences = Consequences::of(&review);
+        consequences.notes.append(&mut self.remarks);
+        if options.dry_run {
+            return Ok(consequences);
+        }
+        let actor = self.actor.clone();
+        self.store(transaction)?;
+        match options.keep_logins {
+            true => live::spare_failed(review, transaction, &actor.did("login keep"))?,
+            false => live::end_failed(review, transaction, &actor.did("login end"))?,
+        }
+        consequences.notes.extend(invitation::withdraw_unbacked(transaction, &actor)?);
+        consequences.notes.extend(credentials::revoke_unbacked(transaction, &actor)?);
+        Ok(consequences)
+    }
+
+    fn unspared(&self, login: ForwardedLogin) -> ForwardedLogin {
+        let is_meant = |spared: &Spared| match spared {
+            Spared::Of(person) => login.person == *person,
+            Spared::From(key) => {
+                let host = Voucher::Host(*key);
+                login.origin == host || login.earlier.iter().any(|hop| hop.origin == host)
+            }
+        };
+        let spared = login.spared.filter(|_| !self.spares_no_more.iter().any(is_meant));
+        ForwardedLogin { spared, ..login }
+    }
+}
+
+/// For a change that the transaction has made by itself.
+pub fn follow_up(transaction: &mut Transaction<'_>) -> Result<(), StoreError> {
+    let (logins, actor) = (live::all(transaction)?, Actor::avouch());
+    live::end_failed(
+        Review::of(&transaction.directory(), logins),
+        transaction,
+        &actor.did("login end"),
+    )?;
+    invitation::withdraw_unbacked(transaction, &actor)?;
+    credentials::revoke_unbacked(transaction, &actor).map(drop)
+}
+
+impl Consequences {
+    pub(crate) fn of(review: &Review) -> Self {
+        let mut notes = Vec::new();
+        if !review.out_of_reach.is_empty() {
+            let count = counted(review.out_of_reach.len(), "login");
+            notes.push(format!(
+                "A revoked or forgotten host hears nothing, so {count} into it cannot be ended."
+            ));
+        }
+        Self { logins: review.failed.len(), notes }
+    }
+
+    pub(crate) fn added_to(self, mut outcome: Outcome, options: &ChangeOptions) -> Outcome {
+        let count = counted(self.logins, "live login");
+        outcome.notes.extend(match (options.dry_run, options.keep_logins) {
+            (true, true) => Some(format!("{count} would be kept.")),
+            (true, false) => Some(format!("{count} would end.")),
+            _ if self.logins == 0 => None,
+            (false, true) => Some(format!("{count} kept; `avouch user end-login` ends one.")),
+            (false, false) => Some(format!("{count} will end.")),
+        });
+        outcome.notes.extend(self.notes);
+        outcome.logins_ending = Some(if options.keep_logins { 0 } else { self.logins as u64 });
+        outcome
+    }
+}

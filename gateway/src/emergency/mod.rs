@@ -1,0 +1,4 @@
+//! A way in while no gateway answers.
+
+pub(crate) mod ending;
+pub(crate) mod operations;

@@ -1,0 +1,94 @@
+//! An invitation, as the store keeps it.
+
+use anyhow::Result;
+use avouch_policy::{Directory, Label, NamePattern, Rank};
+use avouch_protocol::{HostName, Refusal, Span, Timestamp, transport::GATEWAY_NAME};
+use avouch_store::{Event, StoreError, Transaction, state};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use crate::officers::actor::{Actor, NOTHING};
+
+/// Kept under the digest of its secret.
+#[derive(Serialize, Deserialize)]
+pub struct Invitation {
+    pub name: NamePattern,
+    pub aliases: Vec<HostName>,
+    pub labels: Vec<Label>,
+    pub replace: bool,
+    pub uses_left: u32,
+    pub expires: Timestamp,
+    /// Absent from those of format 1.
+    #[serde(default)]
+    pub maker: Option<Actor>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub forget_after: Option<Span>,
+}
+state!(Invitation = "invitation");
+
+impl Invitation {
+    /// It outlasts its expiry, so that a late host is told what is wrong.
+    pub fn keep(&self, transaction: &mut Transaction<'_>, key: &str) {
+        transaction.put(key, self, self.expires + Span::days(30));
+    }
+
+    pub fn name_for(&self, asked: Option<&HostName>) -> Result<HostName, Refusal> {
+        let name = asked.cloned().or(self.name.exact());
+        name.filter(|name| self.name.matches(name)).ok_or(Refusal::NameNotInvited)
+    }
+
+    /// The first of the names that a host called `name` may not have.
+    pub fn taken_name<'a>(
+        &'a self,
+        directory: &Directory,
+        name: &'a HostName,
+    ) -> Option<&'a HostName> {
+        std::iter::once(name).chain(&self.aliases).find(|wanted| {
+            let is_gateway = directory.gateways.values().any(|it| it.names().any(|n| n == *wanted));
+            let holder = directory.host(wanted);
+            let was_revoked =
+                directory.forgotten_hosts.get(*wanted).is_some_and(|host| host.was_revoked);
+            wanted.as_str() == GATEWAY_NAME
+                || holder.is_some_and(|holder| !self.replace || holder.name != *name)
+                || (!self.replace && (is_gateway || was_revoked))
+        })
+    }
+}
+
+/// An invitation's ID is the start of its key.
+pub const ID_LENGTH: usize = 12;
+
+pub fn row(key: &str, invitation: &Invitation) -> Value {
+    let mut row = json!(invitation);
+    row["id"] = key.get(..ID_LENGTH).into();
+    row["maker"] = json!(invitation.maker.as_ref().map(|maker| &maker.name));
+    row
+}
+
+pub fn about(invitation: &Invitation) -> Event {
+    Event { host: invitation.name.exact(), ..Event::default() }
+}
+
+/// An invitation is its maker's word, and goes when they are no longer an officer.
+pub fn withdraw_unbacked(
+    transaction: &mut Transaction<'_>,
+    by: &Actor,
+) -> Result<Vec<String>, StoreError> {
+    let (directory, mut notes) = (transaction.directory(), Vec::new());
+    let is_unbacked = |maker: &Actor| {
+        maker.is_shut_out(&directory) || maker.must_be(Rank::Officer, &directory).is_err()
+    };
+    for (key, invitation) in transaction.all::<Invitation>()? {
+        let is_open = invitation.uses_left > 0 && invitation.expires > transaction.now;
+        if is_open && let Some(maker) = invitation.maker.as_ref().filter(|it| is_unbacked(it)) {
+            transaction.delete::<Invitation>(&key);
+            let before = Some(row(&key, &invitation));
+            transaction.record(by.changed("host withdraw", &about(&invitation), before, NOTHING));
+            notes.push(format!(
+                "The invitation for {} by {} is withdrawn.",
+                invitation.name, maker.name
+            ));
+        }
+    }
+    Ok(notes)
+}

@@ -1,0 +1,180 @@
+//! What hosts say that they saw. Each report is counted exactly once.
+
+use avouch_limiter::{Budget, Checker};
+use avouch_policy::{decision, review};
+use avouch_protocol::{
+    Refusal, Span, Timestamp, frame,
+    report::{Batch, LocalRefusal, Method, Report},
+    wire::Reply,
+};
+use avouch_store::{Event, Kind, StoreError, state};
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    limits::{self, allowance::Reported},
+    logins::live::{self, LocalLogin},
+    serve::agents::call::{AgentCall, Answer, recorded},
+};
+
+/// How long a spool's place is remembered, and so how old a report may claim to be.
+const REMEMBERED_FOR: Span = Span::days(400);
+
+/// Each is remembered for long, and an honest host starts one only when its state is lost.
+const SPOOLS: Budget = Budget::new(1, 100);
+
+/// The highest number that has been taken from one spool.
+#[derive(Serialize, Deserialize)]
+struct Delivered(u64);
+state!(Delivered = "spool");
+
+impl AgentCall<'_, '_> {
+    pub(crate) fn report(&mut self, batch: Batch) -> Answer {
+        let (key, now) = (format!("{}\n{}", self.host.name, batch.spool), self.transaction.now);
+        let mut delivered = self.transaction.get(&key)?.map(|Delivered(number)| number);
+        if delivered.is_none()
+            && !limits::spend(self.transaction, &format!("spools\n{}", self.host.name), SPOOLS)?
+        {
+            return Ok(Refusal::Throttled.into());
+        }
+        for spooled in batch.reports {
+            if delivered.is_some_and(|number| spooled.number <= number) {
+                continue;
+            }
+            delivered = Some(spooled.number);
+            // Only its age is taken from the host's clock.
+            let time = now - (batch.now - spooled.time).clamp(Span::ZERO, REMEMBERED_FOR);
+            self.note(frame::decode(&spooled.report).unwrap_or(Report::Unknown), time)?;
+        }
+        if let Some(number) = delivered {
+            self.transaction.put(&key, &Delivered(number), now + REMEMBERED_FOR);
+        }
+        Ok(Reply::Done)
+    }
+
+    fn note(&mut self, report: Report, time: Timestamp) -> Result<(), StoreError> {
+        let has_room = match &report {
+            Report::Login { .. } => self.has_room_for(Reported::Logins)?,
+            Report::Emergency { .. } => self.has_room_for(Reported::Emergencies)?,
+            // These may end a turn, a login or a ticket, whatever is recorded.
+            Report::Guess { .. } | Report::Logout { .. } | Report::Unused { .. } => true,
+            _ => self.has_room_for(Reported::Attempts)?,
+        };
+        if !has_room {
+            return Ok(());
+        }
+        let host = Some(self.host.name.clone());
+        let counted = |kind, count| Event { time, host, count: Some(count), ..Event::of(kind) };
+        match report {
+            Report::Guess { attempt, turn, passed } => {
+                self.note_guess(attempt, turn, passed, time)?
+            }
+            Report::Login { entry, method, session, fingerprint } => {
+                let event = self.describe_entry(&entry, Kind::Login);
+                let event = Event { time, method: Some(method), session, fingerprint, ..event };
+                let (id, _) = self.record_login(event, &entry)?;
+                if let Some(session) = session {
+                    LocalLogin(id).keep(self.transaction, self.host.id, session);
+                    self.follow_direct_login(id, session, &entry, method)?;
+                }
+            }
+            Report::Emergency { entry, certificate, session, fingerprint } => {
+                let event = self.describe_entry(&entry, Kind::Login);
+                let event =
+                    Event { time, method: Some(Method::Emergency), session, fingerprint, ..event };
+                let id = self.record_emergency(event, &entry, certificate)?;
+                session.inspect(|it| LocalLogin(id).keep(self.transaction, self.host.id, *it));
+            }
+            Report::Logout { entry, login, session, reason } => {
+                let reason = reason.map(|reason| reason.code().into());
+                let event = self.describe_entry(&entry, Kind::Logout);
+                self.note_logout(Event { time, session, reason, ..event }, login)?;
+            }
+            Report::Throttled { attempt: Some(attempt), count } => {
+                let event = self.describe_attempt(&attempt, Kind::Throttled);
+                let event =
+                    recorded(self.transaction, counted(Kind::Throttled, count).about(&event));
+                self.count_unsuccessful(&event, Some(Checker::Host(attempt.reporter)))?;
+            }
+            Report::Throttled { attempt: None, count } => {
+                self.transaction.record(counted(Kind::Throttled, count));
+            }
+            Report::Refused { refusal, count } => {
+                self.note_refusal(refusal, counted(Kind::Refused, count))?;
+            }
+            Report::Unused { ticket } => self.note_unused(ticket)?,
+            Report::Lost { count } => self.note_loss(counted(Kind::Lost, count), "spool-full"),
+            Report::Unknown => self.note_loss(counted(Kind::Lost, 1), "unreadable"),
+        }
+        Ok(())
+    }
+
+    /// `forwarded` is the event of its login, if that came with a ticket.
+    fn note_logout(&mut self, mut event: Event, forwarded: Option<u64>) -> Result<(), StoreError> {
+        // The end of a login that is known to be open takes none of the host's share.
+        let mut is_known = false;
+        if let Some(Event { id, person, origin, .. }) = self.own_login(forwarded)? {
+            let login = live::find(self.transaction, id)?;
+            is_known = login.is_some();
+            if let Some(login) =
+                login.filter(|login| review::decide_sudo(self.directory, login, self.host).is_ok())
+            {
+                live::keep_closed(login, self.transaction, id);
+            }
+            event = Event { person, origin, cause: Some(id), ..event };
+            live::forget(self.transaction, id);
+        }
+        if let Some(key) = event.session.map(|session| LocalLogin::key(self.host.id, session)) {
+            event.cause = self.transaction.get(&key)?.map(|LocalLogin(id)| id);
+            is_known |= event.cause.is_some();
+            self.transaction.delete::<LocalLogin>(&key);
+            if let Some(id) = event.cause
+                && live::find(self.transaction, id)?.is_some()
+            {
+                live::forget(self.transaction, id);
+            }
+        }
+        let (login, session) = (event.cause, event.session);
+        live::forget_endings(self.transaction, self.host.id, |it| Some(it.login) == login)?;
+        if event.reason.is_some() {
+            self.unlist_login((forwarded, session))?;
+        }
+        if is_known || self.has_room_for(Reported::Logins)? {
+            self.transaction.record(event);
+        }
+        Ok(())
+    }
+
+    fn note_refusal(&mut self, refusal: LocalRefusal, event: Event) -> Result<(), StoreError> {
+        let LocalRefusal { reason, account, service, source } = refusal;
+        let owner = |account| decision::owner(self.directory, account, self.host).cloned();
+        let event = Event {
+            person: account.as_ref().and_then(owner),
+            account: account.map(|account| account.name),
+            port: source.map(|source| source.port(&self.host.name)),
+            service,
+            ..event.because(reason)
+        };
+        let event = recorded(self.transaction, event);
+        if reason == Refusal::Guarded {
+            let message = format!(
+                "the guard of {} has refused what a gateway allowed; its agent's log says why",
+                self.host.name
+            );
+            let alert = Event {
+                cause: Some(event.id),
+                ..Event::alert(reason.code(), message).about(&event)
+            };
+            return limits::alert_on_word_of(self.transaction, Some(&self.host.name), alert)
+                .map(drop);
+        }
+        match reason {
+            // These are faults of ours or of the host, and not of whoever tried.
+            Refusal::Unavailable | Refusal::LookupFailed | Refusal::Busy => Ok(()),
+            _ => self.count_unsuccessful(&event, None),
+        }
+    }
+
+    fn note_loss(&mut self, event: Event, reason: &str) {
+        self.transaction.record(Event { reason: Some(reason.into()), ..event });
+    }
+}

@@ -1,0 +1,54 @@
+//! sudo inside a forwarded login.
+
+use avouch_policy::{ForwardedLogin, review};
+use avouch_protocol::{Account, Refusal, wire::Reply};
+use avouch_store::{Event, Kind};
+
+use crate::{
+    logins::live,
+    serve::agents::call::{AgentCall, Answer},
+};
+
+impl AgentCall<'_, '_> {
+    /// A no is no unsuccessful attempt: the host's own sudoers may yet say yes.
+    pub(crate) fn sudo(&mut self, id: u64, account: &Account) -> Answer {
+        let is_it = |it: &ForwardedLogin| {
+            (&it.account.name, it.account.uid) == (&account.name, account.uid)
+        };
+        let Some(login) = self.forwarded_here(id)?.filter(is_it) else {
+            return Ok(Refusal::NoSudo.into());
+        };
+        let event = Event {
+            person: Some(login.person.clone()),
+            account: Some(account.name.clone()),
+            uid: Some(account.uid),
+            host: Some(self.host.name.clone()),
+            service: "sudo".parse().ok(),
+            cause: Some(id),
+            ..Event::of(Kind::Sudo)
+        };
+        let decided = match self.directory.is_ending(id) {
+            true => Err(Refusal::LoginEnded),
+            false => review::decide_sudo(self.directory, &login, self.host),
+        };
+        let (key, budget) =
+            (format!("sudo\n{}", login.person), self.gateway.settings.limits.tickets_per_person);
+        Ok(match decided {
+            Ok(_) if !crate::limits::spend(self.transaction, &key, budget)? => {
+                self.decline(event, Refusal::Throttled)
+            }
+            Ok(rule) => {
+                let request = self.directory.approval(&login.person, rule, self.host);
+                self.transaction.record(Event { rule: Some(rule.id), ..event }.resting_on(request));
+                let is_first_use = !login.needs_sudo;
+                let login = ForwardedLogin { needs_sudo: true, ..login };
+                if is_first_use {
+                    live::keep(&login, self.transaction, id);
+                }
+                self.note_passage(&login)?;
+                Reply::Done
+            }
+            Err(reason) => self.decline(event, reason),
+        })
+    }
+}

@@ -1,0 +1,6 @@
+//! Who gives commands: roles, tokens and sessions.
+
+pub(crate) mod actor;
+pub(crate) mod credentials;
+pub(crate) mod roles;
+pub(crate) mod tokens;

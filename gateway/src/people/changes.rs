@@ -1,0 +1,72 @@
+//! Adding people, and changing what is known of them.
+
+use anyhow::{Result, bail, ensure};
+use avouch_policy::{Details, Person, Standing};
+use avouch_protocol::{PersonId, Timestamp};
+
+use crate::{
+    admin::outcome::Outcome,
+    directory::{
+        draft::Draft,
+        lookup::{about_person, find_person},
+    },
+    officers::actor::NOTHING,
+};
+
+impl Draft {
+    pub(crate) fn add_person(&mut self, person: PersonId, details: Details) -> Result<Outcome> {
+        match self.directory.people.get(&person).map(|known| known.standing) {
+            Some(Standing::Retired) => {
+                bail!("{person} is retired, and an ID is never given out twice")
+            }
+            Some(_) => bail!("{person} already exists; see `avouch user show`"),
+            None => {}
+        }
+        let note = format!("Added {person}.");
+        let added = Person { details, ..Person::new(person, self.now) };
+        self.record("user add", about_person(&added.person), NOTHING, Some(&added));
+        self.set(added);
+        Ok(Outcome::done(note))
+    }
+
+    pub(crate) fn amend(
+        &mut self,
+        id: &PersonId,
+        new: Details,
+        clear: &[String],
+    ) -> Result<Outcome> {
+        let (old, keeps) = (find_person(&self.directory, id)?.details.clone(), |it| {
+            !clear.iter().any(|c| c == it)
+        });
+        let kept = Details {
+            full_name: old.full_name.filter(|_| keeps("full-name")),
+            sponsor: old.sponsor.filter(|_| keeps("sponsor")),
+            contact: old.contact.filter(|_| keeps("contact")),
+            due: old.due.filter(|_| keeps("due")),
+        };
+        self.set_details("user set", id, new.or(kept))?;
+        Ok(Outcome::done(format!("Updated {id}.")))
+    }
+
+    pub(crate) fn revalidate(&mut self, id: &PersonId, due: Timestamp) -> Result<Outcome> {
+        ensure!(due > self.now, "that date has passed");
+        let Person { standing, details, .. } = find_person(&self.directory, id)?.clone();
+        self.set_details("user revalidate", id, Details { due: Some(due), ..details })?;
+        let still = if standing == Standing::Locked { " They are still locked." } else { "" };
+        Ok(Outcome::done(format!("{id} is next due at {}.{still}", due.readable())))
+    }
+
+    pub(crate) fn set_details(
+        &mut self,
+        action: &str,
+        id: &PersonId,
+        details: Details,
+    ) -> Result<()> {
+        let before = find_person(&self.directory, id)?.clone();
+        if before.details != details {
+            self.record(action, about_person(id), Some(&before.details), Some(&details));
+            self.set(Person { details, ..before });
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,6 @@
+//! Questions about who may go where. None changes anything.
+
+pub(crate) mod access;
+pub(crate) mod explain;
+pub(crate) mod own;
+pub(crate) mod reach;

@@ -1,0 +1,191 @@
+//! A provider's user, as one of our people.
+
+use anyhow::Result;
+use avouch_policy::{Details, Directory, FromSource, Person, Standing};
+use avouch_protocol::{AccountName, PersonId, Timestamp};
+use avouch_sources::{
+    oidc::without_domain,
+    scim::{Error, Kind},
+};
+use avouch_store::Transaction;
+use serde_json::Value;
+
+use crate::{
+    admin::options::ChangeOptions,
+    directory::{draft::Draft, lookup::SCIM},
+    officers::actor::Actor,
+    scim::stored::{self, Stored},
+    settings::Settings,
+    sign_in::subjects::{Entry, is_same_person, is_same_text},
+    sync::{hold, step::Wanted},
+};
+
+pub(crate) fn person_of<'a>(directory: &'a Directory, id: &str) -> Option<&'a Person> {
+    let id = format!("{SCIM}{id}");
+    directory.people_with_source_id(&id).find(|it| it.source.as_ref().is_some_and(|it| it.id == id))
+}
+
+/// Locks a user who is disabled or deleted, unless that must wait for an officer. Nothing else that
+/// the request says can stand in its way.
+pub(crate) fn bar(
+    transaction: &mut Transaction<'_>,
+    actor: &Actor,
+    id: &str,
+    is_deleted: bool,
+) -> Result<()> {
+    let directory = transaction.directory();
+    let key = stored::key(Kind::User, id);
+    let (Some(person), Some(mut user)) =
+        (person_of(&directory, id), transaction.get::<Stored>(&key)?)
+    else {
+        return Ok(());
+    };
+    let Some(mut wanted) = Wanted::disabled(person) else { return Ok(()) };
+    if is_deleted {
+        wanted.barred = Some("removed");
+    }
+    wanted.is_held = hold::must_wait(transaction, person)?;
+    user.is_disabled = true;
+    user.attributes.insert("active".into(), false.into());
+    transaction.put(&key, &user, Timestamp::MAX);
+    let mut draft = Draft::new(&directory, transaction.now, actor);
+    wanted.take(&mut draft);
+    draft.conclude(transaction, &ChangeOptions::default())?;
+    Ok(())
+}
+
+/// `after` is absent if the user is deleted.
+pub(crate) fn change(
+    draft: &mut Draft,
+    settings: &Settings,
+    id: &str,
+    after: Option<&Stored>,
+) -> Result<()> {
+    let directory = draft.directory.clone();
+    let known = person_of(&directory, id);
+    let is_held = known.is_some_and(hold::is_held);
+    let Some(Stored { attributes, is_disabled, .. }) = after else {
+        if let Some(wanted) = known.and_then(Wanted::removed) {
+            Wanted { is_held, ..wanted }.take(draft);
+        }
+        return Ok(());
+    };
+    let user = Value::Object(attributes.clone());
+    let whole = user["userName"].as_str().unwrap_or_default();
+    let domain = settings.oidc.as_ref().and_then(|it| it.domain.as_ref());
+    let name =
+        domain.and_then(|it| without_domain(whole, it)).unwrap_or(whole).parse::<AccountName>();
+    let name = name.map_err(|why| Error::bad("invalidValue", format!("userName: {why}")))?;
+    let details = details(&user);
+    let external_id = user["externalId"].as_str().map(str::to_owned);
+
+    if known.is_none_or(|known| known.own_name() != name) {
+        check_name(&directory, known, &name)?;
+    }
+    let entry =
+        Entry { id: None, external_id: external_id.as_deref(), contact: details.contact.as_ref() };
+    let person = match known {
+        Some(known) => known.person.clone(),
+        None => newcomer(&directory, settings, &name, entry)?,
+    };
+    Wanted {
+        person,
+        source_id: format!("{SCIM}{id}"),
+        external_id,
+        name,
+        uid: None,
+        profile: Default::default(),
+        details: Some(details),
+        barred: is_disabled.then_some("disabled"),
+        groups: None,
+        adopts: true,
+        is_held,
+    }
+    .take(draft);
+    Ok(())
+}
+
+/// For a name that is new to this user, who is `known` unless they are new too.
+fn check_name(
+    directory: &Directory,
+    known: Option<&Person>,
+    name: &AccountName,
+) -> Result<(), Error> {
+    let is_other = |person: &&Person| known.is_none_or(|known| known.person != person.person);
+    for other in directory.people_named(name.as_str()).filter(is_other) {
+        let has_name = |source: &FromSource| is_same_text(source.name.as_str(), name.as_str());
+        if other.standing == Standing::Active && other.source.as_ref().is_some_and(has_name) {
+            return Err(Error::taken(format!("{} has that name, from a source", other.person)));
+        }
+        if known.is_some() && is_free(other) {
+            return Err(Error::taken(format!("Avouch has another person {name}")));
+        }
+    }
+    Ok(())
+}
+
+/// Someone who signed in before they were provisioned is the same person, if more than the name agrees.
+fn newcomer(
+    directory: &Directory,
+    settings: &Settings,
+    name: &AccountName,
+    entry: Entry<'_>,
+) -> Result<PersonId> {
+    let by_subject = settings
+        .oidc
+        .as_ref()
+        .zip(entry.external_id)
+        .and_then(|(oidc, id)| directory.person_with_subject(oidc.issuer(), id));
+    if let Some(known) = by_subject.filter(|it| is_free(it)) {
+        return Ok(known.person.clone());
+    }
+    if let Some(known) = directory.people_named(name.as_str()).find(|it| is_free(it)) {
+        let is_same = is_same_person(known, entry, settings.scim.adopt);
+        let person = &known.person;
+        let why = if known.subject.as_ref().is_some_and(|subject| subject.made_person) {
+            format!(
+                "a sign-in has made a person {person}, whose ID is not this externalId, or with none whose verified address is not this one"
+            )
+        } else {
+            format!(
+                "Avouch already has a person {person}; `adopt = true` under [scim] hands them over"
+            )
+        };
+        return Ok(is_same.then(|| known.person.clone()).ok_or(Error::taken(why))?);
+    }
+    // An ID is never given out twice, so the second `ann` is `ann-2`.
+    let is_unused = |id: &String| {
+        directory.people_named(id).all(|it| it.person.as_str().to_lowercase() != id.to_lowercase())
+    };
+    let id = [name.to_string()]
+        .into_iter()
+        .chain((2..).map(|it| format!("{name}-{it}")))
+        .find(is_unused);
+    Ok(id
+        .unwrap_or_default()
+        .parse()
+        .map_err(|why| Error::bad("invalidValue", format!("userName: {why}")))?)
+}
+
+/// No source keeps them.
+fn is_free(person: &Person) -> bool {
+    person.source.is_none() && person.standing != Standing::Retired
+}
+
+fn details(user: &Value) -> Details {
+    let parts: Vec<_> =
+        ["givenName", "familyName"].iter().filter_map(|it| user["name"][it].as_str()).collect();
+    let joined = parts.join(" ");
+    let full_name =
+        user["displayName"].as_str().or(user["name"]["formatted"].as_str()).unwrap_or(&joined);
+    let emails = || user["emails"].as_array().into_iter().flatten();
+    let email = emails()
+        .find(|it| it["primary"] == true)
+        .or(emails().next())
+        .map_or(&user["userName"], |it| &it["value"]);
+    Details {
+        full_name: full_name.parse().ok(),
+        contact: email.as_str().and_then(|it| it.parse().ok()),
+        ..Details::default()
+    }
+}

@@ -1,0 +1,176 @@
+//! Who is on one connection, and what they may ask.
+
+use std::{net::IpAddr, sync::Arc, time::Duration};
+
+use avouch_protocol::{
+    Id, PublicKey, Refusal, Timestamp,
+    assertion::Binding,
+    wire::{self, Hello, HostKeys, Reply, Request},
+};
+use avouch_store::{StoreError, Transaction, Urgency};
+use futures_util::{
+    FutureExt,
+    future::{BoxFuture, ready},
+};
+use tokio::time::{Instant, sleep_until};
+
+use crate::{
+    gateway::Gateway,
+    hosts::{
+        enrolment::{Application, enroll, renew},
+        greeting::{Caller, greet},
+    },
+    serve::agents::{
+        agent_session::AgentSession,
+        call::commit_in_time,
+        connection_table::StrangerSlot,
+        shared::{PendingReply, Shared},
+    },
+};
+
+/// How long, and for how many requests, a connection lasts without a host's greeting.
+const STRANGERS_TIME: Duration = Duration::from_secs(10);
+const STRANGERS_REQUESTS: u32 = 4;
+
+pub(crate) struct Session {
+    shared: Arc<Shared>,
+    binding: Binding,
+    client_key: Option<PublicKey>,
+    from: IpAddr,
+    peer: Peer,
+}
+
+enum Peer {
+    Stranger { _slot: StrangerSlot, until: Instant, requests: u32 },
+    Host(Box<AgentSession>),
+}
+
+impl Session {
+    pub(crate) fn new(
+        shared: Arc<Shared>,
+        binding: Binding,
+        client_key: Option<PublicKey>,
+        from: IpAddr,
+        slot: StrangerSlot,
+    ) -> Self {
+        let until = Instant::now() + STRANGERS_TIME;
+        let peer = Peer::Stranger { _slot: slot, until, requests: 0 };
+        Self { shared, binding, client_key, from, peer }
+    }
+
+    /// Completes when the peer is to be sent away.
+    pub(crate) fn eviction(&self) -> BoxFuture<'static, Refusal> {
+        let reason = match &self.peer {
+            Peer::Stranger { until, .. } => {
+                sleep_until(*until).map(|()| Refusal::NotEnrolled).boxed()
+            }
+            Peer::Host(agent_session) => agent_session.eviction(self.shared.gateway.clone()),
+        };
+        let reason = self.shared.draining.clone().run_until_cancelled_owned(reason);
+        reason.map(|reason| reason.unwrap_or(Refusal::Unavailable)).boxed()
+    }
+
+    pub(crate) fn end(&mut self) {
+        if let Peer::Host(agent_session) = &mut self.peer {
+            agent_session.end(&self.shared);
+        }
+    }
+
+    /// An agent that is silent counts as gone, until it speaks again.
+    pub(crate) fn set_silent(&mut self, is_silent: bool) {
+        if let Peer::Host(agent_session) = &mut self.peer {
+            agent_session.set_silent(&self.shared.gateway, is_silent);
+        }
+    }
+
+    pub(crate) async fn greet(&mut self, hello: Hello) -> Reply {
+        match self.admit(hello).await {
+            Ok(agent_session) => self.peer = Peer::Host(agent_session.into()),
+            Err(refusal) => return refusal.into(),
+        }
+        let heartbeat = self.shared.connections.heartbeat();
+        Reply::Welcome { version: wire::VERSION, now: Timestamp::now(), heartbeat }
+    }
+
+    async fn admit(&mut self, hello: Hello) -> Result<AgentSession, Refusal> {
+        self.charge_stranger()?;
+        let key = self.client_key.ok_or(Refusal::NotEnrolled)?;
+        if matches!(self.peer, Peer::Host(_)) {
+            return Err(Refusal::Unsupported);
+        }
+        let run = hello.instance;
+        let connection = Id::random();
+        let caller = Caller { key, from: self.from.into(), connection };
+        let host = greet(&self.shared.gateway, caller, hello).await?;
+        Ok(AgentSession::new(
+            host,
+            (run, connection),
+            (self.binding, self.from),
+            &self.shared.connections,
+        ))
+    }
+
+    fn charge_stranger(&mut self) -> Result<(), Refusal> {
+        let Peer::Stranger { requests, .. } = &mut self.peer else { return Ok(()) };
+        *requests = requests.saturating_add(1);
+        if *requests > STRANGERS_REQUESTS { Err(Refusal::Throttled) } else { Ok(()) }
+    }
+
+    /// Does at once what depends on the order of requests, and leaves the rest for later.
+    pub(crate) fn answer(&mut self, request: Request) -> PendingReply {
+        let gateway = self.shared.gateway.clone();
+        match (request, &mut self.peer) {
+            (Request::Ping, _)
+                if !gateway.store.is_reachable() || gateway.store.directory().is_halted =>
+            {
+                refuse(Refusal::Unavailable)
+            }
+            (Request::Ping, _) => {
+                let heartbeat = self.shared.connections.heartbeat();
+                ready(Reply::Pong {
+                    now: Timestamp::now(),
+                    heartbeat,
+                    mark: Some(gateway.store.mark()),
+                })
+                .boxed()
+            }
+            (Request::Unknown, _) => refuse(Refusal::Unsupported),
+            (Request::Renew { keys }, _) => self.apply(keys, renew),
+            (Request::Enroll { secret, name, keys }, Peer::Stranger { .. }) => {
+                self.apply(keys, move |gateway, transaction, application| {
+                    enroll(gateway, transaction, (&secret, name), application)
+                })
+            }
+            (request, Peer::Host(agent_session)) => agent_session.answer(gateway, request),
+            (_, Peer::Stranger { .. }) => refuse(Refusal::NotEnrolled),
+        }
+    }
+
+    /// Hands over an application for certificates, if its sender holds the key in it.
+    fn apply<F>(&mut self, keys: HostKeys, job: F) -> PendingReply
+    where
+        F: FnOnce(&Gateway, &mut Transaction<'_>, &Application) -> Result<Reply, StoreError>,
+        F: Send + 'static,
+    {
+        if let Err(refusal) = self.charge_stranger() {
+            return refuse(refusal);
+        }
+        let application = Application { keys, from: self.from.into() };
+        let gateway = self.shared.gateway.clone();
+        if !application.is_proven(&self.binding) {
+            gateway.refusal_counter.count(application.refusal(None, Refusal::BadSignature));
+            return refuse(Refusal::BadSignature);
+        }
+        let reply = async move {
+            let reply = commit_in_time(&gateway, Urgency::Normal, move |it, transaction| {
+                job(it, transaction, &application)
+            });
+            reply.await.unwrap_or_else(Reply::from)
+        };
+        reply.boxed()
+    }
+}
+
+fn refuse(reason: Refusal) -> PendingReply {
+    ready(reason.into()).boxed()
+}

@@ -1,0 +1,71 @@
+//! The console's files, which are part of the program. They hold no data: pages ask the API for it.
+
+use axum::{
+    http::{StatusCode, Uri, header::CONTENT_TYPE},
+    response::{IntoResponse, Response},
+};
+
+macro_rules! files {
+    ($($name:literal,)*) => {
+        &[$(($name, include_str!(concat!("../../../console/", $name))),)*]
+    };
+}
+
+const FILES: &[(&str, &str)] = files![
+    "api.js",
+    "charts.js",
+    "dialog.js",
+    "dom.js",
+    "events.js",
+    "icon.svg",
+    "index.html",
+    "listing.js",
+    "main.js",
+    "pages/access.js",
+    "pages/alerts.js",
+    "pages/audit.js",
+    "pages/groups.js",
+    "pages/hosts.js",
+    "pages/limits.js",
+    "pages/login.js",
+    "pages/map.js",
+    "pages/overview.js",
+    "pages/people.js",
+    "pages/requests.js",
+    "pages/rules.js",
+    "parts.css",
+    "shell.css",
+];
+
+/// Anything else is not found, so that a mistyped health check never passes.
+const PAGES: &[&str] = &[
+    "/",
+    "/access",
+    "/alerts",
+    "/audit",
+    "/groups",
+    "/hosts",
+    "/limits",
+    "/login",
+    "/logins",
+    "/map",
+    "/people",
+    "/requests",
+    "/rules",
+];
+
+/// Every page is the same document, whose script reads the address.
+pub(crate) async fn serve(uri: Uri) -> Response {
+    let page = PAGES.contains(&uri.path()).then_some("index.html");
+    let wanted = uri.path().strip_prefix("/assets/").or(page);
+    let Some((name, text)) = FILES.iter().find(|(name, _)| Some(*name) == wanted) else {
+        return StatusCode::NOT_FOUND.into_response();
+    };
+    let kind = match name.rsplit('.').next() {
+        Some("js") => "text/javascript; charset=utf-8",
+        Some("css") => "text/css; charset=utf-8",
+        Some("svg") => "image/svg+xml",
+        _ => "text/html; charset=utf-8",
+    };
+    ([(CONTENT_TYPE, kind)], *text).into_response()
+}

@@ -1,0 +1,29 @@
+//! A request's body, within bounds on its size and its slowness.
+
+use std::time::Duration;
+
+use axum::{
+    body::{Body, Bytes, to_bytes},
+    http::StatusCode,
+};
+use serde_json::{Map, Value};
+use tokio::time::timeout;
+
+use crate::serve::web::failure::Failure;
+
+const DEADLINE: Duration = Duration::from_secs(60);
+
+pub(crate) async fn bytes(body: Body, limit: usize) -> Result<Bytes, Failure> {
+    let bytes = timeout(DEADLINE, to_bytes(body, limit)).await;
+    let bytes = bytes
+        .map_err(|_| Failure(StatusCode::REQUEST_TIMEOUT, "the body came too slowly".into()))?;
+    bytes.map_err(|_| {
+        Failure(StatusCode::PAYLOAD_TOO_LARGE, format!("the body is over {limit} bytes"))
+    })
+}
+
+pub(crate) async fn object(body: Body, limit: usize) -> Result<Map<String, Value>, Failure> {
+    let bytes = bytes(body, limit).await?;
+    let object = if bytes.is_empty() { Ok(Map::new()) } else { serde_json::from_slice(&bytes) };
+    object.map_err(|_| Failure(StatusCode::BAD_REQUEST, "the body is not a JSON object".into()))
+}
