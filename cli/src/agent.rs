@@ -3,7 +3,7 @@
 use std::{env, os::unix::process::CommandExt, process::ExitCode};
 
 use anyhow::{Context as _, Result, ensure};
-use avouch_gateway::admin::Outcome;
+use avouch_api::Outcome;
 use avouch_pki::Token;
 use avouch_protocol::{
     Dirs, HostName,
@@ -37,6 +37,9 @@ pub(crate) enum Command {
         /// Also let officers turn on Avouch passwords for this host
         #[arg(long)]
         passwords: bool,
+        /// Take back --passwords
+        #[arg(long, conflicts_with = "passwords")]
+        no_passwords: bool,
         /// Also let rules give forwarded logins sudo on this host
         #[arg(long)]
         sudo: bool,
@@ -72,7 +75,7 @@ pub(crate) fn run(context: &mut Context, command: Command) -> Result<ExitCode> {
             let next = match install {
                 true => {
                     lines.extend(
-                        avouch_wiring::install(dirs, extras(dirs, false, sudo.then_some(true))?)
+                        avouch_wiring::install(dirs, extras(dirs, None, sudo.then_some(true))?)
                             .context("the host is enrolled, but not wired")?,
                     );
                     start(dirs)?
@@ -81,7 +84,8 @@ pub(crate) fn run(context: &mut Context, command: Command) -> Result<ExitCode> {
             };
             Outcome::lines(lines, json!({ "host": name })).noting(next)
         }
-        Command::Install { passwords, sudo, no_sudo, dry_run } => {
+        Command::Install { passwords, no_passwords, sudo, no_sudo, dry_run } => {
+            let passwords = (passwords || no_passwords).then_some(passwords);
             let extras = extras(dirs, passwords, (sudo || no_sudo).then_some(sudo))?;
             if dry_run {
                 report(avouch_wiring::preview_install(dirs, extras)?)
@@ -110,7 +114,7 @@ fn become_daemon(dirs: &Dirs) -> anyhow::Error {
     anyhow::Error::from(command.exec()).context(format!("cannot run {}", program.display()))
 }
 
-fn extras(dirs: &Dirs, passwords: bool, sudo: Option<bool>) -> Result<Extras> {
+fn extras(dirs: &Dirs, passwords: Option<bool>, sudo: Option<bool>) -> Result<Extras> {
     Ok(Extras { passwords, sudo, services: avouch_agent::listed_services(dirs)? })
 }
 

@@ -2,9 +2,9 @@
 
 use std::path::PathBuf;
 
-use avouch_gateway::admin::{
+use avouch_api::{
     AccessCommand, AlertCommand, EmergencyCommand, Explain, GroupCommand, HostCommand,
-    LimitCommand, Overview, RequestCommand, RoleCommand, RuleCommand, SourceCommand, SyncOptions,
+    LimitCommand, Overview, RequestCommand, RoleCommand, RuleCommand, SourceCommand, SyncNow,
     TokenCommand,
 };
 use avouch_protocol::{ServiceName, Target};
@@ -80,8 +80,7 @@ pub(crate) enum Command {
     /// Put people in groups, and give those accounts
     #[command(subcommand)]
     Group(GroupCommand),
-    /// Make people and groups what the directory says, now
-    Sync(SyncOptions),
+    Sync(SyncNow),
     /// See how the directory's sync is going
     #[command(subcommand)]
     Source(SourceCommand),
@@ -94,7 +93,6 @@ pub(crate) enum Command {
     /// Say who may go where
     #[command(subcommand)]
     Rule(RuleCommand),
-    /// Say whether a login would be forwarded, and which link and rule decide
     Explain(Explain),
     /// Make people, links and rules what a TOML file says, showing the difference first
     Apply(directory::Apply),
@@ -116,7 +114,6 @@ pub(crate) enum Command {
     Token(TokenCommand),
     /// Print a link that signs you in to the console, once
     Console,
-    /// Count what has happened lately
     Overview(Overview),
     /// Read and verify the audit
     #[command(subcommand)]
@@ -137,5 +134,7 @@ pub(crate) enum Command {
     },
     /// Write the manual pages into a folder
     #[command(hide = true)]
-    Manual { folder: PathBuf },
+    Manual {
+        folder: PathBuf,
+    },
 }

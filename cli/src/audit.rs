@@ -8,13 +8,14 @@ use std::{
 };
 
 use anyhow::{Context as _, Result, bail, ensure};
-use avouch_gateway::{
-    Anchor, Csv, Filter, Verifier,
-    admin::{AuditQuery, Command::Audit, Outcome},
+use avouch_api::{
+    AuditAfter, AuditCheckpoint, AuditExtent, AuditList, AuditStatus, AuditTrail, AuditVerify,
+    AuditVerifyAgainst, ExtentRow, Filter, Outcome,
 };
+use avouch_gateway::{Anchor, Csv, Verifier, describe_verdict};
 use avouch_protocol::{Fixed, PublicKey, files};
 
-use crate::context::{AdminConnection, Context};
+use crate::context::Context;
 
 const MOST_LISTED: u64 = 100_000;
 
@@ -58,15 +59,10 @@ pub(crate) enum Command {
         #[arg(long, value_name = "HEX")]
         key: Option<Fixed<32>>,
     },
-    /// Say how long the chain is, when it was last signed, and what the last check found
-    Status,
+    Status(AuditStatus),
     /// Print a checkpoint over the audit so far, to keep elsewhere
     Checkpoint,
-    /// Show the whole way, from host to host, of which an event is a part
-    Trail {
-        /// The event's ID
-        event: u64,
-    },
+    Trail(AuditTrail),
 }
 
 pub(crate) fn run(context: &mut Context, command: Command) -> Result<ExitCode> {
@@ -77,19 +73,20 @@ pub(crate) fn run(context: &mut Context, command: Command) -> Result<ExitCode> {
             export(context, &filter, csv || format.is_some_and(|format| format == "csv"))
         }
         Command::Verify { file, checkpoint, key } => {
-            let (key, anchor) =
-                (key.map(PublicKey), checkpoint.as_deref().map(read_anchor).transpose()?);
+            let key = key.map(PublicKey);
+            let checkpoint = checkpoint.as_deref().map(newest_checkpoint).transpose()?;
             match file {
-                Some(file) => context.output.show(&verify_export(&file, key, anchor)?),
-                None => context.admin(Audit(AuditQuery::Verify { key, anchor })),
+                Some(file) => context.output.show(&verify_export(&file, key, checkpoint)?),
+                None if key.is_none() && checkpoint.is_none() => context.admin(AuditVerify {}),
+                None => context.admin(AuditVerifyAgainst { key, checkpoint }),
             }
         }
-        Command::Status => context.admin(Audit(AuditQuery::Status)),
+        Command::Status(status) => context.admin(status),
         Command::Checkpoint => {
             context.output.use_json();
-            context.admin(Audit(AuditQuery::Checkpoint))
+            context.admin(AuditCheckpoint {})
         }
-        Command::Trail { event } => context.admin(Audit(AuditQuery::Trail { event })),
+        Command::Trail(trail) => context.admin(trail),
     }
 }
 
@@ -99,12 +96,12 @@ fn list(
     limit: Option<u64>,
     before: Option<u64>,
 ) -> Result<ExitCode> {
-    let wants_all = limit.is_none() && filter.names_a_start();
+    let wants_all = limit.is_none() && filter.since.is_some();
     let limit = limit.unwrap_or(if wants_all { MOST_LISTED } else { 100 });
     let (mut officer, mut rows, mut before) = (context.officer()?, Vec::new(), before);
     let mut page = loop {
         let (filter, limit) = (filter.clone(), limit - rows.len() as u64);
-        let mut page = officer.run(Audit(AuditQuery::Search { filter, before, limit }))?;
+        let mut page = officer.run(AuditList { filter, before, limit })?;
         let is_enough = page.rows.len() as u64 >= limit;
         rows.append(&mut page.rows);
         before = page.next;
@@ -124,24 +121,19 @@ fn list(
     context.output.show(&page)
 }
 
-fn extent(officer: &mut AdminConnection, seal: bool) -> Result<(u64, u64)> {
-    let row = officer.run(Audit(AuditQuery::Extent { seal }))?.rows.pop().unwrap_or_default();
-    row["first"].as_u64().zip(row["last"].as_u64()).context("the gateway's answer has no extent")
-}
-
 fn follow(context: &mut Context, filter: &Filter) -> Result<ExitCode> {
     let mut officer = context.officer()?;
-    let (_, mut after) = extent(&mut officer, false)?;
+    let mut after = officer.row(AuditExtent { seal: false })?.last;
     crate::output::remark(&format!("Following from event {after}; press Ctrl-C to stop."));
     loop {
-        let query = AuditQuery::After { filter: filter.clone(), after, last: None };
-        let Ok(mut page) = officer.run(Audit(query)) else {
+        let query = AuditAfter { filter: filter.clone(), after, last: None };
+        let Ok(mut page) = officer.run(query) else {
             // A restart of the gateway leaves no gap.
             std::thread::sleep(std::time::Duration::from_millis(500));
             officer = context.officer()?;
             continue;
         };
-        page.rows.retain(|event| event["kind"] != "checkpoint" || filter.names_a_kind());
+        page.rows.retain(|event| event["kind"] != "checkpoint" || filter.kind.is_some());
         context.output.show(&page)?;
         after = page.next.unwrap_or(after);
     }
@@ -149,23 +141,19 @@ fn follow(context: &mut Context, filter: &Filter) -> Result<ExitCode> {
 
 fn export(context: &mut Context, filter: &Filter, as_csv: bool) -> Result<ExitCode> {
     let mut officer = context.officer()?;
-    let (first, last) = extent(&mut officer, true)?;
+    let ExtentRow { first, last } = officer.row(AuditExtent { seal: true })?;
     let mut csv = as_csv.then(Csv::of_events);
     let mut next = Some(first.saturating_sub(1));
     context.output.use_json();
     while let Some(after) = next {
-        let page = officer.run(Audit(AuditQuery::After {
-            filter: filter.clone(),
-            after,
-            last: Some(last),
-        }))?;
+        let page = officer.run(AuditAfter { filter: filter.clone(), after, last: Some(last) })?;
         match &mut csv {
             Some(csv) => context.output.write(&csv.records(&page.rows)?)?,
             None => drop(context.output.show(&page)?),
         }
         next = page.next;
     }
-    let is_whole = extent(&mut officer, false)?.0 == first;
+    let is_whole = officer.row(AuditExtent { seal: false })?.first == first;
     if !is_whole {
         crate::output::remark(
             "Retention removed records meanwhile, so this export may not verify.",
@@ -174,11 +162,16 @@ fn export(context: &mut Context, filter: &Filter, as_csv: bool) -> Result<ExitCo
     Ok(ExitCode::SUCCESS)
 }
 
-fn verify_export(file: &Path, key: Option<PublicKey>, anchor: Option<Anchor>) -> Result<Outcome> {
+fn verify_export(
+    file: &Path,
+    key: Option<PublicKey>,
+    checkpoint: Option<String>,
+) -> Result<Outcome> {
+    let anchor = checkpoint.and_then(|line| Anchor::of(line.as_bytes()));
     let is_on_trust = key.is_none() && anchor.is_none();
     let mut verifier = Verifier::new(key, anchor);
     each_line(file, |line| verifier.push(line))?;
-    let outcome = Outcome::of_verdict(verifier.finish());
+    let outcome = describe_verdict(verifier.finish()).into_json();
     Ok(match is_on_trust && !outcome.is_no {
         true => outcome.noting(
             "Anyone can make a key: compare this one with `avouch pki status`, or give --key.",
@@ -187,10 +180,16 @@ fn verify_export(file: &Path, key: Option<PublicKey>, anchor: Option<Anchor>) ->
     })
 }
 
-fn read_anchor(file: &Path) -> Result<Anchor> {
+/// The line of the file that holds it.
+fn newest_checkpoint(file: &Path) -> Result<String> {
     let mut newest = None;
-    each_line(file, |line| newest = Anchor::newer(newest.take(), line))?;
-    newest.with_context(|| {
+    each_line(file, |line| {
+        if let Some(anchor) = Anchor::of(line) {
+            newest =
+                newest.take().max(Some((anchor.id, String::from_utf8_lossy(line).into_owned())));
+        }
+    })?;
+    newest.map(|(_, line)| line).with_context(|| {
         format!("{} holds no checkpoint; `avouch audit checkpoint` prints one", file.display())
     })
 }

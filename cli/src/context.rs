@@ -2,12 +2,13 @@
 
 use std::process::ExitCode;
 
-use anyhow::Result;
-use avouch_gateway::admin::{AuditQuery, Client, Command as Admin, Outcome};
+use anyhow::{Context as _, Result};
+use avouch_api::{Command, Operation, Outcome};
+use avouch_gateway::Client;
 use avouch_protocol::Dirs;
 use tokio::runtime::Runtime;
 
-use crate::{laptop, output::Output, terminal};
+use crate::{help, laptop, output::Output, terminal};
 
 /// What every command is given.
 pub(crate) struct Context {
@@ -25,7 +26,12 @@ impl Context {
         Ok(AdminConnection { client, runtime })
     }
 
-    pub(crate) fn admin(&mut self, command: Admin) -> Result<ExitCode> {
+    /// Has a gateway carry the command out, and prints its answer.
+    pub(crate) fn admin(&mut self, command: impl Into<Command>) -> Result<ExitCode> {
+        let command = command.into();
+        if let Err(why) = command.check() {
+            help::wrong_usage(command.declaration().path, why);
+        }
         let outcome = self.officer()?.run(command)?;
         self.output.show(&outcome)
     }
@@ -38,9 +44,20 @@ pub(crate) struct AdminConnection {
 }
 
 impl AdminConnection {
-    pub(crate) fn run(&mut self, command: Admin) -> Result<Outcome> {
-        let is_a_wait = matches!(command, Admin::Audit(AuditQuery::After { .. }));
+    pub(crate) fn run(&mut self, command: impl Into<Command>) -> Result<Outcome> {
+        let command = command.into();
+        let is_a_wait = matches!(command, Command::AuditAfter(_));
         let work = || self.runtime.block_on(self.client.run(command));
         if is_a_wait { work() } else { terminal::patiently(work) }
+    }
+
+    /// The rows of an operation that only reads.
+    pub(crate) fn rows<Op: Operation>(&mut self, operation: Op) -> Result<Vec<Op::Row>> {
+        Ok(self.run(operation)?.typed()?.rows)
+    }
+
+    /// The row of an operation that always answers with one.
+    pub(crate) fn row<Op: Operation>(&mut self, operation: Op) -> Result<Op::Row> {
+        self.rows(operation)?.pop().context("the gateway's answer is empty")
     }
 }

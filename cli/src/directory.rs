@@ -7,10 +7,12 @@ use std::{
 };
 
 use anyhow::{Context as _, Result, ensure};
-use avouch_gateway::admin::{
-    self, AccessCommand, BulkCommand, ChangeOptions, Command::Directory, Outcome, UserCommand,
+use avouch_api::{
+    AccessCommand, ChangeOptions, DirectoryApply, DirectoryDump, DirectoryExport, DirectoryImport,
+    Outcome, PlannedChange, TextRow, UserCommand,
 };
 use encoding_rs::Encoding;
+use serde::Deserialize;
 
 use crate::{context::Context, lock, output::remark, terminal::read_input, text_file};
 
@@ -46,27 +48,29 @@ pub(crate) struct Apply {
 
 pub(crate) fn run(context: &mut Context, command: Command) -> Result<ExitCode> {
     match command {
-        Command::Admin(UserCommand::Lock(who)) => lock::run(context, who, UserCommand::Lock),
-        Command::Admin(UserCommand::Retire(who)) => lock::run(context, who, UserCommand::Retire),
-        Command::Admin(command) => context.admin(admin::Command::User(command)),
-        Command::Export => print(context, Directory(BulkCommand::Export)),
+        Command::Admin(UserCommand::UserLock(lock)) => lock::run(context, &lock.who.clone(), lock),
+        Command::Admin(UserCommand::UserRetire(retire)) => {
+            lock::run(context, &retire.who.clone(), retire)
+        }
+        Command::Admin(command) => context.admin(command),
+        Command::Export => print(context, DirectoryExport {}),
         Command::Import(Source { file, options, encoding }) => {
             let csv = text_file::read(&file, encoding)?;
-            let imported = context.officer()?.run(Directory(BulkCommand::Import { csv, options }));
+            let imported = context.officer()?.run(DirectoryImport { csv, options });
             context.output.show(&imported.with_context(|| file.display().to_string())?)
         }
     }
 }
 
 pub(crate) fn dump(context: &mut Context) -> Result<ExitCode> {
-    print(context, Directory(BulkCommand::Dump))
+    print(context, DirectoryDump {})
 }
 
 pub(crate) fn apply(context: &mut Context, Apply { source, yes }: &Apply) -> Result<ExitCode> {
     let (toml, mut officer) = (text_file::read(&source.file, source.encoding)?, context.officer()?);
     let mut run = |dry_run, plan| {
         let (toml, options) = (toml.clone(), ChangeOptions { dry_run, ..source.options.clone() });
-        let applied = officer.run(Directory(BulkCommand::Apply { toml, options, plan }));
+        let applied = officer.run(DirectoryApply { toml, options, plan });
         applied.with_context(|| source.file.display().to_string())
     };
     let difference = run(true, None)?;
@@ -82,7 +86,7 @@ pub(crate) fn apply(context: &mut Context, Apply { source, yes }: &Apply) -> Res
         remark(&format!("Make these {count} changes? Type yes."));
         ensure!(["yes", "y"].contains(&read_input()?.trim()), "nothing was changed");
     }
-    let made = run(false, serde_json::from_value(first["plan"].clone())?)?;
+    let made = run(false, Some(PlannedChange::deserialize(first)?.plan))?;
     if made.is_no {
         return context.output.show(&made);
     }
@@ -92,14 +96,14 @@ pub(crate) fn apply(context: &mut Context, Apply { source, yes }: &Apply) -> Res
 }
 
 pub(crate) fn access(context: &mut Context, command: AccessCommand) -> Result<ExitCode> {
-    match &command {
-        AccessCommand::List(query) if query.csv => print(context, admin::Command::Access(command)),
-        _ => context.admin(admin::Command::Access(command)),
-    }
+    let AccessCommand::AccessList(query) = command;
+    if query.csv { print(context, query) } else { context.admin(query) }
 }
 
-fn print(context: &mut Context, command: admin::Command) -> Result<ExitCode> {
-    let row = context.officer()?.run(command)?.rows.pop().unwrap_or_default();
-    context.output.write(row["text"].as_str().unwrap_or_default().as_bytes())?;
+/// For an operation that answers with a whole file.
+fn print(context: &mut Context, command: impl Into<avouch_api::Command>) -> Result<ExitCode> {
+    for TextRow { text } in context.officer()?.run(command)?.typed()?.rows {
+        context.output.write(text.as_bytes())?;
+    }
     Ok(ExitCode::SUCCESS)
 }

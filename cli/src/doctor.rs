@@ -4,11 +4,11 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use avouch_agent::{Destination, Finding};
-use avouch_gateway::admin::{
-    AlertCommand, Command, GatewayCommand, Layout, Outcome, SourceCommand,
+use avouch_api::{
+    AlertSinks, GatewayList, Layout, Outcome, SinkRow, Source, SourceRow, SourceStatus,
 };
 use avouch_telemetry::daemon;
-use serde_json::{Value, json};
+use serde_json::json;
 
 use crate::{context::Context, laptop, output::text::plain, terminal};
 
@@ -78,8 +78,7 @@ pub(crate) fn run(context: &mut Context, options: Options) -> Result<ExitCode> {
 
 fn gateway(context: &Context) -> Finding {
     let is_running = std::os::unix::net::UnixStream::connect(context.dirs.admin_socket()).is_ok();
-    let listed =
-        context.officer().and_then(|mut it| it.run(Command::Gateway(GatewayCommand::List)));
+    let listed = context.officer().and_then(|mut officer| officer.rows(GatewayList {}));
     let (ok, detail) = match listed {
         Err(error) => (false, format!("{error:#}")),
         Ok(_) if !is_running => (false, "it is not running; start it".into()),
@@ -89,36 +88,32 @@ fn gateway(context: &Context) -> Finding {
 }
 
 fn sinks(context: &Context) -> Vec<Finding> {
-    let listed = context.officer().and_then(|mut it| it.run(Command::Alert(AlertCommand::Sinks)));
-    let finding = |row: &Value| {
-        let text = |field: &str| row[field].as_str().unwrap_or("none");
-        let detail = format!(
-            "{}: last delivery {}, backlog {}, last error {}",
-            text("sink"),
-            text("last_delivery"),
-            row["backlog"],
-            text("last_error")
-        );
-        Finding { check: "sink", ok: row["failing"] != true, detail }
+    let finding = |SinkRow { sink, last_delivery, backlog, last_error, failing, .. }| {
+        let delivery = last_delivery.map_or("none".into(), |time| time.to_string());
+        let error = last_error.as_deref().unwrap_or("none");
+        let detail =
+            format!("{sink}: last delivery {delivery}, backlog {backlog}, last error {error}");
+        Finding { check: "sink", ok: !failing, detail }
     };
-    listed.iter().flat_map(|outcome| &outcome.rows).map(finding).collect()
+    let rows = context.officer().and_then(|mut officer| officer.rows(AlertSinks {}));
+    rows.into_iter().flatten().map(finding).collect()
 }
 
 fn source(context: &Context) -> Vec<Finding> {
-    let status =
-        context.officer().and_then(|mut it| it.run(Command::Source(SourceCommand::Status)));
-    let finding = |row: &Value| {
-        let well = format!(
-            "the last sync ended at {}",
-            row["succeeded"].as_str().unwrap_or("no time yet")
-        );
+    let finding = |SourceRow { source, problem, .. }| {
+        let (check, succeeded) = match source {
+            Source::Ldap { succeeded, .. } => ("ldap", succeeded),
+            Source::Scim { .. } => ("scim", None),
+        };
+        let when = succeeded.map_or("no time yet".into(), |time| time.to_string());
         Finding {
-            check: if row["source"] == "scim" { "scim" } else { "ldap" },
-            ok: row["problem"].is_null(),
-            detail: row["problem"].as_str().map_or(well, Into::into),
+            check,
+            ok: problem.is_none(),
+            detail: problem.unwrap_or(format!("the last sync ended at {when}")),
         }
     };
-    status.iter().flat_map(|outcome| &outcome.rows).map(finding).collect()
+    let rows = context.officer().and_then(|mut officer| officer.rows(SourceStatus {}));
+    rows.into_iter().flatten().map(finding).collect()
 }
 
 /// This gives root up for the gateway's own account, so it comes last.

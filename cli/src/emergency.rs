@@ -3,12 +3,12 @@
 use std::{path::Path, process::ExitCode};
 
 use anyhow::{Result, ensure};
-use avouch_gateway::admin::{Command, EmergencyCommand};
+use avouch_api::EmergencyCommand;
 
 use crate::{context::Context, text_file};
 
 pub(crate) fn run(context: &mut Context, mut command: EmergencyCommand) -> Result<ExitCode> {
-    if let EmergencyCommand::Issue(issue) = &mut command {
+    if let EmergencyCommand::EmergencyIssue(issue) = &mut command {
         let text = text_file::read(Path::new(&issue.key), None)?;
         ensure!(
             !text.contains("PRIVATE KEY"),
@@ -17,5 +17,5 @@ pub(crate) fn run(context: &mut Context, mut command: EmergencyCommand) -> Resul
         );
         issue.key = text;
     }
-    context.admin(Command::Emergency(command))
+    context.admin(command)
 }

@@ -3,10 +3,8 @@
 use std::{path::PathBuf, process::ExitCode};
 
 use anyhow::Result;
-use avouch_gateway::{
-    admin::{self, GatewayCommand, Outcome},
-    setup::{self, Reach},
-};
+use avouch_api::{GatewayCommand, GatewayReplaceKey, KeyOptions, Outcome};
+use avouch_gateway::setup::{self, Reach};
 use avouch_telemetry::{Telemetry, daemon};
 use tracing::level_filters::LevelFilter;
 
@@ -79,7 +77,7 @@ pub(crate) enum Command {
         #[arg(long, value_name = "FILE")]
         key_file: Option<PathBuf>,
         #[command(flatten)]
-        options: admin::KeyOptions,
+        options: KeyOptions,
     },
     #[command(flatten)]
     Admin(GatewayCommand),
@@ -153,10 +151,9 @@ pub(crate) fn run(context: &mut Context, command: Command) -> Result<ExitCode> {
         }
         Command::RotateKey { key_file, options } => {
             let key = key_file.as_deref().map(setup::read_master_key).transpose()?;
-            return context
-                .admin(admin::Command::Gateway(GatewayCommand::ReplaceKey { key, options }));
+            return context.admin(GatewayReplaceKey { key, options });
         }
-        Command::Admin(command) => return context.admin(admin::Command::Gateway(command)),
+        Command::Admin(command) => return context.admin(command),
     };
     context.output.show(&outcome)
 }

@@ -33,6 +33,16 @@ fn examples_of(words: &str) -> impl Iterator<Item = &'static str> {
     EXAMPLES.lines().filter(runs)
 }
 
+/// Exits as clap does, with the usage of the command that has these words.
+pub(crate) fn wrong_usage(path: &str, why: impl std::fmt::Display) -> ! {
+    let mut command = command();
+    command.build();
+    for word in path.split('/') {
+        command = command.find_subcommand(word).cloned().unwrap_or(command);
+    }
+    command.error(clap::error::ErrorKind::ArgumentConflict, why).exit()
+}
+
 pub(crate) fn write_manual(folder: &Path) -> Result<()> {
     Ok(clap_mangen::generate_to(command(), folder)?)
 }

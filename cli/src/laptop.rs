@@ -3,7 +3,7 @@
 use std::{process::ExitCode, time::Duration};
 
 use anyhow::{Context as _, Result, anyhow};
-use avouch_gateway::admin::Outcome;
+use avouch_api::Outcome;
 use avouch_laptop::SignIn;
 use avouch_protocol::{Address, Digest, Dirs, Refusal, Span, Target, Timestamp};
 use serde_json::json;

@@ -6,49 +6,56 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::Result;
-use avouch_gateway::admin::{Command, Outcome, ShutOut, UserCommand};
+use anyhow::{Result, bail};
+use avouch_api::{Command, LockRow, Outcome, ShutOut, UserShow};
 use avouch_protocol::Span;
-use serde_json::Value;
+use serde::Deserialize;
 
 use crate::{context::Context, output::remark};
 
 const USUAL_WAIT: Span = Span::minutes(1);
 const LOOK_EVERY: Duration = Duration::from_millis(500);
 
+/// `command` is the lock or the retirement of `who`.
 pub(crate) fn run(
     context: &mut Context,
-    who: ShutOut,
-    command: fn(ShutOut) -> UserCommand,
+    who: &ShutOut,
+    command: impl Into<Command>,
 ) -> Result<ExitCode> {
-    let (person, must_be_taken) = (who.person.clone(), who.wait);
     let patience = who.timeout.or(who.wait.then_some(USUAL_WAIT)).filter(|_| !who.options.dry_run);
-    let deadline = patience.map(|patience| Instant::now() + patience.duration());
-    let mut outcome = context.officer()?.run(Command::User(command(who)))?;
-    let mut row = outcome.rows.first().cloned().unwrap_or_default();
-    let is_taken = |row: &Value| row["pending_hosts"].as_array().is_some_and(Vec::is_empty);
-    let Some(deadline) = deadline.filter(|it| !is_taken(&row) && *it > Instant::now()) else {
+    let Some(deadline) = patience.map(|patience| Instant::now() + patience.duration()) else {
+        return context.admin(command);
+    };
+    let outcome = context.officer()?.run(command)?;
+    // There is no such row if the lock waits for a second officer, or its report could not be made.
+    let row = outcome.rows.first().and_then(|row| LockRow::deserialize(row).ok());
+    let is_pending =
+        |row: &LockRow| !row.reach.pending_hosts.is_empty() && Instant::now() < deadline;
+    let Some(mut row) = row.filter(is_pending) else {
         return context.output.show(&outcome);
     };
-    outcome.notes.drain(..).for_each(|note| remark(&note));
-    while !is_taken(&row) && Instant::now() < deadline {
+    for note in &outcome.notes {
+        remark(note);
+    }
+    while is_pending(&row) {
         sleep(LOOK_EVERY);
         // A gateway that restarts meanwhile is no reason to give up.
-        let show = Command::User(UserCommand::Show { person: person.clone() });
-        let shown = context.officer().and_then(|mut officer| officer.run(show));
-        if let Some(shown) = shown.ok().and_then(|mut it| it.rows.pop()) {
-            row["pending_hosts"] = shown["pending_hosts"].clone();
-        }
+        let show = UserShow { person: who.person.clone() };
+        let Ok(shown) = context.officer().and_then(|mut officer| officer.row(show)) else {
+            continue;
+        };
+        let Some(reach) = shown.lock else {
+            bail!("{} is no longer shut out; see `avouch user show`", who.person);
+        };
+        row.reach.pending_hosts = reach.pending_hosts;
     }
-    outcome = Outcome::done(match row["pending_hosts"].as_array() {
-        Some(hosts) if hosts.is_empty() => "Every host has taken the lock now.".into(),
-        Some(hosts) => {
-            let names: Vec<_> = hosts.iter().filter_map(Value::as_str).collect();
-            format!("Gave up waiting for {}.", names.join(", "))
-        }
-        None => format!("{person} is not known to be shut out; see `avouch user show`."),
+    let pending: Vec<_> = row.reach.pending_hosts.iter().map(|host| host.as_str()).collect();
+    let mut outcome = Outcome::done(if pending.is_empty() {
+        "Every host has taken the lock now.".into()
+    } else {
+        format!("Gave up waiting for {}.", pending.join(", "))
     });
-    outcome.is_no = must_be_taken && !is_taken(&row);
+    outcome.is_no = who.wait && !pending.is_empty();
     outcome.rows.push(row);
-    context.output.show(&outcome)
+    context.output.show(&outcome.into_json())
 }

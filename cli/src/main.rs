@@ -24,7 +24,7 @@ mod text_file;
 use std::{env, process::ExitCode};
 
 use anyhow::Result;
-use avouch_gateway::admin::Command as Admin;
+use avouch_api::ConsoleSignIn;
 use avouch_protocol::Dirs;
 use clap::{FromArgMatches, Parser};
 
@@ -73,17 +73,17 @@ fn run(Arguments { dir, json, command }: Arguments) -> Result<ExitCode> {
             Some(sign_in) => laptop::whoami(&mut context.output, &sign_in),
             None => person::whoami(context),
         },
-        Command::Request(command) => context.admin(Admin::Request(command)),
+        Command::Request(command) => context.admin(command),
         Command::Last => person::last(context),
         Command::Ticket { target, service } => person::ticket(context, target, service),
         Command::Redeem { service } => person::redeem(context, service),
         Command::Agent(command) => agent::run(context, command),
         Command::Gateway(command) => gateway::run(context, command),
-        Command::Host(command) => context.admin(Admin::Host(command)),
+        Command::Host(command) => context.admin(command),
         Command::User(command) => directory::run(context, command),
-        Command::Group(command) => context.admin(Admin::Group(command)),
-        Command::Sync(options) => context.admin(Admin::Sync(options)),
-        Command::Source(command) => context.admin(Admin::Source(command)),
+        Command::Group(command) => context.admin(command),
+        Command::Sync(options) => context.admin(options),
+        Command::Source(command) => context.admin(command),
         Command::Access(command) => directory::access(context, command),
         Command::Emergency(command) => emergency::run(context, command),
         Command::Apply(options) => directory::apply(context, &options),
@@ -96,18 +96,15 @@ fn run(Arguments { dir, json, command }: Arguments) -> Result<ExitCode> {
         }
         Command::Manual { folder } => help::write_manual(&folder).map(|()| ExitCode::SUCCESS),
         Command::Dump => directory::dump(context),
-        Command::Role(command) => context.admin(Admin::Role(command)),
-        Command::Token(command) => context.admin(Admin::Token(command)),
-        Command::Console => context.admin(Admin::Console),
-        Command::Overview(question) => context.admin(Admin::Overview(question)),
-        Command::Rule(command) => context.admin(Admin::Rule(command)),
-        Command::Explain(question) => match question.check() {
-            Ok(()) => context.admin(Admin::Explain(question)),
-            Err(why) => help::command().error(clap::error::ErrorKind::InvalidValue, why).exit(),
-        },
+        Command::Role(command) => context.admin(command),
+        Command::Token(command) => context.admin(command),
+        Command::Console => context.admin(ConsoleSignIn {}),
+        Command::Overview(question) => context.admin(question),
+        Command::Rule(command) => context.admin(command),
+        Command::Explain(question) => context.admin(question),
         Command::Audit(command) => audit::run(context, command),
-        Command::Limit(command) => context.admin(Admin::Limit(command)),
-        Command::Alert(command) => context.admin(Admin::Alert(command)),
+        Command::Limit(command) => context.admin(command),
+        Command::Alert(command) => context.admin(command),
         Command::Pki(command) => pki::run(context, command),
     }
 }

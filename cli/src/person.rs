@@ -3,7 +3,7 @@
 use std::process::ExitCode;
 
 use anyhow::{Context as _, Result};
-use avouch_gateway::admin::{Layout, Outcome};
+use avouch_api::{Layout, Outcome};
 use avouch_protocol::{
     Dirs, ServiceName, Target,
     local::{self, Reply, Request},

@@ -9,7 +9,9 @@ use std::{
 };
 
 use anyhow::{Context as _, Result, bail};
-use avouch_gateway::admin::{Command::Pki, PkiCommand};
+use avouch_api::{
+    PkiAdvance, PkiExportRoot, PkiRotate, PkiRotateWithRoot, PkiStatus, PkiTakeRootOffline,
+};
 use avouch_protocol::{
     SigningKey,
     files::{self, Access},
@@ -21,12 +23,10 @@ use crate::context::Context;
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
-    /// Show the authorities, and the hosts that hold a rotation up
-    Status,
+    Status(PkiStatus),
     /// Replace the issuing and SSH authorities, in stages that go on by themselves
     Rotate(Rotate),
-    /// End a rotation's stage now, without the hosts that hold it up
-    Advance,
+    Advance(PkiAdvance),
     /// Move the root key out of the gateways and into a file
     Offline {
         /// A new file for the key
@@ -50,8 +50,8 @@ pub(crate) struct Rotate {
 /// Files are opened first: with no gateway running, the way to the store gives root up.
 pub(crate) fn run(context: &mut Context, command: Command) -> Result<ExitCode> {
     match command {
-        Command::Status => context.admin(Pki(PkiCommand::Status)),
-        Command::Advance => context.admin(Pki(PkiCommand::Advance)),
+        Command::Status(status) => context.admin(status),
+        Command::Advance(advance) => context.admin(advance),
         Command::Rotate(options) => rotate(context, options),
         Command::Offline { file } => take_offline(context, &file),
     }
@@ -61,6 +61,9 @@ fn rotate(
     context: &mut Context,
     Rotate { root, root_key, new_root_key }: Rotate,
 ) -> Result<ExitCode> {
+    if !root && root_key.is_none() {
+        return context.admin(PkiRotate {});
+    }
     let root_key = root_key.as_deref().map(read_key).transpose()?;
     let file = new_root_key.as_deref().map(NewKeyFile::create).transpose()?;
     let mut officer = context.officer()?;
@@ -73,16 +76,15 @@ fn rotate(
         }
         (key, _) => key,
     };
-    context.output.show(&officer.run(Pki(PkiCommand::Rotate { root_key, new_root }))?)
+    context.output.show(&officer.run(PkiRotateWithRoot { root_key, new_root })?)
 }
 
 /// The gateways forget the key only once it has been read back from the file.
 fn take_offline(context: &mut Context, file: &Path) -> Result<ExitCode> {
     let file = NewKeyFile::create(file)?;
     let mut officer = context.officer()?;
-    let mut exported = officer.run(Pki(PkiCommand::ExportRoot))?.rows.pop().unwrap_or_default();
-    let kept = file.keep(&serde_json::from_value(exported["key"].take())?)?;
-    context.output.show(&officer.run(Pki(PkiCommand::TakeRootOffline { kept }))?)
+    let kept = file.keep(&officer.row(PkiExportRoot {})?.key)?;
+    context.output.show(&officer.run(PkiTakeRootOffline { kept })?)
 }
 
 fn read_key(path: &Path) -> Result<Arc<SigningKey>> {

@@ -1,43 +1,36 @@
-//! An admin command: as JSON from a host, as the words that the API makes of a request, and as
-//! TOML, in which `avouch apply` reads the same rules, links and names.
+//! An admin command: as JSON from a host, as the query of a request, and as TOML, in which
+//! `avouch apply` reads the same rules.
 #![no_main]
 
+use avouch_api::{Command, Declaration, Terms};
 use avouch_fuzz::seeds::plant;
-use avouch_gateway::admin::Command;
 use avouch_protocol::settings;
-use clap::Parser;
 
-libfuzzer_sys::fuzz_target!(init: plant("admin", seeds()), |bytes: &[u8]| {
-    let Some(command) = parse(bytes) else { return };
+libfuzzer_sys::fuzz_target!(init: plant("admin", SEEDS), |bytes: &[u8]| {
+    if let Ok(terms) = settings::parse::<Terms>(bytes) {
+        let _ = terms.check();
+    }
+    let Some(command): Option<Command> = serde_json::from_slice(bytes).ok().or_else(|| of_query(bytes)) else { return };
+    let _ = command.check();
     let sent = serde_json::to_string(&command).expect("a command can be sent");
     let again: Command = serde_json::from_str(&sent).expect("what we send, we can read");
     assert_eq!(serde_json::to_string(&again).expect("a command can be sent"), sent);
 });
 
-fn parse(bytes: &[u8]) -> Option<Command> {
-    match bytes.first()? {
-        b'{' | b'"' => serde_json::from_slice(bytes).ok(),
-        b'[' => settings::parse(bytes).ok(),
-        _ => Command::try_parse_from(str::from_utf8(bytes).ok()?.split('\t')).ok(),
-    }
+fn of_query(bytes: &[u8]) -> Option<Command> {
+    let (path, query) = str::from_utf8(bytes).ok()?.split_once('?')?;
+    let fields = query.split('&').filter_map(|pair| pair.split_once('='));
+    Declaration::at(path)?.command(fields.map(|(name, value)| (name.into(), value.into()))).ok()
 }
 
-fn seeds() -> Vec<Vec<u8>> {
-    let lines = [
-        "rule add --from env=prod --to * --user alice --as deploy --confirm 10m --for 8h",
-        "user add alice --sponsor bob --contact alice@example.org --due 2027-01-31",
-        "user link alice alice@env=prod --vouch --for 90d",
-        "host invite db1 --label env=prod",
-        "role add alice officer --from ws1",
-        "audit list --person alice --port 2001:db8::/64 --kind login --since 1h",
-        "explain alice@ws1 asmith@db1",
-        "limit clear --port 192.0.2.1",
-        "token add backup",
-    ];
-    let both = |line: &str| {
-        let json = serde_json::to_vec(&Command::parse_from(line.split(' ')));
-        [line.replace(' ', "\t").into(), json.expect("a command can be sent")]
-    };
-    let toml = b"[rule.add]\nterms = { from = 'env=prod', to = '*', confirm = '10m' }\n".to_vec();
-    lines.into_iter().flat_map(both).chain([toml]).collect()
-}
+const SEEDS: [&[u8]; 9] = [
+    b"rule/add?from=env=prod&to=*&user=alice&as=deploy&confirm=10m&for=8h",
+    b"user/add?person=alice&contact=alice@example.org&due=2027-01-31",
+    b"user/link?person=alice&account=alice@env=prod&vouch=true&for=90d",
+    b"host/invite?name=db*&label=env=prod&uses=2",
+    b"audit/list?person=alice&port=2001:db8::/64&kind=login&since=1h",
+    b"explain?origin=alice@ws1&target=asmith@db1",
+    br#"{"operation":"role/add","fields":{"person":"alice","role":"officer","from":"ws1"}}"#,
+    br#"{"operation":"group/join","fields":{"group":"ops","people":["alice"],"dry_run":true}}"#,
+    b"from = 'env=prod'\nto = '*'\nconfirm = '10m'\n",
+];

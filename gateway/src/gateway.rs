@@ -26,7 +26,7 @@ use crate::{
 };
 
 /// What the parts of one gateway share.
-pub struct Gateway {
+pub(crate) struct Gateway {
     pub member: Member,
     pub settings: Settings,
     pub store: Arc<Store>,
@@ -48,7 +48,7 @@ pub struct Gateway {
 
 impl Gateway {
     /// Blocks until the store is open.
-    pub fn open(dirs: &Dirs) -> Result<Self> {
+    pub(crate) fn open(dirs: &Dirs) -> Result<Self> {
         let folder = StateFolder::of(dirs);
         let Node { member, database, .. } = folder.node()?;
         files::ensure_folder(&folder.0, Access::Private)?;
@@ -57,14 +57,14 @@ impl Gateway {
         Ok(Self::new(member, settings, store, folder))
     }
 
-    pub fn courier(&self) -> Courier {
+    pub(crate) fn courier(&self) -> Courier {
         let (store, gateway) = (self.store.clone(), self.member.name.clone());
         let metrics = self.metrics.clone();
         Courier { store, gateway, observer: Arc::new(move |is_sent| metrics.delivery(is_sent)) }
     }
 
     /// When the store fails or is slow, an agent is told to ask elsewhere.
-    pub async fn in_time<T>(
+    pub(crate) async fn in_time<T>(
         &self,
         step: impl Future<Output = Result<T, StoreError>>,
     ) -> Result<T, Refusal> {
@@ -108,7 +108,7 @@ impl Gateway {
 
 /// A console that is being served.
 #[derive(Clone)]
-pub struct Console {
+pub(crate) struct Console {
     pub url: String,
     /// Gives that of the certificate, if the gateway made it itself.
     pub fingerprint: Arc<dyn Fn() -> Option<Digest> + Send + Sync>,

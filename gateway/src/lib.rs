@@ -3,13 +3,14 @@
 //! It decides with `avouch-policy` and commits with `avouch-store`. Agents' calls come in through
 //! `serve::agents`, and officers' commands through `admin`.
 
-pub mod admin;
+mod admin;
 mod alerts;
 mod approvals;
 mod audit;
 mod cluster;
 mod directory;
 mod emergency;
+mod error;
 mod files;
 mod gateway;
 mod groups;
@@ -34,11 +35,10 @@ mod sync;
 mod tests;
 mod views;
 
-pub use avouch_policy::{Accounts, Details, Label, Rank};
-pub use avouch_store::{Anchor, Fault, Summary, Verifier};
-
 pub use self::{
-    audit::filter::Filter,
+    admin::client::Client,
+    audit::operations::describe_verdict,
     files::{columns, spreadsheet::Csv},
     lifecycle::{check::check_settings, daemon::run, setup},
 };
+pub use avouch_store::{Anchor, Verifier};

@@ -1,11 +1,14 @@
-//! Who may approve a request, whether it is for access or for a change.
+//! Who may approve a request, whether it is for access or for a change, and what they approve.
 
 use std::collections::BTreeSet;
 
-use avouch_protocol::{Address, PersonId};
+use avouch_protocol::{Address, Fixed, PersonId, Timestamp};
 
 use crate::{
-    directory::{Directory, records::Rank},
+    directory::{
+        Directory,
+        records::{Host, Rank, Record},
+    },
     reach::could_act_at,
 };
 
@@ -44,4 +47,78 @@ pub fn officers(directory: &Directory) -> BTreeSet<PersonId> {
     let groups =
         directory.groups.values().filter(|it| it.roles.values().any(|role| *role == Rank::Officer));
     own.chain(groups.flat_map(|it| directory.members(&it.group))).cloned().collect()
+}
+
+/// What an approval covers of a record that is set, or with `is_present` false removed.
+///
+/// A change is made later than it is asked for. So this leaves out the times that count from then,
+/// whose lengths its command fixes, and the next free numbers. It also leaves out what hosts and
+/// sign-ins keep changing by themselves.
+pub fn substance(record: &Record, is_present: bool) -> Option<Record> {
+    let zero = Timestamp::default();
+    let blank = |time: &mut Option<Timestamp>| *time = time.map(|_| zero);
+    let mut record = record.clone();
+    match &mut record {
+        Record::Gateway(_)
+        | Record::Group(_)
+        | Record::Membership(_)
+        | Record::Role(_)
+        | Record::PasswordHosts(_)
+        | Record::ForgottenHost(_)
+        | Record::UidRange(_) => {}
+        Record::Rule(rule) => {
+            if is_present {
+                rule.id = 0;
+            }
+            blank(&mut rule.expires);
+        }
+        Record::Link(link) => {
+            blank(&mut link.expires);
+            if let Some(name) = &mut link.outside_name {
+                blank(&mut name.from_source);
+            }
+        }
+        Record::FormerLink(link) => {
+            link.ended = zero;
+            link.uids.clear();
+        }
+        Record::Person(person) => {
+            person.since = zero;
+            person.lock_number = 0;
+            if let Some(name) = &mut person.outside_name {
+                blank(&mut name.from_source);
+            }
+            if let Some(subject) = &mut person.subject {
+                subject.since = zero;
+                subject.groups_end = None;
+            }
+        }
+        Record::Host(host) => {
+            *host = Host {
+                aliases: host.aliases.clone(),
+                ipv6_aliases: host.ipv6_aliases.clone(),
+                labels: host.labels.clone(),
+                revoked: host.revoked.map(|_| zero),
+                ..Host::new(host.id, host.name.clone(), host.key, zero)
+            };
+        }
+        Record::Emergency(certificate) => {
+            certificate.id = 0;
+            certificate.authority.0 = Fixed([0; _]);
+            certificate.issued = zero;
+            certificate.expires = zero;
+            blank(&mut certificate.ended);
+        }
+        Record::Keyring { .. }
+        | Record::Pin(_)
+        | Record::RevokedKey(_)
+        | Record::Endings(_)
+        | Record::SignIns(_)
+        | Record::Request(_)
+        | Record::SecondOfficer(_)
+        | Record::HostAccounts(_)
+        | Record::Passage(_)
+        | Record::SpentUids { .. } => return None,
+    }
+    Some(record)
 }

@@ -36,6 +36,7 @@ pub struct LoginAccount {
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct LiveLogin {
     pub since: Timestamp,
     pub person: Option<PersonId>,
@@ -57,6 +58,7 @@ pub struct LiveLogin {
 
 /// A forwarded login stays listed for as long as anything that it started runs.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(rename_all = "kebab-case")]
 pub enum LoginState {
     #[default]

@@ -6,6 +6,7 @@ pub mod assertion;
 mod bytes;
 pub mod dialogue;
 mod dirs;
+mod event_kind;
 pub mod files;
 pub mod frame;
 pub mod inventory;
@@ -15,6 +16,8 @@ mod names;
 mod port;
 mod refusal;
 pub mod report;
+#[cfg(feature = "schema")]
+mod schema;
 pub mod secrets;
 #[cfg(feature = "settings")]
 pub mod settings;
@@ -30,6 +33,7 @@ pub mod wire;
 
 pub use bytes::{Bytes, Digest, Fixed, Id};
 pub use dirs::Dirs;
+pub use event_kind::EventKind;
 pub use key::{PublicKey, Purpose, Secret, Signature, SigningKey};
 pub use names::{
     Account, AccountName, Address, Fingerprint, GroupName, HostName, Invalid, PersonId, Reason,

@@ -25,7 +25,7 @@ const MAX_SESSION_ID: usize = 128;
 pub(super) enum Request<'a> {
     /// Absent if it cannot be read, which still makes it a bind.
     Bind(Option<Bind<'a>>),
-    /// No agent's request. `avouch agent alive` sends it, and must not wait on the own agent.
+    /// No agent's request. The hook sends it to see that we answer, and must not wait on the own agent.
     Probe,
     List,
     Sign {

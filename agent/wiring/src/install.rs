@@ -32,8 +32,8 @@ struct Proposal {
 /// What a host may agree to besides tickets. Later installs keep each.
 #[derive(Default)]
 pub struct Extras {
-    /// Officers may turn on Avouch passwords.
-    pub passwords: bool,
+    /// Whether officers may turn on Avouch passwords. Without a word, that stays as it is.
+    pub passwords: Option<bool>,
     /// Whether rules may give sudo. Without a word, that stays as it is.
     pub sudo: Option<bool>,
     /// The PAM services that take a ticket in place of a password.
@@ -129,11 +129,19 @@ fn propose(dirs: &Dirs, Extras { passwords, sudo, services }: Extras) -> Result<
     };
 
     let mut plan = Plan::default();
-    if passwords {
-        plan.write(&dirs.takes_passwords(), "");
+    match passwords {
+        Some(true) => plan.write(&dirs.takes_passwords(), ""),
+        Some(false) => plan.remove(&dirs.takes_passwords()),
+        None => {}
     }
     // PAM comes first: at no moment may sshd accept tickets that nothing redeems.
-    notes.extend(pam::wire(dirs, &mut installation.pam, &services, &mut plan)?);
+    notes.extend(pam::wire(
+        dirs,
+        &mut installation.pam,
+        &services,
+        passwords == Some(true),
+        &mut plan,
+    )?);
     if has_sudo {
         let copied = &mut installation.copied_for_sudo;
         notes.extend(sudo::wire(dirs, copied, &mut plan).context("cannot wire sudo")?);

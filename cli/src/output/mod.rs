@@ -10,7 +10,7 @@ use std::{
 };
 
 use anyhow::Result;
-use avouch_gateway::admin::{Layout, Outcome};
+use avouch_api::{Layout, Outcome};
 use serde_json::Value;
 
 pub(crate) struct Output {

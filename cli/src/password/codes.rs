@@ -3,7 +3,7 @@
 use std::{io::IsTerminal, process::ExitCode};
 
 use anyhow::{Result, bail};
-use avouch_gateway::admin::{self, CodeCommand, Outcome};
+use avouch_api::{CodeCommand, Outcome};
 use avouch_protocol::secrets::{Step, Verdict};
 use qrcode::{QrCode, render::unicode::Dense1x2};
 
@@ -20,7 +20,7 @@ pub(crate) enum Command {
 
 pub(crate) fn run(context: &mut Context, command: Command) -> Result<ExitCode> {
     match command {
-        Command::Admin(command) => context.admin(admin::Command::Code(command)),
+        Command::Admin(command) => context.admin(command),
         Command::Enroll => {
             enroll(&Own::new(&context.dirs)?)?;
             context.output.show(&Outcome::done("Your app is enrolled."))

@@ -3,7 +3,7 @@
 use std::{env, path::PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use avouch_gateway::admin::Outcome;
+use avouch_api::Outcome;
 use avouch_password::derive;
 use avouch_protocol::{
     Digest, Dirs, Secret,

@@ -8,7 +8,7 @@ mod sizing;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use avouch_gateway::admin::{self, Outcome, PasswordCommand};
+use avouch_api::{Outcome, PasswordCommand};
 use avouch_password::{Language, Policy, Profile};
 use serde_json::json;
 
@@ -57,7 +57,7 @@ pub(crate) struct Check {
 
 pub(crate) fn run(context: &mut Context, command: Command) -> Result<ExitCode> {
     let outcome = match command {
-        Command::Admin(command) => return context.admin(admin::Command::Password(command)),
+        Command::Admin(command) => return context.admin(command),
         Command::Change => own::change(&context.dirs)?,
         Command::Generate(options) => options.run(context)?,
         Command::Length(options) => options.run(context)?,

@@ -1,7 +1,7 @@
 //! The caller's own password and codes, by way of the agent.
 
 use anyhow::{Context, Result, anyhow, bail};
-use avouch_gateway::admin::Outcome;
+use avouch_api::Outcome;
 use avouch_protocol::{
     Dirs, Refusal, ServiceName,
     dialogue::Dialogue,

@@ -1,7 +1,7 @@
 //! `avouch password length` and `generate`.
 
 use anyhow::{Result, ensure};
-use avouch_gateway::admin::{Command, Outcome, PasswordCommand};
+use avouch_api::{Outcome, PasswordPolicy, PolicyRow};
 use avouch_password::{Exposure, Style, guesses_a_minute};
 use serde_json::json;
 
@@ -84,13 +84,13 @@ impl Threat {
 }
 
 fn fleet_exposure(context: &Context) -> Exposure {
-    let asked =
-        context.officer().and_then(|mut it| it.run(Command::Password(PasswordCommand::Policy)));
-    let read = asked.ok().and_then(|mut it| serde_json::from_value(it.rows.pop()?).ok());
-    read.unwrap_or_else(|| {
-        remark("No gateway gives the fleet's limits here, so these are Avouch's defaults.");
-        Exposure { rate: guesses_a_minute(&Default::default()), days: 365.0, probability: 1e-6 }
-    })
+    match context.officer().and_then(|mut officer| officer.row(PasswordPolicy {})) {
+        Ok(PolicyRow { rate, days, probability, .. }) => Exposure { rate, days, probability },
+        Err(_) => {
+            remark("No gateway gives the fleet's limits here, so these are Avouch's defaults.");
+            Exposure { rate: guesses_a_minute(&Default::default()), days: 365.0, probability: 1e-6 }
+        }
+    }
 }
 
 fn positive(text: &str) -> Result<f64, &'static str> {

@@ -2,53 +2,37 @@
 
 use std::sync::Arc;
 
-use anyhow::Result;
+use avouch_api::{ChangeOptions, Outcome, Why};
 use avouch_policy::Rank;
+use avouch_protocol::{PersonId, Refusal};
 use avouch_store::{Event, Snapshot, Store, Transaction, Urgency};
 use serde::Serialize;
+use serde_json::Value;
 
 use crate::{
-    admin::{options::ChangeOptions, outcome::Outcome},
-    approvals::second_officer::Scrutiny,
+    approvals::second_officer::{Proposal, Trial, confirm_approvers},
     directory::{consequences::DRY_RUN, draft::Draft},
+    error::{Error, Result},
     gateway::Gateway,
-    officers::actor::Actor,
+    officers::actor::{Actor, Denied},
 };
 
-/// One command of one caller who is allowed to give it. Only [`Gateway::execute`] makes one.
+/// One command of one caller who is allowed to give it. Each operation implements
+/// [`avouch_api::Perform`] for it, in its feature's folder.
+#[derive(Clone)]
 pub(crate) struct AdminCall {
     pub(crate) gateway: Arc<Gateway>,
     /// The gateway's. If the caller is root, it works in a halt too.
     pub(crate) store: Arc<Store>,
     pub(crate) actor: Actor,
+    /// The caller's, when the command came.
+    pub(crate) rank: Rank,
     pub(crate) needs: Rank,
     pub(crate) urgency: Urgency,
     /// Present if its change may have to wait for a second officer.
-    pub(crate) scrutiny: Option<Arc<Scrutiny>>,
+    pub(crate) proposal: Option<Arc<Proposal>>,
     /// With every change that was acknowledged before the command came.
     pub(crate) directory: Arc<Snapshot>,
-}
-
-impl AdminCall {
-    /// Permission is checked again, since a lock may have come between.
-    pub(crate) async fn change(
-        &self,
-        change: impl FnOnce(&mut Change<'_, '_>) -> Result<Outcome> + Send + 'static,
-    ) -> Result<Outcome> {
-        let (actor, needs, scrutiny) = (self.actor.clone(), self.needs, self.scrutiny.clone());
-        let job = move |transaction: &mut Transaction<'_>| {
-            let directory = &*transaction.directory();
-            actor.must_be(needs, directory)?;
-            let change = |transaction: &mut Transaction<'_>| {
-                change(&mut Change { transaction, directory, actor: &actor })
-            };
-            match scrutiny {
-                Some(scrutiny) => scrutiny.apply(transaction, &actor, change),
-                None => change(transaction).map(Ok),
-            }
-        };
-        Ok(self.store.write_with(self.urgency, job).await??)
-    }
 }
 
 /// One change, inside its transaction. An error undoes all of it.
@@ -57,9 +41,79 @@ pub(crate) struct Change<'a, 't> {
     /// As it was before the change.
     pub(crate) directory: &'a Snapshot,
     pub(crate) actor: &'a Actor,
+    /// What an approval must cover besides the command, and the records that it writes.
+    pub(crate) rests_on: Value,
+}
+
+impl AdminCall {
+    /// Every change by an officer goes through here.
+    pub(crate) async fn change<T: Send + 'static>(
+        &self,
+        make: impl FnOnce(&mut Change<'_, '_>) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let Self { actor, needs, proposal, .. } = self.clone();
+        let job = move |transaction: &mut Transaction<'_>| -> Result<Result<T>> {
+            // A lock may have come since the command did.
+            let before = transaction.directory();
+            actor.must_be(needs, &before)?;
+
+            let savepoint = proposal.as_ref().map(|_| transaction.savepoint());
+            let mut change =
+                Change { transaction, directory: &before, actor: &actor, rests_on: Value::Null };
+            let made = make(&mut change)?;
+            let Some((proposal, savepoint)) = proposal.zip(savepoint) else { return Ok(Ok(made)) };
+
+            let trial = Trial::of(&change)?;
+            if proposal.must_wait(&trial, &mut change)? {
+                // The request is committed in the change's place.
+                change.transaction.roll_back(savepoint);
+                let request = proposal.ask(&trial, &mut change)?;
+                return Ok(Err(Error::Waiting(request.into())));
+            }
+            confirm_approvers(&trial, &mut change)?;
+            Ok(Ok(made))
+        };
+        self.store.write_with(self.urgency, job).await?
+    }
+
+    /// A change of the directory, which may end logins. With `dry_run` it is only shown.
+    pub(crate) async fn edit<Row: Send + 'static>(
+        &self,
+        options: ChangeOptions,
+        edit: impl FnOnce(&mut Draft) -> Result<Outcome<Row>> + Send + 'static,
+    ) -> Result<Outcome<Row>> {
+        self.change(move |change| {
+            let mut draft = change.draft(&options.why);
+            let mut outcome = edit(&mut draft)?;
+            if options.dry_run {
+                outcome = draft.preview().noting(DRY_RUN);
+            }
+            let consequences = draft.conclude(change.transaction, &options)?;
+            Ok(consequences.added_to(outcome, &options))
+        })
+        .await
+    }
+
+    /// Whom a listing is to be about. Someone without a role sees only themselves.
+    pub(crate) fn confine(&self, asked: Option<PersonId>) -> Result<Option<PersonId>> {
+        if self.rank >= Rank::Auditor {
+            return Ok(asked);
+        }
+        match self.actor.person() {
+            Some(own) if asked.as_ref().is_none_or(|asked| asked == own) => Ok(Some(own.clone())),
+            _ => Err(Denied(Refusal::NoRole).into()),
+        }
+    }
 }
 
 impl Change<'_, '_> {
+    /// An empty draft of the directory, whose events give this reason.
+    pub(crate) fn draft(&self, why: &Why) -> Draft {
+        let mut draft = Draft::new(self.directory, self.transaction.now, self.actor);
+        draft.reason = why.reason.clone();
+        draft
+    }
+
     /// Records who did what. `about` names the person or host under which it is to be found.
     pub(crate) fn record(
         &mut self,
@@ -69,26 +123,5 @@ impl Change<'_, '_> {
         after: Option<impl Serialize>,
     ) {
         self.transaction.record(self.actor.changed(action, &about, before, after));
-    }
-}
-
-impl AdminCall {
-    /// Makes a change, or with `dry_run` only shows it.
-    pub(crate) async fn edit(
-        &self,
-        options: ChangeOptions,
-        edit: impl FnOnce(&mut Draft) -> Result<Outcome> + Send + 'static,
-    ) -> Result<Outcome> {
-        self.change(move |change| {
-            let mut draft = Draft::new(change.directory, change.transaction.now, change.actor);
-            draft.reason = options.why.reason.clone();
-            let mut outcome = edit(&mut draft)?;
-            if options.dry_run {
-                outcome = draft.preview().noting(DRY_RUN);
-            }
-            let consequences = draft.conclude(change.transaction, &options)?;
-            Ok(consequences.added_to(outcome, &options))
-        })
-        .await
     }
 }

@@ -3,6 +3,7 @@
 use std::{io::ErrorKind, path::PathBuf, sync::Arc};
 
 use anyhow::{Context, Result, anyhow, bail};
+use avouch_api::{Command, Outcome};
 use avouch_protocol::{
     Dirs, Id, Refusal, files, frame,
     local::{self, Reply, Request},
@@ -12,9 +13,7 @@ use tokio::net::UnixStream;
 
 use crate::{
     admin::{
-        command::Command,
         execute::execute,
-        outcome::Outcome,
         socket::{Answer, MAX_FRAME},
     },
     gateway::Gateway,
@@ -24,6 +23,7 @@ use crate::{
 
 const GONE: &str = "the gateway did not answer; see whether the change was made";
 
+/// A way to a gateway, for one command after another.
 pub struct Client(Connection);
 
 enum Connection {
@@ -62,6 +62,7 @@ impl Client {
         Ok(Self(Connection::Direct(gateway, actor.into())))
     }
 
+    /// `carrier` takes the JSON of a command to a gateway, and brings that of its answer back.
     pub fn by_way_of(carrier: impl Fn(&[u8]) -> Result<Vec<u8>> + Send + Sync + 'static) -> Self {
         Self(Connection::Other(Box::new(carrier)))
     }
@@ -70,7 +71,7 @@ impl Client {
     pub async fn run(&mut self, command: Command) -> Result<Outcome> {
         let answer = match &mut self.0 {
             Connection::Direct(gateway, actor) => {
-                return execute(gateway, actor, command).await;
+                return Ok(execute(gateway, actor, command).await?);
             }
             Connection::Agent(socket) => through_agent(socket, &serde_json::to_vec(&command)?)?,
             Connection::Other(carrier) => carrier(&serde_json::to_vec(&command)?)?,

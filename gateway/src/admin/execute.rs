@@ -1,45 +1,53 @@
-//! Checks permission, and hands each operation to its function.
+//! Checks a command against its declaration, and hands it to its function.
 
 use std::sync::Arc;
 
-use anyhow::{Context, Result};
-use avouch_policy::Rank;
-use avouch_store::{Event, Kind, StoreError, Urgency};
+use avouch_api::{Approval, Command, Effect, Outcome};
+use avouch_store::{Event, Kind, Transaction, Urgency};
 use futures_util::future::BoxFuture;
-use serde::Deserialize;
 use serde_json::json;
 
 use crate::{
-    admin::{call::AdminCall, command::Command, outcome::Outcome},
-    approvals::{
-        change_answers::Answered,
-        second_officer::{Scrutiny, Waiting, Waits},
-    },
+    admin::call::AdminCall,
+    approvals::second_officer::Proposal,
     directory::deadlines::expire,
+    error::{Error, Result},
     gateway::Gateway,
-    officers::actor::{Actor, Denied},
-    sync::hold,
+    officers::actor::Actor,
 };
 
-/// It is boxed, or every crate that awaits it would compile all the operations again.
-pub fn execute<'a>(
+/// It is boxed, since an approval executes the command that was approved.
+pub(crate) fn execute<'a>(
     gateway: &'a Arc<Gateway>,
     actor: &'a Actor,
     command: Command,
 ) -> BoxFuture<'a, Result<Outcome>> {
-    Box::pin(check_and_run(gateway, actor, command))
+    Box::pin(async move {
+        command.check()?;
+        match run_despite_full_disk(gateway, actor, command).await {
+            Err(Error::Waiting(request)) => Ok(request.into_json()),
+            Err(Error::Denied(reason, why)) => {
+                let refused = Event::of(Kind::Refused).because(reason);
+                let person = actor.person().cloned();
+                gateway.refusal_counter.count(Event { person, origin: actor.origin(), ..refused });
+                Err(Error::Denied(reason, why))
+            }
+            outcome => outcome,
+        }
+    })
 }
 
-async fn check_and_run(gateway: &Arc<Gateway>, actor: &Actor, command: Command) -> Result<Outcome> {
-    if !command.shuts_out() {
+async fn run_despite_full_disk(
+    gateway: &Arc<Gateway>,
+    actor: &Actor,
+    command: Command,
+) -> Result<Outcome> {
+    if command.declaration().effect != Effect::ShutsOut {
         return run(gateway, actor, command, Urgency::Normal).await;
     }
-    let copy = serde_json::to_value(&command)?;
     loop {
-        let (store, command) = (&gateway.store, Command::deserialize(&copy)?);
-        match run(gateway, actor, command, Urgency::Critical).await {
-            Err(error)
-                if error.is::<StoreError>() && store.is_full() && store.draw_on_reserve() => {}
+        match run(gateway, actor, command.clone(), Urgency::Critical).await {
+            Err(Error::Store(_)) if gateway.store.is_full() && gateway.store.draw_on_reserve() => {}
             outcome => return outcome,
         }
     }
@@ -48,98 +56,30 @@ async fn check_and_run(gateway: &Arc<Gateway>, actor: &Actor, command: Command) 
 async fn run(
     gateway: &Arc<Gateway>,
     actor: &Actor,
-    mut command: Command,
+    command: Command,
     urgency: Urgency,
 ) -> Result<Outcome> {
-    let store = match actor.is_owner() {
-        true => Arc::new(gateway.store.despite_halt()),
-        false => gateway.store.clone(),
+    let store = if actor.is_owner() {
+        Arc::new(gateway.store.despite_halt())
+    } else {
+        gateway.store.clone()
     };
-    let current = store.write_with(urgency, |it| expire(it).map(|()| it.directory()));
-    let directory = current.await?;
-    let needs = command.needs(actor);
-    let rank = actor
-        .must_be(needs, &directory)
-        .inspect_err(|denied| note_denial(gateway, actor, denied))?;
-    if rank == Rank::Member {
-        command.confine_to(actor).inspect_err(|denied| note_denial(gateway, actor, denied))?;
-    }
-    let waits = command.waits();
-    let scrutiny =
-        (directory.second_officer.is_on && needs >= Rank::Officer && waits != Waits::Never)
-            .then(|| Arc::new(Scrutiny { waits, command: json!(command) }));
+    let catch_up =
+        |transaction: &mut Transaction<'_>| expire(transaction).map(|()| transaction.directory());
+    let directory = store.write_with(urgency, catch_up).await?;
+    let needs = command.declaration().who.needs(actor.ceiling, actor.is_delegated);
+    let rank = actor.must_be(needs, &directory)?;
+    let approval = command.approval();
+    let may_wait = directory.second_officer.is_on && approval != Approval::Never;
     let call = AdminCall {
         gateway: gateway.clone(),
         store,
         actor: actor.clone(),
+        rank,
         needs,
         urgency,
-        scrutiny,
+        proposal: may_wait.then(|| Arc::new(Proposal { approval, command: json!(command) })),
         directory,
     };
-    dispatch(call, command, rank)
-        .await
-        .or_else(|error| error.downcast().map(|Waiting(outcome)| *outcome))
-}
-
-async fn dispatch(call: AdminCall, command: Command, rank: Rank) -> Result<Outcome> {
-    match command {
-        Command::Me => Ok(call.me(rank)),
-        Command::Console => call.sign_in_link().await,
-        Command::Overview(question) => call.overview(question).await,
-        Command::User(command) => call.user(command).await,
-        Command::Group(command) => call.group(command).await,
-        Command::Sync(options)
-            if options.is_for_held_locks() && hold::held(&call.directory).next().is_some() =>
-        {
-            let mut outcome = call.lock_held(options.is_dry_run()).await?;
-            if call.gateway.settings.ldap.is_some() {
-                outcome.notes.push("That was for SCIM alone. Once none of its locks is held, this syncs with LDAP.".into());
-            }
-            Ok(outcome)
-        }
-        Command::Sync(options) => call.sync(options).await,
-        Command::Request(command) => match call.request(command, rank).await? {
-            Answered::Done(outcome) => Ok(outcome),
-            Answered::Approved(asker, command) => {
-                let made = execute(&call.gateway, &asker, Command::deserialize(command)?).await;
-                made.context("the request is approved, but its change could not be made")
-            }
-        },
-        Command::Source(command) => call.source(command).await,
-        Command::Access(command) => call.access(command).await,
-        Command::Emergency(command) => call.emergency(command).await,
-        Command::Host(command) => call.host(command).await,
-        Command::Rule(command) => call.rule(command).await,
-        Command::Role(command) => call.role(command).await,
-        Command::Token(command) => call.token(command).await,
-        Command::Directory(command) => call.bulk(command).await,
-        Command::Explain(question) => question.answer(&call).await,
-        Command::Password(command) => call.password(command).await,
-        Command::Code(command) => call.code(command).await,
-        Command::Limit(command) => call.limit(command).await,
-        Command::Pki(command) => call.pki(command).await,
-        Command::Alert(command) => call.alert(command).await,
-        Command::Gateway(command) => call.gateways(command).await,
-        Command::Audit(query) => call.audit(query).await,
-    }
-}
-
-pub(crate) fn note_denial(gateway: &Gateway, actor: &Actor, Denied(reason): &Denied) {
-    let (person, origin) = (actor.person().cloned(), actor.origin());
-    gateway.refusal_counter.count(Event {
-        person,
-        origin,
-        ..Event::of(Kind::Refused).because(*reason)
-    });
-}
-
-impl AdminCall {
-    pub(crate) fn me(&self, rank: Rank) -> Outcome {
-        let row = json!({
-            "name": self.actor.name, "person": self.actor.person(), "origin": self.actor.origin(),
-            "role": rank.min(Rank::Officer), "gateway": self.gateway.member.name,
-        });
-        Outcome::fields("name role gateway", row)
-    }
+    command.perform_by(&call).await
 }

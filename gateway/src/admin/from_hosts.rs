@@ -10,8 +10,10 @@ use avouch_protocol::{
 use avouch_store::{Event, Kind, Urgency};
 
 use crate::{
-    admin::socket::answer, gateway::Gateway, officers::actor::Actor,
-    serve::agents::call::in_transaction_with,
+    admin::socket::answer,
+    gateway::Gateway,
+    officers::actor::Actor,
+    serve::agents::call::{CallError, Queueing, in_transaction},
 };
 
 const MAX_COMMAND: usize = 32 << 20;
@@ -84,14 +86,19 @@ async fn actor_of(
 ) -> Result<Actor, Refusal> {
     let Commander { caller, via, is_service } = commander;
     // A lock must get through on a full disk too.
-    in_transaction_with(gateway, (Urgency::Critical, None), host, move |call| {
-        if is_service {
-            decision::admits_services(call.directory, &caller, call.host)?;
-        }
-        let came_through = call.earlier_hops(via)?.into_iter().map(|hop| hop.origin).collect();
-        let actor = Actor::on_host(call.directory, caller.clone(), call.host, came_through)?;
-        call.pin(&caller)?;
-        Ok(actor)
-    })
+    in_transaction(
+        gateway,
+        host,
+        Queueing::at(Urgency::Critical),
+        move |call| -> Result<_, CallError> {
+            if is_service {
+                decision::admits_services(call.directory, &caller, call.host)?;
+            }
+            let came_through = call.earlier_hops(via)?.into_iter().map(|hop| hop.origin).collect();
+            let actor = Actor::on_host(call.directory, caller.clone(), call.host, came_through)?;
+            call.pin(&caller)?;
+            Ok(actor)
+        },
+    )
     .await
 }

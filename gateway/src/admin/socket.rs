@@ -2,6 +2,7 @@
 
 use std::{io, sync::Arc, time::Duration};
 
+use avouch_api::Outcome;
 use avouch_protocol::frame;
 use nix::unistd::Uid;
 use tokio::{
@@ -10,18 +11,14 @@ use tokio::{
     task::JoinSet,
 };
 
-use crate::{
-    admin::{execute::execute, outcome::Outcome},
-    gateway::Gateway,
-    officers::actor::Actor,
-};
+use crate::{admin::execute::execute, gateway::Gateway, officers::actor::Actor};
 
 pub(crate) type Answer = Result<Outcome, String>;
 
 /// Only the gateway's own account can connect, so this guards against mistakes alone.
 pub(crate) const MAX_FRAME: usize = 256 << 20;
 
-pub async fn serve(gateway: Arc<Gateway>, listener: UnixListener) {
+pub(crate) async fn serve(gateway: Arc<Gateway>, listener: UnixListener) {
     let mut callers = JoinSet::new();
     loop {
         tokio::select! {
@@ -50,11 +47,11 @@ async fn attend(gateway: Arc<Gateway>, mut stream: UnixStream) -> io::Result<()>
 }
 
 /// From a command's JSON to that of its [`Answer`].
-pub async fn answer(gateway: &Arc<Gateway>, actor: &Actor, command: &[u8]) -> Vec<u8> {
+pub(crate) async fn answer(gateway: &Arc<Gateway>, actor: &Actor, command: &[u8]) -> Vec<u8> {
     let answer: Answer = match serde_json::from_slice(command) {
         Ok(command) => execute(gateway, actor, command).await.map_err(|error| format!("{error:#}")),
         Err(_) => {
-            Err("the running gateway does not know this command; upgrade or restart it".into())
+            Err("the gateway does not know this command; give it and this avouch the same version, and restart it".into())
         }
     };
     serde_json::to_vec(&answer).expect("an outcome is JSON already")

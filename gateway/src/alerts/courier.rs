@@ -9,7 +9,7 @@ use tokio::{task::spawn_blocking, time::timeout};
 use crate::alerts::{cursor::LEASE, failure::Failure};
 
 #[derive(Clone)]
-pub struct Courier {
+pub(crate) struct Courier {
     pub store: Arc<Store>,
     pub gateway: HostName,
     /// Is told whether each try succeeded.

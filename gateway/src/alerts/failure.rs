@@ -6,7 +6,7 @@ use std::{fmt, time::Duration};
 const LONGEST: usize = 300;
 
 #[derive(Debug, Clone)]
-pub struct Failure {
+pub(crate) struct Failure {
     pub(crate) kind: FailureKind,
     why: String,
 }

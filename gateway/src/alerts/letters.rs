@@ -28,7 +28,7 @@ const SHORTEST_PAUSE: Duration = Duration::from_secs(1);
 
 /// A newer one of the same person and subject takes its place.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Letter {
+pub(crate) struct Letter {
     id: Id,
     person: PersonId,
     to: Contact,
@@ -45,7 +45,7 @@ state!(Letter = "letter");
 const KEY_LABEL: &str = "avouch letters 1";
 
 impl Letter {
-    pub fn new(
+    pub(crate) fn new(
         store: &Store,
         (person, to): (PersonId, Contact),
         (subject, text): (&str, &str),
@@ -57,7 +57,7 @@ impl Letter {
         Self { id, person, to, subject, sealed, is_secret, written, lease }
     }
 
-    pub fn post(&self, transaction: &mut Transaction<'_>) {
+    pub(crate) fn post(&self, transaction: &mut Transaction<'_>) {
         transaction.put(
             &self.key(),
             &Self { written: transaction.now, ..self.clone() },
@@ -76,7 +76,7 @@ impl Letter {
 }
 
 /// What has become of a letter.
-pub enum Progress {
+pub(crate) enum Progress {
     Sent,
     /// It is being sent, or for this reason will be tried again.
     Waiting(Option<Failure>),
@@ -84,18 +84,18 @@ pub enum Progress {
 }
 
 #[derive(Clone)]
-pub struct Letters {
+pub(crate) struct Letters {
     courier: Courier,
     server: Arc<Smtp>,
 }
 
 impl Letters {
-    pub fn new(courier: Courier, server: Arc<Smtp>) -> Self {
+    pub(crate) fn new(courier: Courier, server: Arc<Smtp>) -> Self {
         Self { courier, server }
     }
 
     /// Each letter comes with an event.
-    pub async fn run(self) {
+    pub(crate) async fn run(self) {
         let (mut events, mut retry) = (self.courier.store.watch_events(), SHORTEST_PAUSE);
         loop {
             events.mark_unchanged();
@@ -125,7 +125,7 @@ impl Letters {
     }
 
     /// One try at a letter that has been posted.
-    pub async fn send(&self, letter: &Letter) -> Result<Progress, StoreError> {
+    pub(crate) async fn send(&self, letter: &Letter) -> Result<Progress, StoreError> {
         if !self.lease(letter, false).await? {
             return Ok(Progress::Waiting(None));
         }
@@ -155,7 +155,9 @@ impl Letters {
         let text = self.courier.store.unseal(KEY_LABEL, &letter.sealed);
         let text = text.ok_or_else(|| refused("the letter is damaged"))?;
         let text = Zeroizing::new(String::from_utf8_lossy(&text).into_owned());
-        let (to, gateway) = (letter.to.0.clone(), &self.courier.gateway);
+        let to =
+            letter.to.as_str().parse().map_err(|_| refused("mail cannot go to that address"))?;
+        let gateway = &self.courier.gateway;
         self.server.send_to(to, gateway, (&letter.id.to_string(), &letter.subject), &text)
     }
 }

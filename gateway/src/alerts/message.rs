@@ -15,7 +15,7 @@ pub(crate) const PATIENCE: Duration = Duration::from_secs(30);
 /// A summary quotes this many of its alerts.
 pub(crate) const QUOTED: usize = 10;
 
-pub trait Sink: Send + Sync {
+pub(crate) trait Sink: Send + Sync {
     /// For people, starting with its kind. It holds no secret.
     fn name(&self) -> String;
 
@@ -36,7 +36,7 @@ pub trait Sink: Send + Sync {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Feed {
+pub(crate) enum Feed {
     /// Alerts for people to read, so a storm becomes summaries.
     Summarised,
     EachAlert,
@@ -45,7 +45,7 @@ pub enum Feed {
 
 /// One or more events, never none, to be delivered together.
 #[derive(Clone)]
-pub struct Message {
+pub(crate) struct Message {
     pub(crate) gateway: HostName,
     /// Each with the form in which it is exported.
     pub(crate) events: Vec<(Event, Value)>,
@@ -53,7 +53,7 @@ pub struct Message {
 
 impl Message {
     /// What `avouch alert test` sends. It is not in the audit.
-    pub fn trial(gateway: &HostName) -> Self {
+    pub(crate) fn trial(gateway: &HostName) -> Self {
         let alert = Event::alert("test", format!("a test of this sink, from {gateway}"));
         let event = Event { time: avouch_protocol::Timestamp::now(), ..alert };
         let json = serde_json::json!(event);
@@ -72,7 +72,7 @@ impl Message {
         self.events.last().map(|(event, _)| event.id)
     }
 
-    pub fn headline(&self) -> String {
+    pub(crate) fn headline(&self) -> String {
         match &self.events[..] {
             [(only, _)] => words(only),
             many => format!("{} alerts", many.len()),

@@ -27,7 +27,7 @@ const DOUBT_AFTER: u32 = 7;
 /// A sink that has refused so many in a row refuses everything, and gets no summary taken apart.
 const HOPELESS_AFTER: u32 = 4;
 
-pub struct Outbox {
+pub(crate) struct Outbox {
     courier: Courier,
     sink: Arc<dyn Sink>,
     /// No event up to this one needs another look.
@@ -39,16 +39,16 @@ pub(crate) fn key_of(identity: &str) -> String {
 }
 
 impl Outbox {
-    pub fn new(courier: Courier, sink: Arc<dyn Sink>) -> Self {
+    pub(crate) fn new(courier: Courier, sink: Arc<dyn Sink>) -> Self {
         Self { courier, sink, seen: 0 }
     }
 
     /// A sink that is new to the fleet starts with the next event. Gives the sink's place.
-    pub async fn open(&self) -> Result<u64, StoreError> {
+    pub(crate) async fn open(&self) -> Result<u64, StoreError> {
         self.update(|cursor, _, _| cursor.delivered).await
     }
 
-    pub async fn run(mut self) {
+    pub(crate) async fn run(mut self) {
         let (mut last_event, mut retry) = (self.courier.store.watch_events(), RETRY.0);
         self.seen = loop {
             match self.open().await {

@@ -10,7 +10,7 @@ use crate::alerts::{message::Sink, smtp::Smtp, syslog::Syslog, webhook::Webhook}
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub struct Alerts {
+pub(crate) struct Alerts {
     pub login: Vec<WatchedLogin>,
     pub(crate) webhook: Vec<Arc<Webhook>>,
     pub smtp: Vec<Arc<Smtp>>,
@@ -20,7 +20,7 @@ pub struct Alerts {
 /// Logins that raise an alert. Each field that is set must match.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct WatchedLogin {
+pub(crate) struct WatchedLogin {
     pub account: Option<AccountName>,
     pub person: Option<PersonId>,
     pub host: Option<Hosts>,
@@ -28,7 +28,7 @@ pub struct WatchedLogin {
 }
 
 impl Alerts {
-    pub fn sinks(&self) -> Vec<Arc<dyn Sink>> {
+    pub(crate) fn sinks(&self) -> Vec<Arc<dyn Sink>> {
         let webhooks = self.webhook.iter().map(|sink| sink.clone() as Arc<dyn Sink>);
         let mail =
             self.smtp.iter().flat_map(Smtp::recipients).map(|it| Arc::new(it) as Arc<dyn Sink>);
@@ -37,7 +37,7 @@ impl Alerts {
         webhooks.chain(mail).chain(syslogs).filter(|sink| seen.insert(sink.identity())).collect()
     }
 
-    pub fn holds_secrets(&self) -> bool {
+    pub(crate) fn holds_secrets(&self) -> bool {
         !self.webhook.is_empty() || self.smtp.iter().any(|smtp| smtp.has_password())
     }
 }

@@ -26,7 +26,7 @@ const PATIENCE: Duration = Duration::from_secs(600);
 
 #[derive(Deserialize)]
 #[serde(try_from = "Settings")]
-pub struct Smtp(Settings);
+pub(crate) struct Smtp(Settings);
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -132,7 +132,7 @@ impl Smtp {
         transport.send(&mail).map(drop).map_err(|error| Failure::new(kind_of(&error), error))
     }
 
-    pub fn is_encrypted(&self) -> bool {
+    pub(crate) fn is_encrypted(&self) -> bool {
         self.0.tls != Security::None
     }
 

@@ -10,7 +10,7 @@ struct Warned;
 state!(Warned = "warned");
 
 /// Raises the alert, unless it was raised about `subject` and that is still to be kept quiet.
-pub fn warn(
+pub(crate) fn warn(
     transaction: &mut Transaction<'_>,
     subject: &str,
     alert: Event,

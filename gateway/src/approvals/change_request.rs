@@ -1,18 +1,20 @@
 //! A change that waits for a second officer, and the turning on and off of that rule.
 
-use avouch_policy::{
-    Directory, Rank, RequestState, SecondOfficer,
-    second_officer::{self, Party},
-};
+use avouch_api::{RequestRow, Wanted, WantedChange};
+use avouch_policy::{Directory, Rank, RequestState, SecondOfficer, second_officer};
 use avouch_protocol::{Digest, PersonId, Span, Timestamp};
 use avouch_store::{Event, StoreError, Transaction, state};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use crate::officers::actor::{Actor, Denied};
+use crate::{
+    approvals::answer::{OWN_REQUEST, overlap},
+    error::Result,
+    officers::actor::{Actor, Denied},
+};
 
 /// For an answer, and after an approval for the change to be made.
-pub const WAITS_FOR: Span = Span::days(3);
+pub(crate) const WAITS_FOR: Span = Span::days(3);
 const KEPT_FOR: Span = Span::days(30);
 
 /// A listing gives so many lines of each.
@@ -20,7 +22,7 @@ const MOST_LISTED: usize = 200;
 
 /// Kept under its ID.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct ChangeRequest {
+pub(crate) struct ChangeRequest {
     pub id: u64,
     /// Absent for the request to turn the rule off, which `gateway.toml` makes.
     pub person: Option<PersonId>,
@@ -29,8 +31,10 @@ pub struct ChangeRequest {
     pub command: Option<Value>,
     /// What will change.
     pub lines: Vec<String>,
-    /// The digest of those lines, without the times that count from when the change is made.
-    pub plan: Digest,
+    /// Stands for the records that the change writes. A request of format 2 has none, and holds for
+    /// just its lines.
+    #[serde(default, rename = "records")]
+    pub plan: Option<Digest>,
     /// Only the asker may see what the command prints, so they run it again themselves.
     pub prints_secret: bool,
     pub state: RequestState,
@@ -40,7 +44,7 @@ pub struct ChangeRequest {
 state!(ChangeRequest = "change request");
 
 impl ChangeRequest {
-    pub fn open(
+    pub(crate) fn open(
         transaction: &mut Transaction<'_>,
         asker: &Actor,
         command: Value,
@@ -53,7 +57,7 @@ impl ChangeRequest {
             asker: asker.clone(),
             command: Some(command),
             lines,
-            plan: Digest::of(&[]),
+            plan: None,
             prints_secret: false,
             state: RequestState::Pending,
             approver: None,
@@ -62,7 +66,7 @@ impl ChangeRequest {
     }
 
     /// Stores a new request, and tells the officers.
-    pub fn submit(&self, transaction: &mut Transaction<'_>) -> Result<(), StoreError> {
+    pub(crate) fn submit(&self, transaction: &mut Transaction<'_>) -> Result<(), StoreError> {
         let rule = SecondOfficer::clone(&transaction.directory().second_officer);
         transaction.set(SecondOfficer { last_request: self.id, ..rule })?;
         self.keep(transaction, self.asker.did("request add"));
@@ -79,30 +83,25 @@ impl ChangeRequest {
     }
 
     /// `done` says who did what, and why.
-    pub fn keep(&self, transaction: &mut Transaction<'_>, done: Event) {
+    pub(crate) fn keep(&self, transaction: &mut Transaction<'_>, done: Event) {
         let after = Some(json!({ "state": self.state, "lines": self.first_lines() }));
         let (request, approver) = (Some(self.id), self.approver.as_ref().map(|it| it.name.clone()));
         transaction.record(Event { request, approver, person: self.person.clone(), after, ..done });
         transaction.put(&self.id.to_string(), self, transaction.now + KEPT_FOR);
     }
 
-    pub fn close(self, transaction: &mut Transaction<'_>, done: Event, state: RequestState) {
+    pub(crate) fn close(self, transaction: &mut Transaction<'_>, done: Event, state: RequestState) {
         Self { state, command: None, lines: self.first_lines(), ..self }.keep(transaction, done);
     }
 
-    pub fn is_open(&self, now: Timestamp) -> bool {
+    pub(crate) fn is_open(&self, now: Timestamp) -> bool {
         self.command.is_some() && self.until > now
     }
 
     /// Why the actor may not approve it, if they may not. This searches the fleet.
-    pub fn bars(&self, actor: &Actor, directory: &Directory) -> Option<String> {
-        let overlap = || {
-            let (asked_from, answers_from) = (self.asker.place(), actor.place());
-            let asker = Party { person: self.person.as_ref()?, place: asked_from.as_ref() };
-            let approver = Party { person: actor.person()?, place: answers_from.as_ref() };
-            second_officer::overlap(directory, asker, approver)
-        };
-        self.plainly_bars(actor, directory).or_else(overlap)
+    pub(crate) fn bars(&self, actor: &Actor, directory: &Directory) -> Option<String> {
+        self.plainly_bars(actor, directory)
+            .or_else(|| overlap(directory, self.person.as_ref()?, self.asker.place(), actor))
     }
 
     /// The part of [`Self::bars`] that is quick enough for a listing.
@@ -114,22 +113,26 @@ impl ChangeRequest {
             return Some(reason.to_string());
         }
         if self.person.as_ref() == Some(person) {
-            return Some("no one answers their own request".into());
+            return Some(OWN_REQUEST.into());
         }
         unconfirmed(person, directory)
     }
 
-    pub fn row(&self, actor: &Actor, directory: &Directory, now: Timestamp) -> Value {
-        let state = if self.command.is_some() && self.until <= now {
-            RequestState::Expired
-        } else {
-            self.state
-        };
-        json!({
-            "id": self.id, "person": self.person, "asker": self.asker.name, "state": state,
-            "until": self.is_open(now).then_some(self.until), "approver": self.approver.as_ref().map(|it| &it.name),
-            "change": self.lines.first(), "lines": self.first_lines(), "may_answer": self.plainly_bars(actor, directory).is_none(),
-        })
+    pub(crate) fn row(&self, actor: &Actor, directory: &Directory, now: Timestamp) -> RequestRow {
+        let has_expired = self.command.is_some() && self.until <= now;
+        RequestRow {
+            id: self.id,
+            person: self.person.clone(),
+            state: if has_expired { RequestState::Expired } else { self.state },
+            until: self.is_open(now).then_some(self.until),
+            approver: self.approver.as_ref().map(|approver| approver.name.clone()),
+            may_answer: self.plainly_bars(actor, directory).is_none(),
+            wanted: Wanted::Change(WantedChange {
+                asker: self.asker.name.clone(),
+                change: self.lines.first().cloned(),
+                lines: self.first_lines(),
+            }),
+        }
     }
 
     fn first_lines(&self) -> Vec<String> {
@@ -146,7 +149,10 @@ fn unconfirmed(person: &PersonId, directory: &Directory) -> Option<String> {
 }
 
 /// Turns the rule on if `gateway.toml` wants it. The officers of that moment may approve.
-pub fn turn_on(transaction: &mut Transaction<'_>, is_wanted: bool) -> Result<(), StoreError> {
+pub(crate) fn turn_on(
+    transaction: &mut Transaction<'_>,
+    is_wanted: bool,
+) -> Result<(), StoreError> {
     let directory = transaction.directory();
     if is_wanted && !directory.second_officer.is_on {
         let (approvers, last_request) =
@@ -160,7 +166,7 @@ pub fn turn_on(transaction: &mut Transaction<'_>, is_wanted: bool) -> Result<(),
 }
 
 /// At a gateway's start: a `gateway.toml` that no longer wants the rule only asks for its end.
-pub fn follow_settings(
+pub(crate) fn follow_settings(
     transaction: &mut Transaction<'_>,
     is_wanted: bool,
 ) -> Result<(), StoreError> {

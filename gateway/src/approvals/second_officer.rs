@@ -1,14 +1,17 @@
 //! With `second_officer`, each change is first tried. One that widens access is taken back and
-//! becomes a request, unless another officer has approved just that.
+//! becomes a request, unless another officer has approved just that command and just those records.
 
-use anyhow::{Context, Result, ensure};
-use avouch_policy::{Directory, Record, RequestState, SecondOfficer, second_officer};
-use avouch_protocol::Digest;
+use avouch_api::{Approval, Outcome, RequestRow};
+use avouch_policy::{Directory, Rank, Record, RequestState, SecondOfficer, second_officer};
+use avouch_protocol::{Digest, PersonId};
 use avouch_store::{Event, Kind, Transaction};
 use serde_json::{Value, json};
 
 use crate::{
-    admin::outcome::Outcome, approvals::change_request::ChangeRequest, directory::draft::line,
+    admin::call::Change,
+    approvals::change_request::ChangeRequest,
+    directory::draft::line,
+    error::{Result, ensure},
     officers::actor::Actor,
 };
 
@@ -17,166 +20,184 @@ const MOST_OPEN: usize = 50;
 /// A command that is shorter than this is shown too, for its options.
 const SHORT: usize = 1000;
 
-/// Fields that differ from one try of a command to the next. The command itself fixes their length.
-const VARYING: [&str; 6] = ["expires", "issued", "ended", "due", "authority", "failures"];
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Waits {
-    Never,
-    /// The directory shows whether it widens.
-    IfItWidens,
-    Always,
-    /// Always, and what it prints is a secret.
-    ForItsAsker,
-}
-
-pub(crate) struct Scrutiny {
-    pub(crate) waits: Waits,
+/// A command whose change may have to wait.
+pub(crate) struct Proposal {
+    pub(crate) approval: Approval,
     pub(crate) command: Value,
 }
 
-/// Ends an operation whose change was not made. It is no failure of the store's job.
-#[derive(Debug, thiserror::Error)]
-#[error("the change waits for a second officer")]
-pub(crate) struct Waiting(pub(crate) Box<Outcome>);
+/// What a change has done in its transaction so far.
+pub(crate) struct Trial {
+    records: Vec<(Record, bool)>,
+    /// Those that an approver is shown.
+    events: Vec<Event>,
+    plan: Digest,
+}
 
-impl Scrutiny {
-    pub(crate) fn apply(
-        &self,
-        transaction: &mut Transaction<'_>,
-        actor: &Actor,
-        change: impl FnOnce(&mut Transaction<'_>) -> Result<Outcome>,
-    ) -> Result<Result<Outcome, Waiting>> {
-        let (before, savepoint, now) =
-            (transaction.directory(), transaction.savepoint(), transaction.now);
-        let outcome = change(transaction)?;
-        let (records, mut events) = (transaction.records_written()?, transaction.events_written()?);
-        events.retain(is_shown);
-        let widens = match self.waits {
-            Waits::IfItWidens => avouch_policy::widens(&before, &transaction.directory(), &records),
-            _ => !events.is_empty() || !records.is_empty(),
-        };
-        if widens && actor.is_owner() {
-            let what = events.first().and_then(|it| it.action.as_deref()).unwrap_or_default();
-            let message =
-                format!("{} has widened access with no second officer: {what}", actor.name);
-            transaction.record(Event::alert("one-officer", message));
-        } else if widens {
-            let person = actor.human(&before).context(NO_PERSON)?;
-            let (plan, mut own) = (plan(&events), transaction.all::<ChangeRequest>()?);
-            own.retain(|(_, it)| it.is_open(now) && it.person.as_ref() == Some(&person));
-            let same = own
-                .iter()
-                .map(|(_, it)| it)
-                .find(|it| it.command.as_ref() == Some(&self.command))
-                .cloned();
-            let stands = |it: &ChangeRequest| {
-                it.approver.as_ref().is_some_and(|by| it.bars(by, &before).is_none())
-            };
-            match same {
-                Some(request) if request.plan == plan && stands(&request) => {
-                    request.close(
-                        transaction,
-                        actor.did("request carry-out"),
-                        RequestState::Approved,
-                    );
-                }
-                same => {
-                    transaction.roll_back(savepoint);
-                    ensure!(
-                        same.is_some() || own.len() < MOST_OPEN,
-                        "you have {MOST_OPEN} open requests; end some first"
-                    );
-                    return self.ask(transaction, actor, (plan, &events), same).map(Err);
-                }
-            }
-        }
-        confirm_approvers(transaction, &before, &records)?;
-        Ok(Ok(outcome))
+/// Stands for what these steps do, whenever they are taken. An approval is bound to it, and so is
+/// the second half of `avouch apply`.
+pub(crate) fn plan_of(steps: &[(Record, bool)], rests_on: &Value) -> Digest {
+    let lasting = steps.iter().filter_map(|(record, present)| {
+        Some((second_officer::substance(record, *present)?, present))
+    });
+    let mut lines: Vec<_> = lasting.map(|step| json!(step).to_string()).collect();
+    // A rule's place in the store's order depends on the ID that it gets.
+    lines.sort();
+    Digest::of(&[lines.join("\n").as_bytes(), b"\n", rests_on.to_string().as_bytes()])
+}
+
+impl Trial {
+    pub(crate) fn of(change: &Change<'_, '_>) -> Result<Self> {
+        let records = change.transaction.records_written()?;
+        let mut events = change.transaction.events_written()?;
+        // Which logins a change ends depends on the moment.
+        events.retain(|event| {
+            [Kind::Admin, Kind::Password].contains(&event.kind)
+                && event.action.as_ref().is_some_and(|action| !action.starts_with("login "))
+        });
+        Ok(Self { plan: plan_of(&records, &change.rests_on), records, events })
     }
 
-    fn ask(
-        &self,
-        transaction: &mut Transaction<'_>,
-        actor: &Actor,
-        (plan, events): (Digest, &[Event]),
-        earlier: Option<ChangeRequest>,
-    ) -> Result<Waiting> {
-        let mut notes = Vec::new();
-        let request = match earlier {
-            Some(request) if request.plan == plan && request.state == RequestState::Pending => {
-                request
+    fn is_that_of(&self, request: &ChangeRequest) -> bool {
+        match request.plan {
+            Some(plan) => plan == self.plan,
+            None => request.lines == self.lines(),
+        }
+    }
+
+    fn lines(&self) -> Vec<String> {
+        self.events.iter().map(line).collect()
+    }
+}
+
+impl Proposal {
+    /// Whether the change widens access and has no approval. If it has one, that is now spent.
+    pub(crate) fn must_wait(&self, trial: &Trial, change: &mut Change<'_, '_>) -> Result<bool> {
+        let Change { transaction, directory: before, actor, .. } = change;
+        let widens = match self.approval {
+            Approval::IfItWidens => {
+                avouch_policy::widens(before, &transaction.directory(), &trial.records)
             }
-            earlier => {
-                if let Some(stale) = earlier {
-                    notes.push(format!("Request {} is closed: its change, or its approver's role, is no longer the same.", stale.id));
-                    stale.close(transaction, actor.did("request end"), RequestState::Ended);
-                }
-                let command =
-                    Some(format!("by the command {}", self.command)).filter(|it| it.len() < SHORT);
-                let lines = events.iter().map(line).chain(command).collect();
-                let request = ChangeRequest::open(transaction, actor, self.command.clone(), lines);
-                let request = ChangeRequest {
-                    plan,
-                    prints_secret: self.waits == Waits::ForItsAsker,
-                    ..request
-                };
-                request.submit(transaction)?;
-                request
-            }
+            _ => !trial.events.is_empty() || !trial.records.is_empty(),
         };
-        let (id, then) =
-            (request.id, if request.prints_secret { " Then run this command again." } else { "" });
+        if !widens {
+            return Ok(false);
+        }
+        if actor.is_owner() {
+            let action = trial.events.first().and_then(|event| event.action.as_deref());
+            let message = format!(
+                "{} has widened access with no second officer: {}",
+                actor.name,
+                action.unwrap_or_default()
+            );
+            transaction.record(Event::alert("one-officer", message));
+            return Ok(false);
+        }
+        let own = open_requests_of(transaction, actor, before)?;
+        let approved = own.into_iter().find(|request| {
+            request.command.as_ref() == Some(&self.command)
+                && trial.is_that_of(request)
+                && request.approver.as_ref().is_some_and(|by| request.bars(by, before).is_none())
+        });
+        let Some(request) = approved else { return Ok(true) };
+        request.close(transaction, actor.did("request carry-out"), RequestState::Approved);
+        Ok(false)
+    }
+
+    /// Makes a request of a change that was taken back, unless the same one is pending.
+    pub(crate) fn ask(
+        &self,
+        trial: &Trial,
+        change: &mut Change<'_, '_>,
+    ) -> Result<Outcome<RequestRow>> {
+        let Change { transaction, directory, actor, .. } = change;
+        let own = open_requests_of(transaction, actor, directory)?;
+        let mut earlier =
+            own.iter().find(|request| request.command.as_ref() == Some(&self.command));
+        ensure!(
+            earlier.is_some() || own.len() < MOST_OPEN,
+            Conflict,
+            "you have {MOST_OPEN} open requests; end some first"
+        );
+        let mut notes = Vec::new();
+        let is_stale = |request: &mut &ChangeRequest| {
+            request.state != RequestState::Pending || !trial.is_that_of(request)
+        };
+        if let Some(stale) = earlier.take_if(is_stale) {
+            notes.push(format!(
+                "Request {} is closed: its change, or its approver's role, is no longer the same.",
+                stale.id
+            ));
+            stale.clone().close(transaction, actor.did("request end"), RequestState::Ended);
+        }
+        let request = match earlier {
+            Some(pending) => pending.clone(),
+            None => self.submit(trial, transaction, actor)?,
+        };
+        let id = request.id;
+        let then = if request.prints_secret { " Then run this command again." } else { "" };
         notes.push(format!(
             "Nothing has changed yet. This widens access, so another officer must run `avouch request approve {id}`.{then}"
         ));
         let row = request.row(actor, &transaction.directory(), transaction.now);
-        Ok(Waiting(Outcome { is_no: true, notes, ..Outcome::lines([id.to_string()], row) }.into()))
+        Ok(Outcome { is_no: true, notes, ..Outcome::lines([id.to_string()], row) })
+    }
+
+    fn submit(
+        &self,
+        trial: &Trial,
+        transaction: &mut Transaction<'_>,
+        asker: &Actor,
+    ) -> Result<ChangeRequest> {
+        let mut lines = trial.lines();
+        let command = format!("by the command {}", self.command);
+        if command.len() < SHORT {
+            lines.push(command);
+        }
+        let request = ChangeRequest {
+            plan: Some(trial.plan),
+            prints_secret: self.approval == Approval::ForItsAsker,
+            ..ChangeRequest::open(transaction, asker, self.command.clone(), lines)
+        };
+        request.submit(transaction)?;
+        Ok(request)
     }
 }
 
-const NO_PERSON: &str = "this needs a second officer, so the first must be a known person; use a token or a console link of your own";
-
-/// Which logins a change ends depends on the moment.
-fn is_shown(event: &Event) -> bool {
-    [Kind::Admin, Kind::Password].contains(&event.kind)
-        && event.action.as_ref().is_some_and(|it| !it.starts_with("login "))
-}
-
-fn plan(events: &[Event]) -> Digest {
-    let lines = events.iter().cloned().map(|mut event| {
-        for fields in [&mut event.before, &mut event.after]
-            .into_iter()
-            .flatten()
-            .flat_map(Value::as_object_mut)
-        {
-            fields
-                .iter_mut()
-                .filter(|(key, value)| VARYING.contains(&key.as_str()) && !value.is_null())
-                .for_each(|(_, it)| *it = json!(true));
-        }
-        line(&event) + "\n"
-    });
-    Digest::of(&[lines.collect::<String>().as_bytes()])
+fn open_requests_of(
+    transaction: &mut Transaction<'_>,
+    actor: &Actor,
+    directory: &Directory,
+) -> Result<Vec<ChangeRequest>> {
+    let person = actor.human(directory);
+    ensure!(
+        person.is_some(),
+        Conflict,
+        "this needs a second officer, so the first must be a known person; use a token or a console link of your own"
+    );
+    let all = transaction.all::<ChangeRequest>()?.into_iter().map(|(_, request)| request);
+    Ok(all.filter(|request| request.is_open(transaction.now) && request.person == person).collect())
 }
 
 /// Whoever has become an officer by this change may approve others.
-fn confirm_approvers(
-    transaction: &mut Transaction<'_>,
-    before: &Directory,
-    records: &[(Record, bool)],
-) -> Result<()> {
-    let (after, were) = (transaction.directory(), second_officer::officers(before));
-    let is_named = |person| {
-        records.iter().any(|it| matches!(it, (Record::Role(role), true) if role.person == person && role.role == avouch_policy::Rank::Officer))
+pub(crate) fn confirm_approvers(trial: &Trial, change: &mut Change<'_, '_>) -> Result<()> {
+    let before = change.directory;
+    let after = change.transaction.directory();
+    let were_officers = second_officer::officers(before);
+    let is_named = |person: &PersonId| {
+        trial.records.iter().any(|step| {
+            matches!(step, (Record::Role(role), true) if role.person == *person && role.role == Rank::Officer)
+        })
     };
     let mut approvers = second_officer::officers(&after);
-    approvers.retain(|it| {
-        before.second_officer.approvers.contains(it) || !were.contains(it) || is_named(it.clone())
+    approvers.retain(|person| {
+        before.second_officer.approvers.contains(person)
+            || !were_officers.contains(person)
+            || is_named(person)
     });
     if approvers != after.second_officer.approvers {
-        transaction
-            .set(SecondOfficer { approvers, ..SecondOfficer::clone(&after.second_officer) })?;
+        let rule = SecondOfficer { approvers, ..SecondOfficer::clone(&after.second_officer) };
+        change.transaction.set(rule)?;
     }
     Ok(())
 }

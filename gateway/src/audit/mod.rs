@@ -1,6 +1,5 @@
 //! Reading the audit, and the counts that are drawn from it.
 
-pub(crate) mod filter;
 pub(crate) mod operations;
 pub(crate) mod overview;
 pub(crate) mod statistics;

@@ -1,75 +1,60 @@
 //! `avouch overview`: the figures behind the console's first page.
 
-use anyhow::Result;
+use avouch_api::{
+    Figures, FiguresAt, NameCount, Outcome, Overview, OverviewRow, Perform, RouteCount,
+};
 use avouch_policy::Hosts;
-use clap::builder::{PossibleValuesParser, TypedValueParser};
-use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
 
 use crate::{
-    admin::{call::AdminCall, outcome::Outcome},
-    audit::statistics::{Bucket, Range, Ranking},
+    admin::call::AdminCall,
+    audit::statistics::{Bucket, Period, Ranking},
+    error::{Error, Result},
+    hosts::health::HostHealth,
 };
 
-#[derive(clap::Args, Serialize, Deserialize)]
-pub struct Overview {
-    /// How far back to look
-    #[arg(long, default_value = "hour", value_parser = range_by_name())]
-    range: Range,
-}
-
-impl AdminCall {
-    pub(crate) async fn overview(&self, Overview { range }: Overview) -> Result<Outcome> {
+impl Perform<Overview, Error> for AdminCall {
+    async fn perform(&self, Overview { range }: Overview) -> Result<Outcome<OverviewRow>> {
         self.gateway.statistics.flush(&self.store).await?;
-        let (buckets, mut all) = (range.read(&self.store).await?, Bucket::default());
-        buckets.iter().for_each(|(_, bucket)| all.add(bucket));
-        let series = buckets.iter().map(|(time, bucket)| {
-            let mut point = figures(bucket);
-            point["time"] = json!(time);
-            point
-        });
+        let mut all = Bucket::default();
+        let mut series = Vec::new();
+        for (time, bucket) in Period(range).read(&self.store).await? {
+            all.add(&bucket);
+            series.push(FiguresAt { time, figures: figures(&bucket) });
+        }
         let routes = all.routes.top(300).into_iter().filter_map(|(route, count)| {
-            route
-                .split_once(' ')
-                .map(|(from, to)| json!({ "from": from, "to": to, "count": count }))
+            let (from, to) = route.split_once(' ')?;
+            Some(RouteCount { from: from.into(), to: to.into(), count })
         });
-        let (host_health, hosts) =
-            (self.host_health(None).await?, || self.directory.hosts_among(&Hosts::All));
-
-        let mut row = figures(&all);
-        row["series"] = series.collect();
-        row["routes"] = routes.collect();
-        (row["names"], row["ports"]) = (ranked(&all.names), ranked(&all.ports));
-        row["hosts"] = hosts().count().into();
-        row["connected"] = hosts().filter(|host| host_health.is_connected(host)).count().into();
-        row["unwell"] = hosts().filter_map(|host| host_health.problem(host)).count().into();
-        (row["people"], row["rules"]) =
-            (self.directory.people.size().into(), self.directory.rules.size().into());
+        let health = HostHealth::of_all(self).await?;
+        let hosts = || self.directory.hosts_among(&Hosts::All);
+        let row = OverviewRow {
+            total: figures(&all),
+            series,
+            routes: routes.collect(),
+            names: ranked(&all.names),
+            ports: ranked(&all.ports),
+            hosts: hosts().count(),
+            connected: hosts().filter(|host| health.is_connected(host)).count(),
+            unwell: hosts().filter_map(|host| health.problem(host)).count(),
+            people: self.directory.people.size(),
+            rules: self.directory.rules.size(),
+        };
         let fields = "logins refusals failures throttled median_ms p99_ms hosts connected unwell people rules";
         Ok(Outcome::fields(fields, row))
     }
 }
 
-fn figures(bucket: &Bucket) -> Value {
-    let Bucket { logins, refusals, failures, throttled, latency, .. } = bucket;
-    json!({
-        "logins": logins, "refusals": refusals, "failures": failures, "throttled": throttled,
-        "median_ms": latency.percentile(50), "p99_ms": latency.percentile(99),
-    })
+fn figures(&Bucket { logins, refusals, failures, throttled, ref latency, .. }: &Bucket) -> Figures {
+    Figures {
+        logins,
+        refusals,
+        failures,
+        throttled,
+        median_ms: latency.percentile(50),
+        p99_ms: latency.percentile(99),
+    }
 }
 
-fn ranked(ranking: &Ranking) -> Value {
-    ranking
-        .top(8)
-        .into_iter()
-        .map(|(name, count)| json!({ "name": name, "count": count }))
-        .collect()
-}
-
-fn range_by_name() -> impl TypedValueParser<Value = Range> {
-    PossibleValuesParser::new(["hour", "day", "month"]).map(|name| match name.as_str() {
-        "hour" => Range::Hour,
-        "day" => Range::Day,
-        _ => Range::Month,
-    })
+fn ranked(ranking: &Ranking) -> Vec<NameCount> {
+    ranking.top(8).into_iter().map(|(name, count)| NameCount { name: name.into(), count }).collect()
 }

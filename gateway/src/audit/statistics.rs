@@ -8,6 +8,7 @@ use std::{
     time::Duration,
 };
 
+use avouch_api::Range;
 use avouch_protocol::{Span, Timestamp};
 use avouch_store::{Event, Kind, Store, StoreError, Transaction, state};
 use serde::{Deserialize, Serialize};
@@ -18,19 +19,15 @@ const RANKED: usize = 300;
 const CLASS_RATIO: f64 = 1.1;
 
 #[derive(Default)]
-pub struct Statistics(Mutex<Option<Bucket>>);
+pub(crate) struct Statistics(Mutex<Option<Bucket>>);
 
-#[derive(Clone, Copy, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Range {
-    Hour,
-    Day,
-    Month,
-}
+/// A range of time, which is cut into buckets.
+#[derive(Clone, Copy)]
+pub(crate) struct Period(pub Range);
 
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Bucket {
+pub(crate) struct Bucket {
     pub logins: u64,
     pub refusals: u64,
     pub failures: u64,
@@ -45,10 +42,10 @@ pub struct Bucket {
 state!(Bucket = "pulse");
 
 #[derive(Default, Serialize, Deserialize)]
-pub struct Latency(BTreeMap<u16, u64>);
+pub(crate) struct Latency(BTreeMap<u16, u64>);
 
 #[derive(Default, Serialize, Deserialize)]
-pub struct Ranking(HashMap<String, u64>);
+pub(crate) struct Ranking(HashMap<String, u64>);
 
 impl Statistics {
     pub(crate) fn count(&self, event: &Event) {
@@ -75,15 +72,15 @@ impl Statistics {
         bucket.ports.add(event.port.as_ref().map(ToString::to_string), count);
     }
 
-    pub fn time(&self, took: Duration) {
+    pub(crate) fn time(&self, took: Duration) {
         let class = (took.as_secs_f64() * 1e6).max(1.0).log(CLASS_RATIO).round() as u16;
         *self.unsaved().get_or_insert_default().latency.0.entry(class).or_default() += 1;
     }
 
-    pub async fn flush(&self, store: &Store) -> Result<(), StoreError> {
+    pub(crate) async fn flush(&self, store: &Store) -> Result<(), StoreError> {
         let Some(new) = self.unsaved().take() else { return Ok(()) };
         let add = move |transaction: &mut Transaction<'_>| {
-            for range in [Range::Hour, Range::Day, Range::Month] {
+            for range in [Range::Hour, Range::Day, Range::Month].map(Period) {
                 let key = range.key(range.start(transaction.now, 0));
                 let mut bucket: Bucket = transaction.get(&key)?.unwrap_or_default();
                 bucket.add(&new);
@@ -99,9 +96,9 @@ impl Statistics {
     }
 }
 
-impl Range {
+impl Period {
     /// Each bucket of the range with the time at which it starts, oldest first.
-    pub async fn read(self, store: &Store) -> Result<Vec<(Timestamp, Bucket)>, StoreError> {
+    pub(crate) async fn read(self, store: &Store) -> Result<Vec<(Timestamp, Bucket)>, StoreError> {
         let (now, mut buckets) = (store.now().await?, Vec::new());
         for start in (0..self.shape().1).rev().map(|ago| self.start(now, ago)) {
             buckets.push((start, store.peek(self.key(start)).await?.unwrap_or_default()));
@@ -111,10 +108,10 @@ impl Range {
 
     /// The length of a bucket, and how many there are.
     fn shape(self) -> (Span, i64) {
-        match self {
-            Self::Hour => (Span::minutes(1), 60),
-            Self::Day => (Span::minutes(30), 48),
-            Self::Month => (Span::minutes(12 * 60), 60),
+        match self.0 {
+            Range::Hour => (Span::minutes(1), 60),
+            Range::Day => (Span::minutes(30), 48),
+            Range::Month => (Span::minutes(12 * 60), 60),
         }
     }
 
@@ -129,7 +126,7 @@ impl Range {
 }
 
 impl Bucket {
-    pub fn add(&mut self, other: &Self) {
+    pub(crate) fn add(&mut self, other: &Self) {
         self.logins = self.logins.saturating_add(other.logins);
         self.refusals = self.refusals.saturating_add(other.refusals);
         self.failures = self.failures.saturating_add(other.failures);
@@ -150,7 +147,7 @@ impl Bucket {
 
 impl Latency {
     /// In milliseconds, to within 5%.
-    pub fn percentile(&self, percent: u64) -> Option<f64> {
+    pub(crate) fn percentile(&self, percent: u64) -> Option<f64> {
         let (wanted, mut seen) = ((self.0.values().sum::<u64>() * percent).div_ceil(100), 0);
         let (class, _) = self.0.iter().find(|(_, count)| {
             seen += **count;
@@ -171,7 +168,7 @@ impl Ranking {
         }
     }
 
-    pub fn top(&self, places: usize) -> Vec<(&str, u64)> {
+    pub(crate) fn top(&self, places: usize) -> Vec<(&str, u64)> {
         let mut all: Vec<_> = self.0.iter().map(|(name, count)| (name.as_str(), *count)).collect();
         all.sort_unstable_by_key(|(name, count)| (std::cmp::Reverse(*count), *name));
         all.truncate(places);

@@ -2,7 +2,10 @@
 
 use std::sync::Arc;
 
-use anyhow::{Context, Result};
+use avouch_api::{
+    AuditAfter, AuditExport, AuditExtent, AuditFollow, Command, EventRow, ExtentRow, Filter,
+    Outcome, Perform,
+};
 use axum::{
     body::Body,
     http::{
@@ -15,85 +18,65 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use serde_json::Value;
 
 use crate::{
-    admin::{command::Command, execute::execute, outcome::Outcome},
-    audit::{filter::Filter, operations::AuditQuery},
+    admin::{call::AdminCall, execute::execute},
+    error::{Error, Result},
     files::spreadsheet::Csv,
     gateway::Gateway,
     serve::web::session::PresentedCredential,
 };
 
-#[derive(clap::Subcommand)]
-pub(crate) enum Stream {
-    /// Send events as they happen, as server-sent events
-    Follow(Filter),
-    /// Give the audit as JSON Lines. Only an export without filters can be verified
-    Export {
-        #[command(flatten)]
-        filter: Filter,
-        /// Give CSV, for a spreadsheet
-        #[arg(long)]
-        csv: bool,
-    },
-}
-
+/// Whom a stream is for.
 #[derive(Clone)]
-struct Source {
-    gateway: Arc<Gateway>,
-    shown: PresentedCredential,
+pub(crate) struct Recipient {
+    pub(crate) gateway: Arc<Gateway>,
+    pub(crate) credential: PresentedCredential,
 }
 
-impl Stream {
-    pub(crate) async fn respond(
-        self,
-        gateway: Arc<Gateway>,
-        shown: PresentedCredential,
-        headers: &HeaderMap,
-    ) -> Result<Response> {
-        let source = Source { gateway, shown };
-        let extent =
-            source.ask(AuditQuery::Extent { seal: matches!(self, Self::Export { .. }) }).await?;
-        let end = |name| {
-            extent
-                .rows
-                .first()
-                .and_then(|row| row[name].as_u64())
-                .context("the audit has no extent")
-        };
-        Ok(match self {
-            Self::Follow(filter) => {
-                let resumed =
-                    headers.get("last-event-id").and_then(|id| id.to_str().ok()?.parse().ok());
-                let pages = source.pages(filter, resumed.unwrap_or(end("last")?), None);
-                let greeting = stream::iter([Ok(":\n\n".to_owned())]);
-                let body =
-                    Body::from_stream(greeting.chain(pages.map_ok(|page| server_sent(&page))));
-                ([(CONTENT_TYPE, "text/event-stream")], body).into_response()
-            }
-            Self::Export { filter, csv } => {
-                let pages =
-                    source.pages(filter, end("first")?.saturating_sub(1), Some(end("last")?));
-                let mut writer = csv.then(Csv::of_events);
-                let body = Body::from_stream(pages.map(move |page| match &mut writer {
-                    Some(writer) => writer.records(&page?),
-                    None => Ok(
-                        page?.iter().flat_map(|event| format!("{event}\n").into_bytes()).collect(),
-                    ),
-                }));
-                let (kind, ending) = if csv {
-                    ("text/csv; charset=utf-8", "csv")
-                } else {
-                    ("application/jsonl", "jsonl")
-                };
-                let file = format!("attachment; filename=\"avouch-audit.{ending}\"");
-                ([(CONTENT_TYPE, kind), (CONTENT_DISPOSITION, &file)], body).into_response()
-            }
-        })
+impl Perform<AuditFollow, Error> for AdminCall {
+    /// Only HTTP can carry a stream, and it calls [`Recipient::follow`].
+    async fn perform(&self, _: AuditFollow) -> Result<Outcome<EventRow>> {
+        Err(Error::Malformed("only HTTP serves audit/follow".into()))
     }
 }
 
-impl Source {
-    async fn ask(&self, query: AuditQuery) -> Result<Outcome> {
-        execute(&self.gateway, &self.shown.actor(&self.gateway).await?, Command::Audit(query)).await
+impl Perform<AuditExport, Error> for AdminCall {
+    /// Only HTTP can carry a stream, and it calls [`Recipient::export`].
+    async fn perform(&self, _: AuditExport) -> Result<Outcome<EventRow>> {
+        Err(Error::Malformed("only HTTP serves audit/export".into()))
+    }
+}
+
+impl Recipient {
+    pub(crate) async fn follow(self, asked: AuditFollow, headers: &HeaderMap) -> Result<Response> {
+        let last = self.extent(false).await?.last;
+        let resumed = headers.get("last-event-id").and_then(|id| id.to_str().ok()?.parse().ok());
+        let pages = self.pages(asked.filter, resumed.unwrap_or(last), None);
+        let greeting = stream::iter([Ok(":\n\n".to_owned())]);
+        let body = Body::from_stream(greeting.chain(pages.map_ok(|page| server_sent(&page))));
+        Ok(([(CONTENT_TYPE, "text/event-stream")], body).into_response())
+    }
+
+    pub(crate) async fn export(self, AuditExport { filter, csv }: AuditExport) -> Result<Response> {
+        let ExtentRow { first, last } = self.extent(true).await?;
+        let pages = self.pages(filter, first.saturating_sub(1), Some(last));
+        let mut writer = csv.then(Csv::of_events);
+        let body = Body::from_stream(pages.map(move |page| match &mut writer {
+            Some(writer) => writer.records(&page?),
+            None => Ok(page?.iter().flat_map(|event| format!("{event}\n").into_bytes()).collect()),
+        }));
+        let (kind, ending) =
+            if csv { ("text/csv; charset=utf-8", "csv") } else { ("application/jsonl", "jsonl") };
+        let file = format!("attachment; filename=\"avouch-audit.{ending}\"");
+        Ok(([(CONTENT_TYPE, kind), (CONTENT_DISPOSITION, &file)], body).into_response())
+    }
+
+    async fn ask(&self, operation: impl Into<Command>) -> Result<Outcome> {
+        execute(&self.gateway, &self.credential.actor(&self.gateway).await?, operation.into()).await
+    }
+
+    async fn extent(&self, seal: bool) -> Result<ExtentRow> {
+        let mut outcome = self.ask(AuditExtent { seal }).await?.typed().map_err(Error::internal)?;
+        outcome.rows.pop().ok_or_else(|| Error::internal("the audit has no extent"))
     }
 
     fn pages(
@@ -103,12 +86,13 @@ impl Source {
         last: Option<u64>,
     ) -> impl futures_util::Stream<Item = Result<Vec<Value>>> {
         stream::try_unfold(Some(after), move |after| {
-            let (source, filter) = (self.clone(), filter.clone());
+            let recipient = self.clone();
+            let filter = filter.clone();
             async move {
                 let Some(after) = after else { return Ok(None) };
-                let page = source.ask(AuditQuery::After { filter, after, last }).await?;
+                let page = recipient.ask(AuditAfter { filter, after, last }).await?;
                 // The credential may have been revoked during the wait.
-                source.ask(AuditQuery::Extent { seal: false }).await?;
+                recipient.extent(false).await?;
                 Ok(Some((page.rows, page.next)))
             }
         })

@@ -10,7 +10,7 @@ use crate::gateway::Gateway;
 
 /// When a gateway last reached the store. Kept under its name.
 #[derive(Serialize, Deserialize)]
-pub struct Heartbeat {
+pub(crate) struct Heartbeat {
     pub time: Timestamp,
     pub software: String,
     pub(crate) run: Id,
@@ -18,7 +18,7 @@ pub struct Heartbeat {
 state!(Heartbeat = "beat");
 
 impl Heartbeat {
-    pub fn is_alive(&self, now: Timestamp) -> bool {
+    pub(crate) fn is_alive(&self, now: Timestamp) -> bool {
         self.time + HEARTBEAT_EVERY + Span::seconds(5) > now
     }
 }
@@ -26,7 +26,7 @@ impl Heartbeat {
 const HEARTBEAT_EVERY: Span = Span::seconds(10);
 
 impl Gateway {
-    pub fn beat(&self, transaction: &mut Transaction<'_>) -> Result<(), StoreError> {
+    pub(crate) fn beat(&self, transaction: &mut Transaction<'_>) -> Result<(), StoreError> {
         let last = transaction.get::<Heartbeat>(self.member.name.as_str())?;
         if last.is_none_or(|last| {
             last.run != self.run || transaction.now - last.time >= HEARTBEAT_EVERY
@@ -36,7 +36,7 @@ impl Gateway {
         Ok(())
     }
 
-    pub async fn beat_now(self: &Arc<Self>) -> Result<(), StoreError> {
+    pub(crate) async fn beat_now(self: &Arc<Self>) -> Result<(), StoreError> {
         let gateway = self.clone();
         self.store
             .write(move |transaction| {

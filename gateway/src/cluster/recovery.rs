@@ -13,7 +13,7 @@ use crate::{
 
 /// Ends everything that lets its bearer in, or that is about to: any of it may have been used,
 /// revoked or forged.
-pub fn void_what_was_issued(transaction: &mut Transaction<'_>) -> Result<(), StoreError> {
+pub(crate) fn void_what_was_issued(transaction: &mut Transaction<'_>) -> Result<(), StoreError> {
     transaction.delete_all::<Ticket>()?;
     transaction.delete_all::<Invitation>()?;
     transaction.delete_all::<ChangeRequest>()?;

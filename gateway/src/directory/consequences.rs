@@ -1,15 +1,13 @@
 //! What follows from a change of the directory: logins end, and invitations and tokens lapse.
 
-use anyhow::Result;
+use avouch_api::{ChangeOptions, ChangeRow, Layout, Outcome};
 use avouch_policy::{ForwardedLogin, Review, Voucher};
 use avouch_store::{Event, StoreError, Transaction};
 
 use crate::{
-    admin::{
-        options::ChangeOptions,
-        outcome::{Layout, Outcome, counted},
-    },
+    admin::wording::counted,
     directory::draft::{Draft, Spared},
+    error::Result,
     hosts::invitation,
     logins::live,
     officers::{actor::Actor, credentials},
@@ -26,9 +24,19 @@ pub(crate) struct Consequences {
 }
 
 impl Draft {
-    pub(crate) fn preview(&self) -> Outcome {
-        let row = |Event { action, person, before, after, .. }: &Event| serde_json::json!({ "action": action, "person": person, "before": before, "after": after });
-        Outcome::rows(self.events.iter().map(row), Layout::Lines(self.lines()))
+    /// What a dry run answers with.
+    pub(crate) fn preview<Row>(&self) -> Outcome<Row> {
+        Outcome { changes: self.change_rows(), ..Outcome::rows([], Layout::Lines(self.lines())) }
+    }
+
+    pub(crate) fn change_rows(&self) -> Vec<ChangeRow> {
+        let row = |Event { action, person, before, after, .. }| ChangeRow {
+            action,
+            person,
+            before,
+            after,
+        };
+        self.events.iter().cloned().map(row).collect()
     }
 
     /// Stores the draft and acts on what follows from it. A dry run only counts.
@@ -73,7 +81,7 @@ impl Draft {
 }
 
 /// For a change that the transaction has made by itself.
-pub fn follow_up(transaction: &mut Transaction<'_>) -> Result<(), StoreError> {
+pub(crate) fn follow_up(transaction: &mut Transaction<'_>) -> Result<(), StoreError> {
     let (logins, actor) = (live::all(transaction)?, Actor::avouch());
     live::end_failed(
         Review::of(&transaction.directory(), logins),
@@ -96,7 +104,11 @@ impl Consequences {
         Self { logins: review.failed.len(), notes }
     }
 
-    pub(crate) fn added_to(self, mut outcome: Outcome, options: &ChangeOptions) -> Outcome {
+    pub(crate) fn added_to<Row>(
+        self,
+        mut outcome: Outcome<Row>,
+        options: &ChangeOptions,
+    ) -> Outcome<Row> {
         let count = counted(self.logins, "live login");
         outcome.notes.extend(match (options.dry_run, options.keep_logins) {
             (true, true) => Some(format!("{count} would be kept.")),

@@ -1,21 +1,22 @@
 //! What falls due: links, rules, requests and sign-ins that expire, and people to be revalidated (CSC-STD-002-85,
 //! section 4.1.5).
 
+use avouch_api::ChangeOptions;
 use avouch_policy::{Directory, Record, Standing};
 use avouch_protocol::{PersonId, Timestamp};
 use avouch_store::{Event, StoreError, Transaction};
 
 use crate::{
-    admin::options::ChangeOptions,
     alerts::warnings::warn,
     directory::{draft::Draft, lookup::about_person},
+    error::Result,
     locks::changes::Extent,
     officers::actor::Actor,
     settings::Revalidation,
 };
 
 /// Every decision is preceded by this, so none rests on what has expired.
-pub fn expire(transaction: &mut Transaction<'_>) -> Result<(), StoreError> {
+pub(crate) fn expire(transaction: &mut Transaction<'_>) -> Result<(), StoreError> {
     let (directory, now) = (transaction.directory(), transaction.now);
     let mut expired = directory.expired(now).peekable();
     if expired.peek().is_none() {
@@ -42,13 +43,13 @@ pub fn expire(transaction: &mut Transaction<'_>) -> Result<(), StoreError> {
 }
 
 /// It looks at everyone, so it is for a thread on which no login waits.
-pub fn due_for_revalidation(directory: &Directory, now: Timestamp) -> Vec<PersonId> {
+pub(crate) fn due_for_revalidation(directory: &Directory, now: Timestamp) -> Vec<PersonId> {
     let people =
         directory.people.values().filter(|it| it.details.due.is_some_and(|due| due <= now));
     people.map(|it| it.person.clone()).collect()
 }
 
-pub fn revalidate(
+pub(crate) fn revalidate(
     transaction: &mut Transaction<'_>,
     people: &[PersonId],
     settings: &Revalidation,

@@ -3,14 +3,17 @@
 
 use std::collections::HashSet;
 
-use anyhow::{Result, ensure};
 use avouch_policy::{Directory, Record};
-use avouch_protocol::{Id, PersonId, PublicKey, Reason, Timestamp};
+use avouch_protocol::{Digest, Id, PersonId, PublicKey, Reason, Timestamp};
 use avouch_store::{Event, Part, Snapshot, StoreError, Transaction};
 use serde::Serialize;
 use serde_json::Value;
 
-use crate::officers::actor::Actor;
+use crate::{
+    approvals::second_officer::plan_of,
+    error::{Result, ensure},
+    officers::actor::Actor,
+};
 
 /// Storing more steps than this may take longer than a login's transaction is allowed to.
 const MANY: usize = 1000;
@@ -108,6 +111,11 @@ impl Draft {
         self.events.drain(..).count()
     }
 
+    /// Stands for the steps so far, and for what `rests_on` says.
+    pub(crate) fn plan(&self, rests_on: &Value) -> Digest {
+        plan_of(&self.records, rests_on)
+    }
+
     /// A line for each change.
     pub(crate) fn lines(&self) -> Vec<String> {
         self.events.iter().map(line).collect()
@@ -117,6 +125,7 @@ impl Draft {
     pub(crate) fn check_size(&self) -> Result<()> {
         ensure!(
             self.events.len() <= MOST_CHANGES,
+            Unacceptable,
             "nothing was done, because the file makes over {MOST_CHANGES} changes; make them in parts"
         );
         Ok(())

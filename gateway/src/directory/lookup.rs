@@ -1,21 +1,28 @@
 //! Finding the people and hosts that an officer names.
 
-use anyhow::{Context, Result, bail};
+use std::collections::HashMap;
+
 use avouch_policy::{Directory, Group, Host, Hosts, Person};
 use avouch_protocol::{GroupName, HostName, PersonId};
 use avouch_store::Event;
+
+use crate::error::{Error, Result};
 
 /// Begins the source's ID of each person and group that SCIM keeps. The others are LDAP's.
 pub(crate) const SCIM: &str = "scim:";
 
 pub(crate) fn find_person<'a>(directory: &'a Directory, person: &PersonId) -> Result<&'a Person> {
     let found = directory.people.get(person);
-    found.with_context(|| format!("there is no person {person}; see `avouch user list`"))
+    found.ok_or_else(|| {
+        Error::NotFound(format!("there is no person {person}; see `avouch user list`"))
+    })
 }
 
 pub(crate) fn find_group<'a>(directory: &'a Directory, name: &GroupName) -> Result<&'a Group> {
     let found = directory.groups.get(name);
-    found.with_context(|| format!("there is no group {name}; see `avouch group list`"))
+    found.ok_or_else(|| {
+        Error::NotFound(format!("there is no group {name}; see `avouch group list`"))
+    })
 }
 
 pub(crate) fn about_person(person: &PersonId) -> Event {
@@ -23,7 +30,9 @@ pub(crate) fn about_person(person: &PersonId) -> Event {
 }
 
 pub(crate) fn find_host<'a>(directory: &'a Directory, name: &HostName) -> Result<&'a Host> {
-    directory.host(name).with_context(|| format!("there is no host {name}; see `avouch host list`"))
+    directory
+        .host(name)
+        .ok_or_else(|| Error::NotFound(format!("there is no host {name}; see `avouch host list`")))
 }
 
 /// Spells an alias as its host's name, and remarks on hosts that are not there yet.
@@ -44,11 +53,7 @@ pub(crate) fn about_host(host: &Host) -> Event {
     Event { host: Some(host.name.clone()), ..Event::default() }
 }
 
-/// From `--from` or `--signed-in`.
-pub(crate) fn origins(from: Option<Hosts>, signed_in: bool) -> Result<Hosts> {
-    match (from, signed_in) {
-        (None, true) => Ok(Hosts::SignedIn),
-        (Some(from), false) if from != Hosts::SignedIn => Ok(from),
-        _ => bail!("give either from, with hosts, or signed_in"),
-    }
+/// The hosts in good standing, by the key under which their lists are stored.
+pub(crate) fn hosts_by_id(directory: &Directory) -> HashMap<String, &Host> {
+    directory.hosts_among(&Hosts::All).map(|host| (host.id.to_string(), host)).collect()
 }

@@ -3,7 +3,7 @@
 use avouch_policy::{Directory, Emergency, Host};
 use avouch_store::Event;
 
-use crate::{admin::outcome::some_of, directory::draft::Draft, officers::actor::NOTHING};
+use crate::{admin::wording::some_of, directory::draft::Draft, officers::actor::NOTHING};
 
 pub(crate) fn about(certificate: &Emergency) -> Event {
     let Emergency { holder, account, fingerprint, .. } = certificate.clone();

@@ -6,6 +6,7 @@
 use std::collections::{BTreeMap, HashSet};
 
 use anyhow::{Context, Result, anyhow, ensure};
+use avouch_api::Terms;
 use avouch_policy::{Accounts, Contact, Details, Directory, Link, Person, Standing};
 use avouch_protocol::{PersonId, Timestamp, settings};
 use serde::{Deserialize, Serialize};
@@ -16,7 +17,6 @@ use crate::{
         groups::{self, Groups},
         new_people::NewPeople,
     },
-    rules::changes::Terms,
 };
 
 #[derive(Default, Serialize, Deserialize)]
@@ -115,10 +115,11 @@ fn describe(draft: &mut Draft, person: &PersonId, entry: Entry) -> Result<()> {
                 "user set",
                 person,
                 Details { full_name, contact, due: kept.due.max(due), ..details },
-            )
+            )?
         }
-        None => draft.add_person(person.clone(), details).map(drop),
+        None => drop(draft.add_person(person.clone(), details)?),
     }
+    Ok(())
 }
 
 /// The links of people who are shut out stay, so that an unlock gives back what the lock took.

@@ -72,8 +72,8 @@ pub(crate) fn set(draft: &mut Draft, wanted: &Groups) -> Result<()> {
 /// means that one.
 fn provide(draft: &mut Draft, name: &GroupName, entry: &Entry) -> Result<()> {
     match (draft.directory.groups.get(name), entry.from_provider) {
-        (None, by_claim) => draft.add_group_for(name, by_claim == Some(true)),
-        (Some(_), Some(by_claim)) => draft.set_group_by_claim(name, by_claim),
+        (None, by_claim) => Ok(draft.add_group_for(name, by_claim == Some(true))?),
+        (Some(_), Some(by_claim)) => Ok(draft.set_group_by_claim(name, by_claim)?),
         (Some(known), None) => {
             ensure!(
                 !known.by_claim || entry.members.is_empty(),
@@ -121,7 +121,10 @@ fn set_one(
             draft.change_member(name, person, false)?;
         }
     }
-    listed.into_iter().try_for_each(|person| draft.change_member(name, person, true))
+    for person in listed {
+        draft.change_member(name, person, true)?;
+    }
+    Ok(())
 }
 
 /// Roles and rules that expire are no business of the file's, so their groups stay.

@@ -3,7 +3,7 @@
 use anyhow::{Result, bail, ensure};
 
 /// In the order in which they are exported.
-pub const COLUMNS: &str =
+pub(crate) const COLUMNS: &str =
     "person account host vouch expires standing full_name sponsor contact due groups";
 
 /// What other programs call our columns. One word of a heading is enough.
@@ -21,7 +21,7 @@ const OTHER_WORDS: [(&str, &str); 4] = [
 ];
 
 /// `Full Name`, `full-name` and `FullName` all give `full_name`.
-pub fn column_name(cell: &str) -> String {
+pub(crate) fn column_name(cell: &str) -> String {
     let (mut name, mut was_lower) = (String::new(), false);
     for c in cell.trim().trim_matches('"').chars() {
         if c.is_uppercase() && was_lower {
@@ -34,12 +34,12 @@ pub fn column_name(cell: &str) -> String {
     COLUMNS.split(' ').find(is_meant).map_or(name.clone(), Into::into)
 }
 
-pub fn is_known(name: &str) -> bool {
+pub(crate) fn is_known(name: &str) -> bool {
     COLUMNS.split(' ').any(|known| known == name)
 }
 
 /// Takes each column's name, and its heading as it was written.
-pub fn check(header: &[(String, String)]) -> Result<()> {
+pub(crate) fn check(header: &[(String, String)]) -> Result<()> {
     let count = |wanted: &str| header.iter().filter(|(name, _)| name == wanted).count();
     for known in COLUMNS.split(' ') {
         ensure!(count(known) <= 1, "the header has {} columns {known}", count(known));

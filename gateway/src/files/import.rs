@@ -3,12 +3,12 @@
 use std::collections::{BTreeSet, HashMap};
 
 use anyhow::{Context, Result, bail, ensure};
+use avouch_api::{ImportRow, Outcome};
 use avouch_policy::{Accounts, Details, Link, Standing};
 use avouch_protocol::{GroupName, Invalid, PersonId, Timestamp};
-use serde_json::json;
 
 use crate::{
-    admin::outcome::{Outcome, counted},
+    admin::wording::counted,
     directory::draft::Draft,
     files::{
         columns::{Row, Table},
@@ -201,19 +201,17 @@ fn standing(text: &str) -> Result<Standing, &'static str> {
         .map_err(|_| "expected active, locked or retired")
 }
 
-pub(crate) fn summary(draft: &Draft, is_dry_run: bool) -> Outcome {
+pub(crate) fn summary(draft: &Draft, is_dry_run: bool) -> Outcome<ImportRow> {
     let count =
         |action| draft.events.iter().filter(|it| it.action.as_deref() == Some(action)).count();
     let (people, links) = (count("user add"), count("user link"));
     let others = draft.events.len() - people - links;
     let verb = if is_dry_run { "Would add" } else { "Added" };
     let line = format!("{verb} {people} people and {links} links, with {others} other changes.");
-    let mut row =
-        json!({ "people": people, "links": links, "other_changes": others, "dry_run": is_dry_run });
-    let mut lines = Vec::new();
-    if is_dry_run {
-        lines = draft.lines();
-        row["changes"] = json!(lines);
-    }
-    Outcome::lines([line].into_iter().chain(lines), row)
+    let changes = is_dry_run.then(|| draft.lines());
+    let lines: Vec<_> = [line].into_iter().chain(changes.iter().flatten().cloned()).collect();
+    Outcome::lines(
+        lines,
+        ImportRow { people, links, other_changes: others, dry_run: is_dry_run, changes },
+    )
 }

@@ -2,142 +2,127 @@
 
 use std::collections::BTreeSet;
 
-use anyhow::{Result, ensure};
-use avouch_policy::{Accounts, Hosts};
-use avouch_protocol::Digest;
+use avouch_api::{
+    ChangeOptions, DirectoryApply, DirectoryDump, DirectoryExport, DirectoryImport, ImportRow,
+    Layout, Outcome, Perform, PlannedChange, TextRow,
+};
+use avouch_policy::{Accounts, Directory, Hosts};
 use avouch_store::{Urgency, background};
-use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
+use serde_json::Value;
 
 use crate::{
-    admin::{
-        call::AdminCall,
-        options::ChangeOptions,
-        outcome::{Layout, Outcome, some_of},
-    },
+    admin::{call::AdminCall, wording::some_of},
     directory::draft::{CHANGED, Draft},
+    error::{Error, Result, ensure},
     files::{apply, export, import},
 };
 
-#[derive(clap::Subcommand, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-#[non_exhaustive]
-pub enum BulkCommand {
-    /// Add the people and links in a CSV file: all of them, or none
-    Import {
-        /// The file's text
-        csv: String,
-        #[command(flatten)]
-        #[serde(flatten)]
-        options: ChangeOptions,
-    },
-    /// Give everyone and their links as CSV, in the field `text`
-    Export,
-    /// Make people, links and rules what a TOML file says
-    Apply {
-        /// The file's text
-        toml: String,
-        #[command(flatten)]
-        #[serde(flatten)]
-        options: ChangeOptions,
-        /// Go ahead only if the changes are still those of the dry run with this `plan`
-        #[arg(long)]
-        plan: Option<Digest>,
-    },
-    /// Give people, links and rules as TOML, in the field `text`
-    Dump,
+impl Perform<DirectoryExport, Error> for AdminCall {
+    async fn perform(&self, _: DirectoryExport) -> Result<Outcome<TextRow>> {
+        write_file(self, export::csv).await
+    }
 }
 
-impl AdminCall {
-    pub(crate) async fn bulk(&self, command: BulkCommand) -> Result<Outcome> {
-        let directory = self.directory.clone();
-        match command {
-            BulkCommand::Export => {
-                Ok(text(background::spawn(move || export::csv(&directory)).await??))
-            }
-            BulkCommand::Dump => {
-                Ok(text(background::spawn(move || apply::dump(&directory)).await??))
-            }
-            BulkCommand::Import { csv, options } => {
-                let ends = !options.keep_logins;
-                let is_dry_run = options.dry_run;
-                let read = move |it: &mut Draft| {
-                    let notes = import::read(it, &csv, ends)?;
-                    Ok(Outcome { notes, ..import::summary(it, is_dry_run) })
-                };
-                let (draft, outcome) = self.draft(&options, read).await?;
-                self.adopt(draft, outcome, options).await
-            }
-            BulkCommand::Apply { toml, options, plan } => {
-                let (draft, ()) =
-                    self.draft(&options, move |draft| apply::read(draft, &toml)).await?;
-                let (digest, outcome) = difference(&draft);
-                ensure!(plan.is_none_or(|shown| shown == digest), "{CHANGED}");
-                self.adopt(draft, outcome, options).await
-            }
-        }
+impl Perform<DirectoryDump, Error> for AdminCall {
+    async fn perform(&self, _: DirectoryDump) -> Result<Outcome<TextRow>> {
+        write_file(self, apply::dump).await
     }
+}
 
-    /// A file is worked through apart from the store's writer, where it would hold logins up.
-    async fn draft<T: Send + 'static>(
+impl Perform<DirectoryImport, Error> for AdminCall {
+    async fn perform(
         &self,
-        options: &ChangeOptions,
-        read: impl FnOnce(&mut Draft) -> Result<T> + Send + 'static,
-    ) -> Result<(Draft, T)> {
-        let mut draft = Draft::new(&self.directory, self.store.now().await?, &self.actor);
-        draft.reason = options.why.reason.clone();
-        background::spawn(move || read(&mut draft).map(|result| (draft, result))).await?
-    }
-
-    async fn adopt(
-        &self,
-        mut draft: Draft,
-        mut outcome: Outcome,
-        options: ChangeOptions,
-    ) -> Result<Outcome> {
-        let based_on = self.directory.view_revision;
-        // What a second officer is shown must be tried in one transaction.
-        let is_staged = draft.is_large() && !options.dry_run && self.scrutiny.is_none();
-        let prepare = move || (unknown_hosts(&draft), is_staged.then(|| draft.take_parts()), draft);
-        let (note, staged, draft) = background::spawn(prepare).await?;
-        outcome.notes.extend(note);
-        // With this copy, the writer's thread is not the one to free it all.
-        let (copy, change) = (draft.directory.clone(), staged.as_ref().map(|it| it.0));
-        let made = async {
-            for (number, part) in staged.into_iter().flat_map(|it| it.1).enumerate() {
-                let is_stored =
-                    self.store.write_with(Urgency::Bulk, move |it| it.stage(number, part)).await?;
-                ensure!(
-                    is_stored,
-                    "another large change is being stored, so nothing was done; run this again"
-                );
-            }
-            self.change(move |change| {
-                ensure!(options.dry_run || change.directory.view_revision == based_on, "{CHANGED}");
-                Ok(draft.conclude(change.transaction, &options)?.added_to(outcome, &options))
-            })
-            .await
+        DirectoryImport { csv, options }: DirectoryImport,
+    ) -> Result<Outcome<ImportRow>> {
+        let ChangeOptions { keep_logins, dry_run, .. } = options;
+        let read = move |draft: &mut Draft| {
+            let notes = import::read(draft, &csv, !keep_logins)?;
+            Ok(Outcome { notes, ..import::summary(draft, dry_run) })
         };
-        let made = made.await;
-        background::free(copy);
-        // Failing this, a gateway's upkeep does the same.
-        if let Some(change) = change {
-            let _ = self.store.write(move |it| it.give_up_staging(change)).await;
-            let _ = self.store.unstage_all().await;
-        }
-        made
+        let (draft, outcome) = read_file(self, &options, read).await?;
+        adopt(self, draft, outcome, options).await
     }
 }
 
-fn text(text: String) -> Outcome {
-    Outcome::rows([json!({ "text": text })], Layout::Hidden)
+impl Perform<DirectoryApply, Error> for AdminCall {
+    async fn perform(
+        &self,
+        DirectoryApply { toml, options, plan: shown }: DirectoryApply,
+    ) -> Result<Outcome<PlannedChange>> {
+        let read =
+            move |draft: &mut Draft| apply::read(draft, &toml).map(|()| draft.plan(&Value::Null));
+        let (draft, plan) = read_file(self, &options, read).await?;
+        ensure!(shown.is_none_or(|shown| shown == plan), Conflict, "{CHANGED}");
+        let rows = draft.change_rows().into_iter().map(|change| PlannedChange { change, plan });
+        let outcome = Outcome::rows(rows, Layout::Lines(draft.lines()));
+        adopt(self, draft, outcome, options).await
+    }
 }
 
-/// A row and a line for each change, and a digest of the lines.
-fn difference(draft: &Draft) -> (Digest, Outcome) {
-    let (plan, mut outcome) = (Digest::of(&[draft.lines().join("\n").as_bytes()]), draft.preview());
-    outcome.rows.iter_mut().for_each(|row| row["plan"] = json!(plan));
-    (plan, outcome)
+async fn write_file(
+    call: &AdminCall,
+    write: fn(&Directory) -> anyhow::Result<String>,
+) -> Result<Outcome<TextRow>> {
+    let directory = call.directory.clone();
+    let text = background::spawn(move || write(&directory)).await?.map_err(Error::internal)?;
+    Ok(Outcome::rows([TextRow { text }], Layout::Hidden))
+}
+
+/// A file is worked through apart from the store's writer, where it would hold logins up.
+async fn read_file<T: Send + 'static>(
+    call: &AdminCall,
+    options: &ChangeOptions,
+    read: impl FnOnce(&mut Draft) -> anyhow::Result<T> + Send + 'static,
+) -> Result<(Draft, T)> {
+    let mut draft = Draft::new(&call.directory, call.store.now().await?, &call.actor);
+    draft.reason = options.why.reason.clone();
+    background::spawn(move || read(&mut draft).map(|result| (draft, result)))
+        .await?
+        .map_err(Error::in_file)
+}
+
+async fn adopt<Row: Send + 'static>(
+    call: &AdminCall,
+    mut draft: Draft,
+    mut outcome: Outcome<Row>,
+    options: ChangeOptions,
+) -> Result<Outcome<Row>> {
+    let based_on = call.directory.view_revision;
+    // What a second officer is shown must be tried in one transaction.
+    let is_staged = draft.is_large() && !options.dry_run && call.proposal.is_none();
+    let prepare = move || (unknown_hosts(&draft), is_staged.then(|| draft.take_parts()), draft);
+    let (note, staged, draft) = background::spawn(prepare).await?;
+    outcome.notes.extend(note);
+    // With this copy, the writer's thread is not the one to free it all.
+    let (copy, change) = (draft.directory.clone(), staged.as_ref().map(|it| it.0));
+    let made = async {
+        for (number, part) in staged.into_iter().flat_map(|it| it.1).enumerate() {
+            let is_stored =
+                call.store.write_with(Urgency::Bulk, move |it| it.stage(number, part)).await?;
+            ensure!(
+                is_stored,
+                Conflict,
+                "another large change is being stored, so nothing was done; run this again"
+            );
+        }
+        call.change(move |change| {
+            ensure!(
+                options.dry_run || change.directory.view_revision == based_on,
+                Conflict,
+                "{CHANGED}"
+            );
+            Ok(draft.conclude(change.transaction, &options)?.added_to(outcome, &options))
+        })
+        .await
+    };
+    let made = made.await;
+    background::free(copy);
+    // Failing this, a gateway's upkeep does the same.
+    if let Some(change) = change {
+        let _ = call.store.write(move |it| it.give_up_staging(change)).await;
+        let _ = call.store.unstage_all().await;
+    }
+    made
 }
 
 /// A mistyped name is no error, since a host may be enrolled after its links are made.

@@ -53,7 +53,7 @@ fn guarded(value: &Value) -> String {
 }
 
 /// The text that a cell stands for.
-pub fn unguarded(cell: &str) -> &str {
+pub(crate) fn unguarded(cell: &str) -> &str {
     cell.strip_prefix('\'').filter(|rest| needs_guard(rest)).unwrap_or(cell.trim())
 }
 

@@ -1,6 +1,5 @@
 //! Groups, their members, and the links that follow from them.
 
-use anyhow::{Context, Result, ensure};
 use avouch_policy::{Group, GroupLink, Hosts, Link, Membership, Person, Standing};
 use avouch_protocol::{GroupName, PersonId, view::MadeAccount};
 use avouch_store::Event;
@@ -10,6 +9,7 @@ use crate::{
         draft::Draft,
         lookup::{about_person, find_group, find_person, resolve_hosts},
     },
+    error::{Result, ensure},
     officers::actor::NOTHING,
 };
 
@@ -28,10 +28,14 @@ impl Draft {
     /// With `by_claim`, the provider says who is in it.
     pub(crate) fn add_group_for(&mut self, name: &GroupName, by_claim: bool) -> Result<()> {
         let is_plain = !name.as_str().contains(SEPARATORS) && name.as_str().trim() == name.as_str();
-        ensure!(is_plain, "a group's name has no ; , or | in it, and no space at either end");
+        ensure!(
+            is_plain,
+            Unacceptable,
+            "a group's name has no ; , or | in it, and no space at either end"
+        );
         let lower = name.as_str().to_lowercase();
         let twin = self.directory.groups.keys().find(|it| it.as_str().to_lowercase() == lower);
-        ensure!(twin.is_none(), "the group {} already exists", twin.unwrap_or(name));
+        ensure!(twin.is_none(), Conflict, "the group {} already exists", twin.unwrap_or(name));
         self.set_group("group add", Group { by_claim, ..Group::new(name.clone()) });
         Ok(())
     }
@@ -41,6 +45,7 @@ impl Draft {
         let group = find_group(&self.directory, name)?.clone();
         ensure!(
             group.source_id.is_none() || !by_claim,
+            Conflict,
             "the members of {name} come from the directory"
         );
         if group.by_claim && !by_claim {
@@ -70,7 +75,12 @@ impl Draft {
     pub(crate) fn remove_group(&mut self, name: &GroupName) -> Result<()> {
         let group = find_group(&self.directory, name)?.clone();
         let rule = self.directory.rule_naming(name);
-        ensure!(rule.is_none(), "rule {} names {name}; remove it first", rule.unwrap_or_default());
+        ensure!(
+            rule.is_none(),
+            Conflict,
+            "rule {} names {name}; remove it first",
+            rule.unwrap_or_default()
+        );
         for person in self.members_of(name) {
             self.set_member(name, &person, false);
             self.follow_groups(&person);
@@ -95,9 +105,10 @@ impl Draft {
         if self.directory.is_member(id, group) != joins {
             ensure!(
                 record.source_id.is_none(),
+                Conflict,
                 "the members of {group} come from the directory; change them there"
             );
-            ensure!(!joins || standing != Standing::Retired, "{id} is retired for good");
+            ensure!(!joins || standing != Standing::Retired, Conflict, "{id} is retired for good");
         } else if !is_claimed && (was_kept_out || !keeps_out) {
             return Ok(());
         }
@@ -132,15 +143,16 @@ impl Draft {
         let spelt = resolve_hosts(&self.directory, hosts.clone()).0;
         match link {
             Some(link) => {
-                ensure!(link.vouch || !link.unattended, "--unattended goes with --vouch");
-                ensure!(link.create || !link.keys, "--keys goes with --create");
                 group.links.insert(spelt.clone(), link);
             }
-            None => drop(
-                group.links.remove(&hosts).or_else(|| group.links.remove(&spelt)).with_context(
-                    || format!("{name} has no link to {hosts}; see `avouch group show`"),
-                )?,
-            ),
+            None => {
+                let removed = group.links.remove(&hosts).or_else(|| group.links.remove(&spelt));
+                ensure!(
+                    removed.is_some(),
+                    NotFound,
+                    "{name} has no link to {hosts}; see `avouch group show`"
+                );
+            }
         }
         self.set_group(if link.is_some() { "group link" } else { "group unlink" }, group);
         self.members_of(name).iter().for_each(|person| self.follow_groups(person));

@@ -7,7 +7,7 @@ use avouch_protocol::{GroupName, PersonId};
 use serde_json::json;
 
 use crate::{
-    admin::outcome::some_of,
+    admin::wording::some_of,
     directory::{draft::Draft, lookup::about_person},
     officers::actor::NOTHING,
 };

@@ -17,7 +17,7 @@ use crate::{
     guesses::wait_cache::WaitKey,
     limits::{self, KnownName, allowance::Reported, user_key},
     passwords::pool::PoolCaller,
-    serve::agents::call::{AgentCall, Answer, CallError, in_transaction_with, recorded},
+    serve::agents::call::{AgentCall, Answer, CallError, Queueing, in_transaction, recorded},
 };
 
 /// A host may be away this long between taking a turn and giving its result.
@@ -72,8 +72,8 @@ pub(crate) async fn take_turn(
     if let Some(wait) = gateway.wait_cache.wait(&same).or_else(of_port) {
         return Reply::Wait { wait };
     }
-    let turn = move |call: &mut AgentCall<'_, '_>| Ok(call.turn(attempt, id, check)?);
-    let reply = in_transaction_with(gateway, (Urgency::Low, None), host, turn)
+    let turn = move |call: &mut AgentCall<'_, '_>| call.turn(attempt, id, check);
+    let reply = in_transaction(gateway, host, Queueing::at(Urgency::Low), turn)
         .await
         .unwrap_or_else(Reply::from);
     if let Reply::Wait { wait } = reply {

@@ -12,7 +12,7 @@ const CAPACITY: usize = 16_384;
 
 /// What a wait holds up.
 #[derive(PartialEq, Eq, Hash)]
-pub enum WaitKey {
+pub(crate) enum WaitKey {
     /// One attempt on one host.
     Attempt(Id, Attempt),
     /// Every guess from a port, at any name and on any host.
@@ -21,26 +21,26 @@ pub enum WaitKey {
 
 /// When each wait was given, and its length.
 #[derive(Default)]
-pub struct WaitCache(DashMap<WaitKey, (Instant, Duration)>);
+pub(crate) struct WaitCache(DashMap<WaitKey, (Instant, Duration)>);
 
 impl WaitCache {
-    pub fn wait(&self, key: &WaitKey) -> Option<Span> {
+    pub(crate) fn wait(&self, key: &WaitKey) -> Option<Span> {
         let (given, wait) = *self.0.get(key)?;
         let age = given.elapsed();
         (age < wait.min(FRESH_FOR)).then(|| (wait - age).into())
     }
 
-    pub fn forget_stale(&self) {
+    pub(crate) fn forget_stale(&self) {
         self.0.retain(|_, (given, _)| given.elapsed() < FRESH_FOR);
     }
 
-    pub fn remember(&self, key: WaitKey, wait: Span) {
+    pub(crate) fn remember(&self, key: WaitKey, wait: Span) {
         if self.0.len() < CAPACITY {
             self.0.insert(key, (Instant::now(), wait.duration()));
         }
     }
 
-    pub fn clear(&self) {
+    pub(crate) fn clear(&self) {
         self.0.clear();
     }
 }

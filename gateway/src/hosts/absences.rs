@@ -1,13 +1,14 @@
 //! Forgets the hosts of an invitation with `--forget-after`, once they have been gone for that long.
 
+use avouch_api::ChangeOptions;
 use avouch_policy::{Directory, Host, Hosts};
 use avouch_protocol::{Id, Span, Timestamp};
 use avouch_store::{Store, StoreError, Transaction, Urgency};
 
 use crate::{
-    admin::options::ChangeOptions,
     cluster::heartbeat::Heartbeat,
     directory::draft::Draft,
+    error::Result,
     hosts::presence::{Presence, Presences},
     officers::actor::Actor,
 };
@@ -33,7 +34,7 @@ struct Look {
 }
 
 /// The search goes on beside the logins, and only a host that needs a step is read again among them.
-pub async fn tend(store: &Store, served: Span) -> Result<(), StoreError> {
+pub(crate) async fn tend(store: &Store, served: Span) -> Result<(), StoreError> {
     let (directory, now) = (store.directory(), store.now().await?);
     let mut presences = Presences::read(store).await?;
     let needs_step = |host: &&Host| {

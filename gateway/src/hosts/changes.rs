@@ -1,6 +1,6 @@
 //! Labelling, revoking and forgetting hosts.
 
-use anyhow::{Result, bail};
+use avouch_api::{Done, Outcome};
 use avouch_policy::{
     Directory, Endings, ForgottenHost, Host, Hosts, Label, Record, RequestState, SshKey,
 };
@@ -8,11 +8,11 @@ use avouch_protocol::HostName;
 use serde_json::json;
 
 use crate::{
-    admin::outcome::Outcome,
     directory::{
         draft::{Draft, Spared},
         lookup::{about_host, about_person, find_host},
     },
+    error::{Error, Result},
     officers::actor::NOTHING,
 };
 
@@ -25,7 +25,7 @@ pub(crate) fn merge_labels(mut old: Vec<Label>, new: Vec<Label>) -> Result<Vec<L
     old.sort();
     old.dedup();
     if old.len() > MAX_LABELS {
-        bail!("a host can have at most {MAX_LABELS} labels");
+        return Err(Error::Unacceptable(format!("a host can have at most {MAX_LABELS} labels")));
     }
     Ok(old)
 }
@@ -36,11 +36,13 @@ impl Draft {
         name: &HostName,
         new: Vec<Label>,
         remove: &[String],
-    ) -> Result<Outcome> {
+    ) -> Result<Done> {
         let directory = self.directory.clone();
         let host = find_host(&directory, name)?;
         if let Some(key) = remove.iter().find(|key| host.labels.iter().all(|it| it.key != **key)) {
-            bail!("{name} has no label with the key {key:?}; see `avouch host show`");
+            return Err(Error::NotFound(format!(
+                "{name} has no label with the key {key:?}; see `avouch host show`"
+            )));
         }
         let kept = host.labels.iter().filter(|label| !remove.contains(&label.key));
         let labels = merge_labels(kept.cloned().collect(), new)?;
@@ -53,7 +55,7 @@ impl Draft {
         Ok(Outcome::done(format!("Labelled {}.", host.name)))
     }
 
-    pub(crate) fn revoke(&mut self, name: &HostName) -> Result<Outcome> {
+    pub(crate) fn revoke(&mut self, name: &HostName) -> Result<Done> {
         let directory = self.directory.clone();
         let host = find_host(&directory, name)?;
         if host.revoked.is_none() {
@@ -81,7 +83,7 @@ impl Draft {
 
     /// Whoever enrols under the name next may be another machine, and gains nothing that names this
     /// one. It may also be the same machine, so its leavers' accounts stay shut.
-    pub(crate) fn forget(&mut self, name: &HostName) -> Result<Outcome> {
+    pub(crate) fn forget(&mut self, name: &HostName) -> Result<Done> {
         let directory = self.directory.clone();
         let host = find_host(&directory, name)?;
         let before = json!({ "key": host.key, "labels": host.labels, "enrolled": host.enrolled });
@@ -174,7 +176,7 @@ impl Draft {
 }
 
 /// Tells the fleet to stop trusting the host's ssh certificates, until the last has expired.
-pub fn revoked_ssh_keys(directory: &Directory, host: &Host) -> impl Iterator<Item = Record> {
+pub(crate) fn revoked_ssh_keys(directory: &Directory, host: &Host) -> impl Iterator<Item = Record> {
     host.ssh_keys.iter().map(|ssh| {
         let known = directory.revoked_keys.get(&ssh.key).map_or(ssh.expires, |it| it.expires);
         Record::RevokedKey(SshKey { expires: known.max(ssh.expires), ..*ssh })

@@ -1,12 +1,12 @@
 //! Which hosts are connected, and which are unwell.
 
-use anyhow::Result;
+use avouch_api::{HostRow, HostStanding};
 use avouch_policy::Host;
 use avouch_protocol::{Span, Timestamp};
-use serde_json::{Value, json};
 
 use crate::{
     admin::call::AdminCall,
+    error::Result,
     hosts::presence::{Greeting, MAX_CLOCK_OFFSET, Presences},
 };
 
@@ -16,19 +16,20 @@ pub(crate) struct HostHealth {
     presences: Presences,
 }
 
-impl AdminCall {
-    /// Of one host, or of all.
-    pub(crate) async fn host_health(&self, only: Option<&Host>) -> Result<HostHealth> {
-        let (store, grace) = (&self.store, self.gateway.settings.renewal_grace);
-        let presences = match only {
-            Some(host) => Presences::read_one(store, host.id).await?,
-            None => Presences::read(store).await?,
-        };
-        Ok(HostHealth { now: store.now().await?, grace, presences })
-    }
-}
-
 impl HostHealth {
+    pub(crate) async fn of_all(call: &AdminCall) -> Result<Self> {
+        Self::new(call, Presences::read(&call.store).await?).await
+    }
+
+    pub(crate) async fn of_one(call: &AdminCall, host: &Host) -> Result<Self> {
+        Self::new(call, Presences::read_one(&call.store, host.id).await?).await
+    }
+
+    async fn new(call: &AdminCall, presences: Presences) -> Result<Self> {
+        let grace = call.gateway.settings.renewal_grace;
+        Ok(Self { now: call.store.now().await?, grace, presences })
+    }
+
     pub(crate) fn is_connected(&self, host: &Host) -> bool {
         host.revoked.is_none() && self.presences.is_connected(host.id, self.now)
     }
@@ -47,9 +48,9 @@ impl HostHealth {
         let is_overdue =
             (host.expires - self.now).millis() < (host.expires - host.issued).millis() / 4;
         match self.standing(host) {
-            "revoked" => None,
-            "past-grace" => Some("needs a new invitation"),
-            "expired" => Some("certificate expired"),
+            HostStanding::Revoked => None,
+            HostStanding::PastGrace => Some("needs a new invitation"),
+            HostStanding::Expired => Some("certificate expired"),
             _ if !self.is_connected(host) => Some("not connected"),
             _ if self.has_broken_wiring(host) => Some("wiring is broken"),
             _ if is_overdue => Some("not renewing"),
@@ -58,29 +59,36 @@ impl HostHealth {
         }
     }
 
-    pub(crate) fn row(&self, host: &Host) -> Value {
+    pub(crate) fn row(&self, host: &Host) -> HostRow {
         let greeting = self.greeting(host);
-        json!({
-            "name": host.name, "aliases": host.all_aliases(), "standing": self.standing(host),
-            "labels": host.labels, "enrolled": host.enrolled, "revoked": host.revoked,
-            "forget_after": host.forget_after,
-            "expires": host.expires, "generation": host.generation, "key": host.key,
-            "connected": self.is_connected(host), "problem": self.problem(host),
-            "wiring": self.fault(host),
-            "since": greeting.map(|it| it.left.unwrap_or(it.time)),
-            "gateway": greeting.map(|it| &it.gateway),
-            "address": greeting.map(|it| &it.from),
-            "software": greeting.map(|it| &it.software),
-            "clock_offset_ms": greeting.map(|it| it.clock_offset),
-        })
+        HostRow {
+            name: host.name.clone(),
+            aliases: host.all_aliases(),
+            labels: host.labels.clone(),
+            standing: self.standing(host),
+            enrolled: host.enrolled,
+            revoked: host.revoked,
+            forget_after: host.forget_after,
+            expires: host.expires,
+            generation: host.generation,
+            key: host.key,
+            connected: self.is_connected(host),
+            since: greeting.map(|greeting| greeting.left.unwrap_or(greeting.time)),
+            problem: self.problem(host).map(Into::into),
+            wiring: self.fault(host).map(Into::into),
+            gateway: greeting.map(|greeting| greeting.gateway.clone()),
+            address: greeting.map(|greeting| greeting.from.clone()),
+            software: greeting.map(|greeting| greeting.software.clone()),
+            clock_offset_ms: greeting.map(|greeting| greeting.clock_offset),
+        }
     }
 
-    fn standing(&self, host: &Host) -> &'static str {
+    fn standing(&self, host: &Host) -> HostStanding {
         match self.now {
-            _ if host.revoked.is_some() => "revoked",
-            now if host.expires + self.grace < now => "past-grace",
-            now if host.expires < now => "expired",
-            _ => "active",
+            _ if host.revoked.is_some() => HostStanding::Revoked,
+            now if host.expires + self.grace < now => HostStanding::PastGrace,
+            now if host.expires < now => HostStanding::Expired,
+            _ => HostStanding::Active,
         }
     }
 

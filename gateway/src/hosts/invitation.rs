@@ -1,17 +1,19 @@
 //! An invitation, as the store keeps it.
 
-use anyhow::Result;
+use avouch_api::InvitationRow;
 use avouch_policy::{Directory, Label, NamePattern, Rank};
 use avouch_protocol::{HostName, Refusal, Span, Timestamp, transport::GATEWAY_NAME};
 use avouch_store::{Event, StoreError, Transaction, state};
 use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
 
-use crate::officers::actor::{Actor, NOTHING};
+use crate::{
+    error::Result,
+    officers::actor::{Actor, NOTHING},
+};
 
 /// Kept under the digest of its secret.
 #[derive(Serialize, Deserialize)]
-pub struct Invitation {
+pub(crate) struct Invitation {
     pub name: NamePattern,
     pub aliases: Vec<HostName>,
     pub labels: Vec<Label>,
@@ -28,17 +30,17 @@ state!(Invitation = "invitation");
 
 impl Invitation {
     /// It outlasts its expiry, so that a late host is told what is wrong.
-    pub fn keep(&self, transaction: &mut Transaction<'_>, key: &str) {
+    pub(crate) fn keep(&self, transaction: &mut Transaction<'_>, key: &str) {
         transaction.put(key, self, self.expires + Span::days(30));
     }
 
-    pub fn name_for(&self, asked: Option<&HostName>) -> Result<HostName, Refusal> {
+    pub(crate) fn name_for(&self, asked: Option<&HostName>) -> Result<HostName, Refusal> {
         let name = asked.cloned().or(self.name.exact());
         name.filter(|name| self.name.matches(name)).ok_or(Refusal::NameNotInvited)
     }
 
     /// The first of the names that a host called `name` may not have.
-    pub fn taken_name<'a>(
+    pub(crate) fn taken_name<'a>(
         &'a self,
         directory: &Directory,
         name: &'a HostName,
@@ -56,21 +58,28 @@ impl Invitation {
 }
 
 /// An invitation's ID is the start of its key.
-pub const ID_LENGTH: usize = 12;
+pub(crate) const ID_LENGTH: usize = 12;
 
-pub fn row(key: &str, invitation: &Invitation) -> Value {
-    let mut row = json!(invitation);
-    row["id"] = key.get(..ID_LENGTH).into();
-    row["maker"] = json!(invitation.maker.as_ref().map(|maker| &maker.name));
-    row
+pub(crate) fn row(key: &str, invitation: &Invitation) -> InvitationRow {
+    InvitationRow {
+        id: key.chars().take(ID_LENGTH).collect(),
+        name: invitation.name.clone(),
+        aliases: invitation.aliases.clone(),
+        labels: invitation.labels.clone(),
+        replace: invitation.replace,
+        uses_left: invitation.uses_left,
+        expires: invitation.expires,
+        maker: invitation.maker.as_ref().map(|maker| maker.name.clone()),
+        forget_after: invitation.forget_after,
+    }
 }
 
-pub fn about(invitation: &Invitation) -> Event {
+pub(crate) fn about(invitation: &Invitation) -> Event {
     Event { host: invitation.name.exact(), ..Event::default() }
 }
 
 /// An invitation is its maker's word, and goes when they are no longer an officer.
-pub fn withdraw_unbacked(
+pub(crate) fn withdraw_unbacked(
     transaction: &mut Transaction<'_>,
     by: &Actor,
 ) -> Result<Vec<String>, StoreError> {

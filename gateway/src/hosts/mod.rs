@@ -1,6 +1,7 @@
 //! A host from its invitation until it is forgotten, and what it says of itself.
 
 pub(crate) mod absences;
+pub(crate) mod accounts;
 pub(crate) mod aliases;
 pub(crate) mod changes;
 pub(crate) mod description;
@@ -11,6 +12,5 @@ pub(crate) mod hello;
 pub(crate) mod inventory;
 pub(crate) mod invitation;
 pub(crate) mod invite;
-pub(crate) mod listings;
 pub(crate) mod operations;
 pub(crate) mod presence;

@@ -11,12 +11,12 @@ use serde::{Deserialize, Serialize};
 
 use crate::cluster::heartbeat::Heartbeat;
 
-pub const MAX_CLOCK_OFFSET: Span = Span::minutes(5);
+pub(crate) const MAX_CLOCK_OFFSET: Span = Span::minutes(5);
 
 /// What is known of a host's agent. Kept under the host's ID.
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Presence {
+pub(crate) struct Presence {
     pub greeting: Option<Greeting>,
     /// Oldest first.
     pub runs: Vec<Id>,
@@ -39,30 +39,30 @@ pub struct Presence {
 state!(Presence = "presence");
 
 impl Presence {
-    pub const KEPT_FOR: Span = Span::days(400);
+    pub(crate) const KEPT_FOR: Span = Span::days(400);
 
     /// For a job that reads those of these hosts.
-    pub fn reads(hosts: Vec<Id>) -> Reads {
+    pub(crate) fn reads(hosts: Vec<Id>) -> Reads {
         Box::new(move |it| hosts.iter().for_each(|host| it.want::<Self>(&host.to_string())))
     }
 }
 
 /// Every host's presence, read beside the logins. A transaction that read them all would hold those up.
 #[derive(Default)]
-pub struct Presences {
+pub(crate) struct Presences {
     hosts: HashMap<String, Presence>,
     beats: HashMap<String, Heartbeat>,
 }
 
 impl Presences {
-    pub async fn read(store: &Store) -> Result<Self, StoreError> {
+    pub(crate) async fn read(store: &Store) -> Result<Self, StoreError> {
         let mut hosts = HashMap::new();
         store.scan(|id, presence| drop(hosts.insert(id, presence))).await?;
         Self::with_beats(store, hosts).await
     }
 
     /// Only this host's, as of every change so far.
-    pub async fn read_one(store: &Store, host: Id) -> Result<Self, StoreError> {
+    pub(crate) async fn read_one(store: &Store, host: Id) -> Result<Self, StoreError> {
         let presence = store.get(host.to_string()).await?.unwrap_or_default();
         Self::with_beats(store, [(host.to_string(), presence)].into()).await
     }
@@ -77,17 +77,17 @@ impl Presences {
         Ok(Self { hosts, beats })
     }
 
-    pub fn get(&self, host: Id) -> Option<&Presence> {
+    pub(crate) fn get(&self, host: Id) -> Option<&Presence> {
         self.hosts.get(&host.to_string())
     }
 
-    pub fn is_connected(&self, host: Id, now: Timestamp) -> bool {
+    pub(crate) fn is_connected(&self, host: Id, now: Timestamp) -> bool {
         let greeting = self.get(host).and_then(|it| it.greeting.as_ref());
         greeting.is_some_and(|it| it.stands(self.beats.get(it.gateway.as_str()), now))
     }
 
     /// With the heartbeat of the gateway that the host last greeted.
-    pub fn take(&mut self, host: Id) -> (Presence, Option<&Heartbeat>) {
+    pub(crate) fn take(&mut self, host: Id) -> (Presence, Option<&Heartbeat>) {
         let presence = self.hosts.remove(&host.to_string()).unwrap_or_default();
         let beat = presence.greeting.as_ref().and_then(|it| self.beats.get(it.gateway.as_str()));
         (presence, beat)
@@ -96,7 +96,7 @@ impl Presences {
 
 /// The latest time that the agent connected.
 #[derive(Serialize, Deserialize)]
-pub struct Greeting {
+pub(crate) struct Greeting {
     pub time: Timestamp,
     pub gateway: HostName,
     pub gateway_run: Id,
@@ -111,7 +111,7 @@ pub struct Greeting {
 
 impl Greeting {
     /// A gateway that dies says no goodbyes, so the greeting must be to a run that is still alive.
-    pub fn stands(&self, beat: Option<&Heartbeat>, now: Timestamp) -> bool {
+    pub(crate) fn stands(&self, beat: Option<&Heartbeat>, now: Timestamp) -> bool {
         self.left.is_none()
             && beat.is_some_and(|beat| beat.is_alive(now) && beat.run == self.gateway_run)
     }
@@ -119,12 +119,12 @@ impl Greeting {
 
 /// All three are kept under the host's ID.
 #[derive(Serialize, Deserialize)]
-pub struct AccountList {
+pub(crate) struct AccountList {
     pub accounts: Listed<LoginAccount>,
     pub takes_passwords: bool,
 }
 state!(AccountList = "accounts");
 
 #[derive(Serialize, Deserialize)]
-pub struct LoginList(pub Listed<LiveLogin>);
+pub(crate) struct LoginList(pub Listed<LiveLogin>);
 state!(LoginList = "logins");

@@ -27,7 +27,7 @@ use crate::{
 const LOOK_EVERY: Duration = Duration::from_millis(200);
 const PATIENCE: Duration = Duration::from_secs(15);
 
-pub struct Replacement {
+pub(crate) struct Replacement {
     pub key: Secret,
     /// The operator has it in a file, and so can give it to systemd.
     pub is_given: bool,
@@ -77,7 +77,7 @@ impl Handover {
 }
 
 /// Returns once the old key opens nothing that is stored.
-pub async fn replace(gateway: &Gateway, actor: &Actor, new: Replacement) -> Result<()> {
+pub(crate) async fn replace(gateway: &Gateway, actor: &Actor, new: Replacement) -> Result<()> {
     let (store, check) = (&gateway.store, check_of(&new.key));
     ensure!(check != check_of(store.directory().master()), "that is the key which is in use");
     let handover = Handover { check, is_given: new.is_given, gateways: BTreeMap::new() };
@@ -145,7 +145,7 @@ fn send(transaction: &mut Transaction<'_>, new: &Replacement) -> Result<Option<H
 }
 
 /// A running gateway's part in a replacement, whoever began it and whether or not they are still there.
-pub async fn follow(gateway: Arc<Gateway>) {
+pub(crate) async fn follow(gateway: Arc<Gateway>) {
     let (mut receiving, mut in_place) = (None, None);
     loop {
         let step = async {

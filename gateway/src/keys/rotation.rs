@@ -1,16 +1,17 @@
 //! Moves a rotation of the authorities on as soon as no host would be left behind.
 
+use avouch_api::Authorities;
 use avouch_pki::{Keyring, Stage};
 use avouch_policy::{Host, Hosts};
 use avouch_protocol::{Span, Timestamp};
 use avouch_store::{Event, Kind, Snapshot, StoreError, Transaction, state};
 use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
+use serde_json::json;
 
-use crate::settings::Settings;
+use crate::{error::Result, settings::Settings};
 
 /// Authorities are replaced, or an officer is told to do so, this long before they expire.
-pub const NOTICE: Span = Span::days(90);
+pub(crate) const NOTICE: Span = Span::days(90);
 
 /// Time for every gateway to learn of authorities before any certificate depends on them.
 const SHORTEST_STAGE: Span = Span::seconds(2);
@@ -21,7 +22,7 @@ struct AllRenewed(Timestamp);
 state!(AllRenewed = "all renewed");
 
 /// The hosts that the current stage waits for. One past its grace can never come back.
-pub fn holding_up<'a>(
+pub(crate) fn holding_up<'a>(
     directory: &'a Snapshot,
     settings: &'a Settings,
     now: Timestamp,
@@ -36,7 +37,10 @@ pub fn holding_up<'a>(
     hosts.filter(move |host| host.expires + settings.renewal_grace >= now)
 }
 
-pub fn tend(transaction: &mut Transaction<'_>, settings: &Settings) -> Result<(), StoreError> {
+pub(crate) fn tend(
+    transaction: &mut Transaction<'_>,
+    settings: &Settings,
+) -> Result<(), StoreError> {
     let (directory, now) = (transaction.directory(), transaction.now);
     let mut keyring = Keyring::clone(&directory.keyring);
     match keyring.stage() {
@@ -51,8 +55,8 @@ pub fn tend(transaction: &mut Transaction<'_>, settings: &Settings) -> Result<()
     transaction.record(Event {
         actor: Some("avouch".into()),
         action: Some("pki rotate".into()),
-        before: Some(describe(&directory.keyring)),
-        after: Some(describe(&keyring)),
+        before: Some(json!(describe(&directory.keyring))),
+        after: Some(json!(describe(&keyring))),
         ..Event::of(Kind::Admin)
     });
     Ok(())
@@ -79,13 +83,17 @@ fn has_overlapped(
 }
 
 /// What is public of the authorities.
-pub fn describe(keyring: &Keyring) -> Value {
-    json!({
-        "generation": keyring.trust().signing,
-        "stage": keyring.stage().map(|(stage, _)| stage),
-        "issuing_expires": keyring.issuing_expires(),
-        "root": keyring.pin(),
-        "root_expires": keyring.root_expires(),
-        "root_key": if keyring.root_key().is_some() { "online" } else { "offline" },
-    })
+pub(crate) fn describe(keyring: &Keyring) -> Authorities {
+    let stage = keyring.stage().map(|(stage, _)| match stage {
+        Stage::Announce => "announce",
+        Stage::Reissue => "reissue",
+    });
+    Authorities {
+        generation: keyring.trust().signing,
+        stage: stage.map(Into::into),
+        issuing_expires: keyring.issuing_expires(),
+        root: keyring.pin(),
+        root_expires: keyring.root_expires(),
+        root_key: if keyring.root_key().is_some() { "online" } else { "offline" }.into(),
+    }
 }

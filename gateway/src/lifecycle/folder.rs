@@ -18,11 +18,11 @@ use zeroize::Zeroizing;
 
 const FORMAT: u32 = 1;
 
-pub struct StateFolder(pub(crate) PathBuf);
+pub(crate) struct StateFolder(pub(crate) PathBuf);
 
 /// `gateway.json`: which gateway this is, and where its store is. Written last by every set-up.
 #[derive(Serialize, Deserialize)]
-pub struct Node {
+pub(crate) struct Node {
     format: u32,
     #[serde(flatten)]
     pub member: Member,
@@ -31,25 +31,25 @@ pub struct Node {
 }
 
 impl Node {
-    pub fn new(member: Member, database: Option<String>) -> Result<Self> {
+    pub(crate) fn new(member: Member, database: Option<String>) -> Result<Self> {
         let database = database.as_deref().map(with_absolute_paths).transpose()?;
         Ok(Self { format: FORMAT, member, database })
     }
 }
 
 impl StateFolder {
-    pub fn of(dirs: &Dirs) -> Self {
+    pub(crate) fn of(dirs: &Dirs) -> Self {
         Self(dirs.gateway_state())
     }
 
     /// Makes the folder if need be, and keeps other set-ups and daemons out of it.
-    pub fn claim(&self) -> Result<std::fs::File> {
+    pub(crate) fn claim(&self) -> Result<std::fs::File> {
         files::ensure_folder(&self.0, Access::Private)?;
         Ok(files::claim(&self.0)?)
     }
 
     /// What systemd does for a gateway that it starts, for one that root starts by hand.
-    pub fn lend_socket_folder(&self, socket: &Path) -> Result<()> {
+    pub(crate) fn lend_socket_folder(&self, socket: &Path) -> Result<()> {
         let owner = self.0.metadata().ok().filter(|it| it.uid() != 0 && geteuid().is_root());
         if let Some((owner, folder)) = owner.zip(socket.parent().filter(|it| !it.exists())) {
             files::ensure_folder(folder, Access::Public)?;
@@ -60,7 +60,7 @@ impl StateFolder {
 
     /// Root works on a gateway's files as the account that owns them: whatever it made there would
     /// be closed to the gateway, and the gateway could lead it astray with links.
-    pub fn become_owner(&self) -> Result<()> {
+    pub(crate) fn become_owner(&self) -> Result<()> {
         let owner = self.0.metadata().ok().filter(|it| it.uid() != 0 && geteuid().is_root());
         let Some((uid, gid)) = owner.map(|it| (it.uid().into(), it.gid().into())) else {
             return Ok(());
@@ -70,11 +70,11 @@ impl StateFolder {
     }
 
     /// Where a backup is put together.
-    pub fn for_backups(&self) -> Self {
+    pub(crate) fn for_backups(&self) -> Self {
         Self(self.0.join("backup"))
     }
 
-    pub fn master_key(&self) -> PathBuf {
+    pub(crate) fn master_key(&self) -> PathBuf {
         self.0.join("master.key")
     }
 
@@ -86,12 +86,12 @@ impl StateFolder {
         self.0.join("master.key.old")
     }
 
-    pub fn witness(&self) -> PathBuf {
+    pub(crate) fn witness(&self) -> PathBuf {
         self.0.join("revision")
     }
 
     /// The keys come from systemd's credentials if it gives any, and otherwise from the folder.
-    pub fn opener(&self) -> Result<Opener> {
+    pub(crate) fn opener(&self) -> Result<Opener> {
         let [key, next] = match key_credentials() {
             Some(folder) => ["master.key", "master.key.new"].map(|name| folder.join(name)),
             None => [self.master_key(), self.next_key()],
@@ -101,7 +101,7 @@ impl StateFolder {
         Ok(Opener { masters, witness: Some(self.witness()), may_migrate: true })
     }
 
-    pub fn sqlite(&self) -> PathBuf {
+    pub(crate) fn sqlite(&self) -> PathBuf {
         self.0.join("store.sqlite")
     }
 
@@ -109,23 +109,23 @@ impl StateFolder {
         self.0.join("gateway.json")
     }
 
-    pub fn location(&self, database: Option<&str>) -> Location {
+    pub(crate) fn location(&self, database: Option<&str>) -> Location {
         database
             .map_or_else(|| Location::Sqlite(self.sqlite()), |url| Location::Postgres(url.into()))
     }
 
     /// False too for a caller who may not look.
-    pub fn has_node(&self) -> bool {
+    pub(crate) fn has_node(&self) -> bool {
         self.node_file().exists()
     }
 
-    pub fn expect_no_node(&self) -> Result<()> {
+    pub(crate) fn expect_no_node(&self) -> Result<()> {
         let folder = self.0.display();
         ensure!(!self.has_node(), "{folder} already holds a gateway; run `avouch gateway run`");
         Ok(())
     }
 
-    pub fn node(&self) -> Result<Node> {
+    pub(crate) fn node(&self) -> Result<Node> {
         let path = self.node_file();
         let bytes = files::read(&path, Access::Private).map_err(|error| match error.kind() {
             std::io::ErrorKind::PermissionDenied if !path.exists() => {
@@ -153,13 +153,13 @@ impl StateFolder {
         serde_json::from_value(fields).ok().with_context(damaged)
     }
 
-    pub fn write_node(&self, node: &Node) -> Result<()> {
+    pub(crate) fn write_node(&self, node: &Node) -> Result<()> {
         let text = Zeroizing::new(serde_json::to_string_pretty(node)? + "\n");
         Ok(files::write(&self.node_file(), text.as_bytes(), Access::Private)?)
     }
 
     /// Whatever is in the file may be the only key to some backup, so it is never replaced.
-    pub fn keep_master_key(&self, master: &Secret) -> Result<()> {
+    pub(crate) fn keep_master_key(&self, master: &Secret) -> Result<()> {
         let path = self.master_key();
         if path.exists() {
             let is_same = read_master_key(&path)?.expose() == master.expose();
@@ -170,7 +170,7 @@ impl StateFolder {
 }
 
 /// The folder in which systemd has put `master.key`, if it has.
-pub fn key_credentials() -> Option<PathBuf> {
+pub(crate) fn key_credentials() -> Option<PathBuf> {
     let folder = PathBuf::from(std::env::var_os("CREDENTIALS_DIRECTORY")?);
     folder.join("master.key").exists().then_some(folder)
 }

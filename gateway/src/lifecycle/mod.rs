@@ -3,6 +3,7 @@
 pub(crate) mod check;
 pub(crate) mod daemon;
 pub(crate) mod folder;
+pub(crate) mod pending_requests;
 pub mod setup;
 pub(crate) mod startup;
 pub(crate) mod upgrade;

@@ -89,7 +89,7 @@ async fn follow_uid_range(store: &Store, wanted: Option<UidRange>) -> Result<(),
     }
 }
 
-pub async fn open(dirs: &Dirs) -> Result<Arc<Gateway>> {
+pub(crate) async fn open(dirs: &Dirs) -> Result<Arc<Gateway>> {
     let dirs = dirs.clone();
     let gateway = tokio::task::spawn_blocking(move || Gateway::open(&dirs)).await??;
     // A full disk must not keep the gateway from starting. The next start tries again.

@@ -2,13 +2,14 @@
 //! it they should look at.
 
 use anyhow::Result;
+use avouch_api::ChangeOptions;
 use avouch_policy::{Directory, Host, Hosts, OutsideName, Person, Rank, Record, Review};
 use avouch_protocol::{PersonId, Timestamp};
 use avouch_store::{Event, Store, Transaction, state};
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    admin::{options::ChangeOptions, outcome::some_of},
+    admin::wording::some_of,
     directory::draft::Draft,
     groups::existing_accounts::{addresses, existing_accounts},
     hosts::presence::AccountList,
@@ -22,7 +23,7 @@ struct Upgraded;
 state!(Upgraded = "format 3");
 
 /// Does nothing once it has been done.
-pub async fn run(store: &Store) {
+pub(crate) async fn run(store: &Store) {
     if let Err(error) = try_to_run(store).await {
         tracing::warn!(
             "what an earlier format stored is not yet under today's defaults: {error:#}"
@@ -44,6 +45,7 @@ fn upgrade(transaction: &mut Transaction<'_>) -> Result<()> {
     }
     transaction.take_long()?;
     mark_stolen_passwords(transaction)?;
+    super::pending_requests::upgrade(transaction)?;
     let before = transaction.directory();
     let mut draft = Draft::new(&before, transaction.now, &Actor::avouch());
     for host in before.hosts_among(&Hosts::All) {

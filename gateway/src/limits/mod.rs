@@ -13,11 +13,11 @@ use serde::{Deserialize, Serialize};
 
 /// The account behind a user key, so that `limit list` can name it. Kept only for real accounts.
 #[derive(Serialize, Deserialize)]
-pub struct KnownName(pub AccountName);
+pub(crate) struct KnownName(pub AccountName);
 state!(KnownName = "known name");
 
 /// Spends one use of the budget under `key`. Returns whether there was one left.
-pub fn spend(
+pub(crate) fn spend(
     transaction: &mut Transaction<'_>,
     key: &str,
     budget: Budget,
@@ -29,7 +29,7 @@ pub fn spend(
 /// Raises an alert that rests on one host's word. Each host has a budget for each reason, so that it
 /// cannot bury the others' alerts. The event behind the alert is in the audit either way.
 /// Refusals that were counted together share one budget.
-pub fn alert_on_word_of(
+pub(crate) fn alert_on_word_of(
     transaction: &mut Transaction<'_>,
     host: Option<&HostName>,
     alert: Event,
@@ -43,7 +43,7 @@ pub fn alert_on_word_of(
     Ok(())
 }
 
-pub fn can_spend(
+pub(crate) fn can_spend(
     transaction: &mut Transaction<'_>,
     key: &str,
     budget: Budget,

@@ -7,12 +7,15 @@ const KEPT_FOR: Span = Span::days(400);
 const LATEST: usize = 3;
 
 /// The notice for the person of `event`, or for its account if that is no one's.
-pub fn read(transaction: &mut Transaction<'_>, event: &Event) -> Result<Notice, StoreError> {
+pub(crate) fn read(transaction: &mut Transaction<'_>, event: &Event) -> Result<Notice, StoreError> {
     let notice = key(event).map(|key| transaction.get(&key)).transpose()?;
     Ok(notice.flatten().unwrap_or_default())
 }
 
-pub fn add_attempt(transaction: &mut Transaction<'_>, event: &Event) -> Result<(), StoreError> {
+pub(crate) fn add_attempt(
+    transaction: &mut Transaction<'_>,
+    event: &Event,
+) -> Result<(), StoreError> {
     change(transaction, event, |notice| {
         let attempt = event.sighting();
         notice.failures = notice.failures.saturating_add(attempt.count);
@@ -23,7 +26,10 @@ pub fn add_attempt(transaction: &mut Transaction<'_>, event: &Event) -> Result<(
 }
 
 /// A login that is reported late must not hide the attempts that came after it.
-pub fn add_login(transaction: &mut Transaction<'_>, event: &Event) -> Result<(), StoreError> {
+pub(crate) fn add_login(
+    transaction: &mut Transaction<'_>,
+    event: &Event,
+) -> Result<(), StoreError> {
     change(transaction, event, |notice| {
         if notice.last_login.as_ref().is_some_and(|last| last.time > event.time) {
             return;
@@ -49,7 +55,7 @@ fn change(
     Ok(())
 }
 
-pub fn key_of(person: &avouch_protocol::PersonId) -> String {
+pub(crate) fn key_of(person: &avouch_protocol::PersonId) -> String {
     format!("person\n{person}")
 }
 

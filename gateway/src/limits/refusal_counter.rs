@@ -11,7 +11,7 @@ use dashmap::DashMap;
 const LISTED: Budget = Budget::new(20, 200);
 
 #[derive(Default)]
-pub struct RefusalCounter {
+pub(crate) struct RefusalCounter {
     spent: DashMap<Option<HostName>, Spent>,
     counts: Mutex<Counter<RefusalKey>>,
 }
@@ -29,7 +29,12 @@ struct RefusalKey {
 
 impl RefusalCounter {
     /// Gives the event back if it is to be recorded now, and otherwise counts it.
-    pub fn sift(&self, by: Option<&HostName>, event: Event, now: Timestamp) -> Option<Event> {
+    pub(crate) fn sift(
+        &self,
+        by: Option<&HostName>,
+        event: Event,
+        now: Timestamp,
+    ) -> Option<Event> {
         let mut spent = self.spent.entry(by.cloned()).or_default();
         if let Some(after) = LISTED.spend(*spent, now) {
             *spent = after;
@@ -39,14 +44,14 @@ impl RefusalCounter {
         None
     }
 
-    pub fn count(&self, event: Event) {
+    pub(crate) fn count(&self, event: Event) {
         let Event { kind, reason, person, host, origin, port, count, .. } = event;
         let likeness = RefusalKey { kind, reason, person, host, origin, port };
         self.counts().add(Some(likeness), count.unwrap_or(1));
     }
 
     /// One event for each count so far.
-    pub fn take(&self, now: Timestamp) -> Vec<Event> {
+    pub(crate) fn take(&self, now: Timestamp) -> Vec<Event> {
         self.spent.retain(|_, spent| spent.expires() > now);
         let event = |(likeness, count)| match likeness {
             Some(RefusalKey { kind, reason, person, host, origin, port }) => {

@@ -10,7 +10,7 @@ use crate::limits::alert_on_word_of;
 const KEPT_FOR: Span = Span::days(1);
 
 /// Whose run of attempts, on which host's word.
-pub struct Run<'a> {
+pub(crate) struct Run<'a> {
     pub host: &'a HostName,
     pub user: Option<&'a str>,
     pub port: Option<&'a Port>,
@@ -20,7 +20,11 @@ pub struct Run<'a> {
 
 impl Run<'_> {
     /// Counts the attempts of the recorded `event`. Its port and its user share one alert.
-    pub fn fail(&self, transaction: &mut Transaction<'_>, event: &Event) -> Result<(), StoreError> {
+    pub(crate) fn fail(
+        &self,
+        transaction: &mut Transaction<'_>,
+        event: &Event,
+    ) -> Result<(), StoreError> {
         let count = event.count.map_or(1, |count| count.try_into().unwrap_or(u32::MAX));
         let mut reached = Vec::new();
         for (what, key) in self.keys() {
@@ -41,7 +45,7 @@ impl Run<'_> {
         Ok(())
     }
 
-    pub fn succeed(&self, transaction: &mut Transaction<'_>) -> Result<(), StoreError> {
+    pub(crate) fn succeed(&self, transaction: &mut Transaction<'_>) -> Result<(), StoreError> {
         for (_, key) in self.keys() {
             if let Some(mut streak) = transaction.get::<Streak>(&key)?
                 && streak.succeed(self.host, &self.owner())
@@ -52,7 +56,7 @@ impl Run<'_> {
         Ok(())
     }
 
-    pub fn want(&self, prefetch: &mut avouch_store::Prefetch<'_>) {
+    pub(crate) fn want(&self, prefetch: &mut avouch_store::Prefetch<'_>) {
         self.keys().for_each(|(_, key)| prefetch.want::<Streak>(&key));
     }
 

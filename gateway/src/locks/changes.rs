@@ -1,15 +1,15 @@
 //! Locking, retiring and unlocking.
 
-use anyhow::{Result, ensure};
+use avouch_api::{Done, Outcome};
 use avouch_policy::{FromSource, Person, Standing};
 use avouch_protocol::PersonId;
 
 use crate::{
-    admin::outcome::Outcome,
     directory::{
         draft::{Draft, Spared},
         lookup::{SCIM, about_person, find_person},
     },
+    error::{Result, ensure},
 };
 
 /// How much a lock ends, besides shutting accounts.
@@ -68,13 +68,14 @@ impl Draft {
         Ok(())
     }
 
-    pub(crate) fn unlock(&mut self, id: &PersonId) -> Result<Outcome> {
+    pub(crate) fn unlock(&mut self, id: &PersonId) -> Result<Done> {
         let before = self.unless_retired(id, Standing::Active)?;
         // LDAP says it again at each sync, and SCIM says it once.
         let is_barred =
             before.source.as_ref().is_some_and(|it| it.is_barred && it.id.starts_with(SCIM));
         ensure!(
             !is_barred,
+            Conflict,
             "the provider has disabled or deleted {id}; make them active there first"
         );
         if before.standing != Standing::Active {
@@ -110,7 +111,7 @@ impl Draft {
     fn unless_retired(&self, id: &PersonId, wanted: Standing) -> Result<Person> {
         let person = find_person(&self.directory, id)?;
         let is_revival = person.standing == Standing::Retired && wanted != Standing::Retired;
-        ensure!(!is_revival, "{id} is retired for good; add a new person");
+        ensure!(!is_revival, Conflict, "{id} is retired for good; add a new person");
         Ok(person.clone())
     }
 }

@@ -1,39 +1,37 @@
 //! `avouch user release`.
 
-use anyhow::{Result, ensure};
+use avouch_api::{Done, Outcome, Perform, UserRelease};
 use avouch_policy::{Accounts, Directory, Hosts, Link};
 use avouch_protocol::{AccountName, HostName, PersonId, Timestamp};
 use avouch_store::{Event, StoreError, Transaction};
 use serde_json::json;
 
 use crate::{
-    admin::{call::AdminCall, options::Why, outcome::Outcome},
+    admin::call::AdminCall,
     directory::{draft::Draft, lookup::resolve_hosts},
-    locks::report::EnteredAccounts,
+    error::{Error, Result, ensure},
+    locks::report::{EnteredAccounts, entered},
     officers::actor::NOTHING,
 };
 
-impl AdminCall {
-    pub(crate) async fn release(&self, accounts: Accounts, why: Why) -> Result<Outcome> {
+impl Perform<UserRelease, Error> for AdminCall {
+    async fn perform(&self, UserRelease { account: accounts, why }: UserRelease) -> Result<Done> {
         let accounts =
             Accounts { hosts: resolve_hosts(&self.directory, accounts.hosts).0, ..accounts };
         // Their lists must be made while the account still counts as theirs.
         for person in shut_out_holders(&self.directory, &accounts) {
-            self.entered(&self.directory, &person).await?;
+            entered(self, &self.directory, &person).await?;
         }
         self.change(move |change| {
-            let mut draft = Draft::new(change.directory, change.transaction.now, change.actor);
-            draft.reason = why.reason.clone();
+            let mut draft = change.draft(&why);
             let holders = shut_out_holders(change.directory, &accounts);
             let was_held = draft.release(&accounts);
             let mut visitors = strike_off(change.transaction, &accounts)?;
             visitors.extend(draft.forget_passages(&accounts));
             visitors.sort();
             visitors.dedup();
-            ensure!(
-                was_held || !visitors.is_empty(),
-                "no lock shuts or lists {accounts}; see `avouch user show`"
-            );
+            ensure!(was_held || !visitors.is_empty(), NotFound,
+                "no lock shuts or lists {accounts}; see `avouch user show`");
             let host =
                 if let Hosts::Named(host) = &accounts.hosts { Some(host.clone()) } else { None };
             let about = Event {

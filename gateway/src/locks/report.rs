@@ -2,20 +2,23 @@
 
 use std::collections::BTreeSet;
 
-use anyhow::Result;
+use avouch_api::LockReach;
 use avouch_policy::{Directory, Host, Hosts, Person};
 use avouch_protocol::{AccountName, HostName, PersonId, Timestamp, report::Method};
 use avouch_store::{EventFilter, Kind, Reader, StoredEvent, Transaction, state};
 use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
 
 use crate::{
     admin::{
         call::AdminCall,
-        outcome::{counted, some_of},
+        wording::{counted, some_of},
     },
     directory::lookup::find_person,
-    hosts::presence::{AccountList, Presences},
+    error::Result,
+    hosts::{
+        health::HostHealth,
+        presence::{AccountList, Presences},
+    },
 };
 
 const PAGE: u64 = 1000;
@@ -41,13 +44,106 @@ pub(crate) struct EnteredAccounts {
 }
 state!(EnteredAccounts = "entered");
 
-impl AdminCall {
-    pub(crate) async fn lock_report(
-        &self,
-        directory: &Directory,
-        id: &PersonId,
-    ) -> Result<LockReport> {
-        let (person, host_health) = (find_person(directory, id)?, self.host_health(None).await?);
+async fn not_reached(
+    call: &AdminCall,
+    directory: &Directory,
+    person: &Person,
+    accounts: &[(&AccountName, &Host)],
+) -> Result<Vec<String>> {
+    let mut lines = Vec::new();
+    let presences = Presences::read(&call.store).await?;
+    for (name, host) in accounts {
+        let returning = presences.get(host.id).into_iter().flat_map(|presence| &presence.returning);
+        for each in returning.filter(|each| each.account == **name) {
+            lines.push(format!("{} on {}, which keeps starting as {name}", each.unit, host.name));
+        }
+    }
+    let with_uids = accounts.iter().filter_map(|(name, host)| {
+        let mut holders = directory.shut_out_holders(name, host).into_iter();
+        Some((*name, *host, holders.find(|it| *it.person == person.person)?.uid?))
+    });
+    for (name, host, had) in with_uids.take(MOST_UIDS_COMPARED).collect::<Vec<_>>() {
+        let list: Option<AccountList> = call.store.peek(host.id.to_string()).await?;
+        let mut listed = list.into_iter().flat_map(|list| list.accounts.items);
+        if let Some(now) = listed.find(|it| it.name == *name && it.uid != had) {
+            let (host, now) = (&host.name, now.uid);
+            lines.push(format!("{name}@{host}, whose UID was {had} and is now {now}"));
+        }
+    }
+    Ok(lines)
+}
+
+/// Adds what the audit has gained since the last look.
+pub(crate) async fn entered(
+    call: &AdminCall,
+    directory: &Directory,
+    person: &PersonId,
+) -> Result<BTreeSet<(HostName, AccountName)>> {
+    let (store, key) = (&call.store, person.to_string());
+    let known: Option<EnteredAccounts> = store.get(key.clone()).await?;
+    let last = store.read(Reader::head).await?.last;
+    let from = known.as_ref().map_or(0, |known| known.searched_to);
+    let mut found = entered_after(call, person, from).await?;
+    if known.is_none() {
+        let links = directory.links_of(person).map(|link| &link.accounts);
+        for accounts in links.chain(directory.former_links_of(person).map(|it| &it.accounts)) {
+            let Hosts::Named(host) = &accounts.hosts else { continue };
+            found.insert((host.clone(), accounts.name.clone()));
+        }
+    }
+    found.retain(|(host, name)| {
+        let host = directory.hosts.get(host);
+        host.is_some_and(|it| directory.shut_by(&directory.presumed(name, it), it).is_none())
+    });
+    if let Some(known) = known.as_ref().filter(|_| found.is_empty()) {
+        return Ok(known.accounts.clone());
+    }
+    if store.is_full() {
+        return Ok(known.into_iter().flat_map(|it| it.accounts).chain(found).collect());
+    }
+    let merge = move |transaction: &mut Transaction<'_>| {
+        let mut entered: EnteredAccounts = transaction.get(&key)?.unwrap_or_default();
+        if entered.searched_to == from {
+            entered.accounts.extend(found);
+            entered.searched_to = last;
+            transaction.put(&key, &entered, Timestamp::MAX);
+        }
+        Ok(entered.accounts)
+    };
+    store.write(merge).await
+}
+
+async fn entered_after(
+    call: &AdminCall,
+    person: &PersonId,
+    after: u64,
+) -> Result<BTreeSet<(HostName, AccountName)>> {
+    let (mut found, mut before) = (BTreeSet::new(), None);
+    loop {
+        let (person, kind) = (Some(person.clone()), Some(Kind::Login));
+        let filter = EventFilter { person, kind, ..EventFilter::default() };
+        let page = call.store.read(move |it| it.search(&filter, before, PAGE)).await?;
+        before = page.last().map(StoredEvent::id).transpose()?;
+        for stored in &page {
+            let login = stored.event()?;
+            if !matches!(login.method, Some(Method::Ticket | Method::SignIn)) {
+                continue;
+            }
+            if login.id <= after {
+                return Ok(found);
+            }
+            found.extend(login.host.zip(login.account));
+        }
+        if (page.len() as u64) < PAGE {
+            return Ok(found);
+        }
+    }
+}
+
+impl LockReport {
+    pub(crate) async fn of(call: &AdminCall, directory: &Directory, id: &PersonId) -> Result<Self> {
+        let person = find_person(directory, id)?;
+        let host_health = HostHealth::of_all(call).await?;
         let why_pending = |host: &Host| match host_health.has_lock(host, person.lock_number) {
             true if host_health.has_broken_wiring(host) => Some("wiring is broken"),
             true => None,
@@ -58,134 +154,25 @@ impl AdminCall {
         let pending = hosts.filter_map(|it| Some((it.name.clone(), why_pending(it)?))).collect();
         let is_there =
             |host: &HostName| directory.hosts.get(host).is_some_and(|it| it.revoked.is_none());
-        let entered = self.entered(directory, id).await?.into_iter();
+        let entered = entered(call, directory, id).await?.into_iter();
         let accounts = directory.accounts_shut_by(id);
         let shut: BTreeSet<_> = accounts.iter().map(|(name, host)| (&host.name, *name)).collect();
         let open = entered.filter(|(host, name)| is_there(host) && !shut.contains(&(host, name)));
         let shared = open.map(|(host, name)| format!("{name}@{host}"));
-        Ok(LockReport {
+        Ok(Self {
             shut: accounts.iter().map(|(name, host)| format!("{name}@{}", host.name)).collect(),
             pending,
             shared: shared.collect(),
-            not_reached: self.not_reached(directory, person, &accounts).await?,
+            not_reached: not_reached(call, directory, person, &accounts).await?,
         })
     }
 
-    async fn not_reached(
-        &self,
-        directory: &Directory,
-        person: &Person,
-        accounts: &[(&AccountName, &Host)],
-    ) -> Result<Vec<String>> {
-        let mut lines = Vec::new();
-        let presences = Presences::read(&self.store).await?;
-        for (name, host) in accounts {
-            let returning =
-                presences.get(host.id).into_iter().flat_map(|presence| &presence.returning);
-            for each in returning.filter(|each| each.account == **name) {
-                lines.push(format!(
-                    "{} on {}, which keeps starting as {name}",
-                    each.unit, host.name
-                ));
-            }
-        }
-        let with_uids = accounts.iter().filter_map(|(name, host)| {
-            let mut holders = directory.shut_out_holders(name, host).into_iter();
-            Some((*name, *host, holders.find(|it| *it.person == person.person)?.uid?))
-        });
-        for (name, host, had) in with_uids.take(MOST_UIDS_COMPARED).collect::<Vec<_>>() {
-            let list: Option<AccountList> = self.store.peek(host.id.to_string()).await?;
-            let mut listed = list.into_iter().flat_map(|list| list.accounts.items);
-            if let Some(now) = listed.find(|it| it.name == *name && it.uid != had) {
-                let (host, now) = (&host.name, now.uid);
-                lines.push(format!("{name}@{host}, whose UID was {had} and is now {now}"));
-            }
-        }
-        Ok(lines)
-    }
-
-    /// Adds what the audit has gained since the last look.
-    pub(crate) async fn entered(
-        &self,
-        directory: &Directory,
-        person: &PersonId,
-    ) -> Result<BTreeSet<(HostName, AccountName)>> {
-        let (store, key) = (&self.store, person.to_string());
-        let known: Option<EnteredAccounts> = store.get(key.clone()).await?;
-        let last = store.read(Reader::head).await?.last;
-        let from = known.as_ref().map_or(0, |known| known.searched_to);
-        let mut found = self.entered_after(person, from).await?;
-        if known.is_none() {
-            let links = directory.links_of(person).map(|link| &link.accounts);
-            for accounts in links.chain(directory.former_links_of(person).map(|it| &it.accounts)) {
-                let Hosts::Named(host) = &accounts.hosts else { continue };
-                found.insert((host.clone(), accounts.name.clone()));
-            }
-        }
-        found.retain(|(host, name)| {
-            let host = directory.hosts.get(host);
-            host.is_some_and(|it| directory.shut_by(&directory.presumed(name, it), it).is_none())
-        });
-        if let Some(known) = known.as_ref().filter(|_| found.is_empty()) {
-            return Ok(known.accounts.clone());
-        }
-        if store.is_full() {
-            return Ok(known.into_iter().flat_map(|it| it.accounts).chain(found).collect());
-        }
-        let merge = move |transaction: &mut Transaction<'_>| {
-            let mut entered: EnteredAccounts = transaction.get(&key)?.unwrap_or_default();
-            if entered.searched_to == from {
-                entered.accounts.extend(found);
-                entered.searched_to = last;
-                transaction.put(&key, &entered, Timestamp::MAX);
-            }
-            anyhow::Ok(entered.accounts)
-        };
-        store.write(merge).await
-    }
-
-    async fn entered_after(
-        &self,
-        person: &PersonId,
-        after: u64,
-    ) -> Result<BTreeSet<(HostName, AccountName)>> {
-        let (mut found, mut before) = (BTreeSet::new(), None);
-        loop {
-            let (person, kind) = (Some(person.clone()), Some(Kind::Login));
-            let filter = EventFilter { person, kind, ..EventFilter::default() };
-            let page = self.store.read(move |it| it.search(&filter, before, PAGE)).await?;
-            before = page.last().map(StoredEvent::id).transpose()?;
-            for stored in &page {
-                let login = stored.event()?;
-                if !matches!(login.method, Some(Method::Ticket | Method::SignIn)) {
-                    continue;
-                }
-                if login.id <= after {
-                    return Ok(found);
-                }
-                found.extend(login.host.zip(login.account));
-            }
-            if (page.len() as u64) < PAGE {
-                return Ok(found);
-            }
-        }
-    }
-}
-
-impl LockReport {
     pub(crate) fn forecast(directory: &Directory, person: &PersonId) -> String {
         format!("{} would be shut.", counted(directory.accounts_shut_by(person).len(), "account"))
     }
 
     pub(crate) fn is_taken_everywhere(&self) -> bool {
         self.pending.is_empty()
-    }
-
-    pub(crate) fn add_to(&self, row: &mut Value) {
-        row["accounts_shut"] = json!(self.shut);
-        row["pending_hosts"] = self.pending.iter().map(|(host, _)| json!(host)).collect();
-        row["shared_accounts"] = json!(self.shared);
-        row["not_reached"] = json!(self.not_reached);
     }
 
     pub(crate) fn accounts_note(&self) -> String {
@@ -215,5 +202,16 @@ impl LockReport {
         }
         notes.extend(self.not_reached.iter().map(|what| format!("It does not reach {what}.")));
         notes
+    }
+}
+
+impl From<LockReport> for LockReach {
+    fn from(report: LockReport) -> Self {
+        Self {
+            accounts_shut: report.shut,
+            pending_hosts: report.pending.into_iter().map(|(host, _)| host).collect(),
+            shared_accounts: report.shared,
+            not_reached: report.not_reached,
+        }
     }
 }

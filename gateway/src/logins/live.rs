@@ -20,7 +20,7 @@ const MAX_HOPS: usize = 32;
 
 /// The event of a login without a ticket. Kept under its host's ID and the host's name for it.
 #[derive(Serialize, Deserialize)]
-pub struct LocalLogin(pub u64);
+pub(crate) struct LocalLogin(pub u64);
 state!(LocalLogin = "local login");
 
 /// A login with sudo, from its logout until its host says whether it has left a mosh behind.
@@ -28,43 +28,49 @@ state!(LocalLogin = "local login");
 struct ClosedLogin(ForwardedLogin);
 state!(ClosedLogin = "closed login");
 
-pub fn keep_closed(login: ForwardedLogin, transaction: &mut Transaction<'_>, id: u64) {
+pub(crate) fn keep_closed(login: ForwardedLogin, transaction: &mut Transaction<'_>, id: u64) {
     transaction.put(&id.to_string(), &ClosedLogin(login), transaction.now + UNLISTED_FOR);
 }
 
-pub fn find_closed(
+pub(crate) fn find_closed(
     transaction: &mut Transaction<'_>,
     id: u64,
 ) -> Result<Option<ForwardedLogin>, StoreError> {
     Ok(transaction.get(&id.to_string())?.map(|ClosedLogin(login)| login))
 }
 
-pub fn find(
+pub(crate) fn find(
     transaction: &mut Transaction<'_>,
     id: u64,
 ) -> Result<Option<ForwardedLogin>, StoreError> {
     transaction.get(&id.to_string())
 }
 
-pub fn all(transaction: &mut Transaction<'_>) -> Result<Vec<(u64, ForwardedLogin)>, StoreError> {
+pub(crate) fn all(
+    transaction: &mut Transaction<'_>,
+) -> Result<Vec<(u64, ForwardedLogin)>, StoreError> {
     let all = transaction.all::<ForwardedLogin>()?.into_iter();
     Ok(all.filter_map(|(key, login)| Some((key.parse().ok()?, login))).collect())
 }
 
-pub fn keep(login: &ForwardedLogin, transaction: &mut Transaction<'_>, id: u64) {
+pub(crate) fn keep(login: &ForwardedLogin, transaction: &mut Transaction<'_>, id: u64) {
     transaction.put(&id.to_string(), login, transaction.now + KEPT_FOR);
 }
 
-pub fn keep_until_listed(login: &ForwardedLogin, transaction: &mut Transaction<'_>, id: u64) {
+pub(crate) fn keep_until_listed(
+    login: &ForwardedLogin,
+    transaction: &mut Transaction<'_>,
+    id: u64,
+) {
     transaction.put(&id.to_string(), login, transaction.now + UNLISTED_FOR);
 }
 
-pub fn forget(transaction: &mut Transaction<'_>, id: u64) {
+pub(crate) fn forget(transaction: &mut Transaction<'_>, id: u64) {
     transaction.delete::<ForwardedLogin>(&id.to_string());
 }
 
 /// For a login on `target` that only the audit remembers.
-pub fn from_audit(
+pub(crate) fn from_audit(
     transaction: &mut Transaction<'_>,
     login: Event,
     target: Id,
@@ -91,7 +97,7 @@ pub fn from_audit(
 }
 
 /// The way that ends with the login `last`, which may have closed and left processes behind.
-pub fn way_through(
+pub(crate) fn way_through(
     transaction: &mut Transaction<'_>,
     mut last: Option<u64>,
 ) -> Result<Vec<Hop>, StoreError> {
@@ -128,17 +134,17 @@ fn voucher_of(
 }
 
 impl LocalLogin {
-    pub fn key(host: Id, session: Id) -> String {
+    pub(crate) fn key(host: Id, session: Id) -> String {
         format!("{host} {session}")
     }
 
-    pub fn keep(&self, transaction: &mut Transaction<'_>, host: Id, session: Id) {
+    pub(crate) fn keep(&self, transaction: &mut Transaction<'_>, host: Id, session: Id) {
         transaction.put(&Self::key(host, session), self, transaction.now + KEPT_FOR);
     }
 }
 
 /// Tells the host to end these logins too.
-pub fn end(
+pub(crate) fn end(
     transaction: &mut Transaction<'_>,
     host: Id,
     more: Vec<Ending>,
@@ -148,7 +154,7 @@ pub fn end(
 }
 
 /// Stops telling the host of the logins that have ended.
-pub fn forget_endings(
+pub(crate) fn forget_endings(
     transaction: &mut Transaction<'_>,
     host: Id,
     is_over: impl Fn(&Ending) -> bool,
@@ -164,7 +170,7 @@ pub fn forget_endings(
 }
 
 /// Ends what has failed. `event` says who did it, and is recorded for each.
-pub fn end_failed(
+pub(crate) fn end_failed(
     review: Review,
     transaction: &mut Transaction<'_>,
     event: &Event,
@@ -182,7 +188,7 @@ pub fn end_failed(
 }
 
 /// Lets what has failed go on.
-pub fn spare_failed(
+pub(crate) fn spare_failed(
     mut review: Review,
     transaction: &mut Transaction<'_>,
     event: &Event,

@@ -3,6 +3,7 @@
 pub(crate) mod end_login;
 pub(crate) mod entry;
 pub(crate) mod expected;
+pub(crate) mod listing;
 pub(crate) mod live;
 pub(crate) mod reads;
 pub(crate) mod redeem;

@@ -12,8 +12,10 @@ use avouch_protocol::{
 use avouch_store::{Prefetch, Reads};
 
 use crate::{
+    gateway::Gateway,
     limits::{notice, streaks::Run, user_key},
     logins::{redeem::ON_THE_HOST, vouch},
+    serve::agents::call::Queueing,
 };
 
 pub(crate) fn of_vouch(host: Arc<Host>, ask: Ask) -> Reads {
@@ -35,8 +37,13 @@ pub(crate) fn of_vouch(host: Arc<Host>, ask: Ask) -> Reads {
     })
 }
 
-pub(crate) fn of_ticket(host: &HostName, presented: &Presentation) -> Reads {
-    let (host, id) = (host.clone(), presented.ticket.id().to_string());
+pub(crate) fn of_ticket(gateway: &Gateway, host: &Host, presented: &Presentation) -> Queueing {
+    let reads = gateway.store.is_remote().then(|| ticket_reads(host.name.clone(), presented));
+    Queueing { reads, ..Queueing::NORMAL }
+}
+
+fn ticket_reads(host: HostName, presented: &Presentation) -> Reads {
+    let id = presented.ticket.id().to_string();
     let port = presented.source.clone().unwrap_or(ON_THE_HOST).port(&host);
     Box::new(move |prefetch| {
         if let Some(Ticket { person, .. }) = prefetch.follow(&id) {

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use avouch_limiter::Budget;
-use avouch_pki::Keyring;
 use avouch_policy::{Grant, Hop, Host, Origin, Pin, ProposedLogin, Ticket, decision, review};
 use avouch_protocol::{
     Account, AccountName, Address, Port, PrintedTicket, PublicKey, Refusal, Source, Span, TicketId,
@@ -15,16 +14,14 @@ use avouch_protocol::{
 use avouch_store::{Event, Kind, Proof, StoreError};
 
 use crate::{
+    gateway::Gateway,
     limits,
-    logins::{live, tickets},
-    serve::agents::call::{AgentCall, Answer, CallError, verdict},
+    logins::{live, reads, tickets},
+    serve::agents::{
+        call::{AgentCall, CallError, Queueing, in_transaction},
+        connection_table::ConnectionTable,
+    },
 };
-
-/// What a vouch has come to. A certificate is signed after the commit, where it holds no one up.
-pub(crate) enum Vouched {
-    Reply(Reply),
-    Certify { keyring: Arc<Keyring>, key: PublicKey, ticket: Box<Ticket> },
-}
 
 /// What the caller will present.
 enum Form {
@@ -32,64 +29,93 @@ enum Form {
     Printed(PrintedTicket),
 }
 
-impl Vouched {
-    pub(crate) fn into_reply(self) -> Reply {
-        match self {
-            Self::Reply(reply) => reply,
-            Self::Certify { keyring, key, ticket } => {
-                let into = (&ticket.target, &ticket.accounts[..]);
-                match keyring.certify_ticket(&key, ticket.vouch, into, ticket.issued) {
-                    Ok(certificate) => Reply::Certificate { certificate },
-                    Err(error) => {
-                        tracing::error!(%error, "cannot sign a ticket");
-                        Refusal::Unavailable.into()
-                    }
-                }
-            }
+/// Answers an assertion. No ticket leaves before its event is durable.
+pub(crate) async fn vouch(
+    gateway: &Arc<Gateway>,
+    host: Arc<Host>,
+    from: Port,
+    verified: Result<VerifiedAssertion, Refusal>,
+    connections: &ConnectionTable,
+) -> Result<Reply, Refusal> {
+    let assertion = match verified {
+        Ok(assertion) => assertion,
+        Err(reason) => {
+            // Nothing in an assertion that did not verify is believed, so the host alone is named.
+            let event =
+                Event { host: Some(host.name.clone()), port: Some(from), ..Event::default() };
+            return in_transaction(gateway, &host, Queueing::NORMAL, move |call| {
+                call.refuse(event, reason)
+            })
+            .await;
+        }
+    };
+    let reads =
+        gateway.store.is_remote().then(|| reads::of_vouch(host.clone(), assertion.ask().clone()));
+    let queueing = Queueing { reads, ..Queueing::NORMAL };
+    let (form, ticket) =
+        in_transaction(gateway, &host, queueing, move |call| call.issue_or_refuse(&assertion))
+            .await?;
+    let key = match form {
+        Form::Printed(ticket) => return Ok(Reply::Printed { ticket }),
+        Form::Certificate(key) => key,
+    };
+
+    // This comes after the commit, where signing holds no one else up.
+    let directory = gateway.store.directory();
+    if let Some(expected) = connections.expecting(&ticket.target) {
+        expected.add(tickets::expected(&ticket, key, &directory));
+    }
+    let into = (&ticket.target, &ticket.accounts[..]);
+    match directory.keyring.certify_ticket(&key, ticket.vouch, into, ticket.issued) {
+        Ok(certificate) => Ok(Reply::Certificate { certificate }),
+        Err(error) => {
+            tracing::error!(%error, "cannot sign a ticket");
+            Err(Refusal::Unavailable)
         }
     }
 }
 
 impl<'a> AgentCall<'a, '_> {
-    pub(crate) fn vouch(&mut self, assertion: &VerifiedAssertion) -> Result<Vouched, StoreError> {
-        let (ask, event) = (assertion.ask(), self.describe_vouch(assertion)?);
-        match verdict(self.issue(ask, event.clone()))? {
-            Ok(ticket) => Ok(ticket),
-            Err(reason) if ask.ssh.is_some() && is_nothing_to_offer(reason) => {
-                Ok(Vouched::Reply(self.decline(event, reason)))
+    /// Either way, the audit has an event of it.
+    fn issue_or_refuse(
+        &mut self,
+        assertion: &VerifiedAssertion,
+    ) -> Result<(Form, Ticket), CallError> {
+        let ask = assertion.ask();
+        let event = self.describe_vouch(assertion)?;
+        let issued = self.issue(ask, event.clone());
+        if let Err(CallError::Refused(reason)) = issued {
+            if ask.ssh.is_some() && is_nothing_to_offer(reason) {
+                self.decline(event, reason);
+            } else {
+                self.refuse(event, reason)?;
             }
-            Err(reason) => self.refuse(event, reason).map(Vouched::Reply),
         }
+        issued
     }
 
-    /// Nothing in an assertion that did not verify is believed, so the host alone is named.
-    pub(crate) fn reject_assertion(&mut self, reason: Refusal, port: Port) -> Answer {
-        let host = Some(self.host.name.clone());
-        self.refuse(Event { host, port: Some(port), ..Event::default() }, reason)
-    }
-
-    fn issue(&mut self, ask: &Ask, event: Event) -> Result<Vouched, CallError> {
+    /// Every check that stands between an assertion and its ticket, in order.
+    fn issue(&mut self, ask: &Ask, event: Event) -> Result<(Form, Ticket), CallError> {
         let limits = &self.gateway.settings.limits;
         self.spend(&budget_of_port(&self.port_of(ask)), limits.tickets_per_port)?;
-        let proposed @ ProposedLogin { switched, confirmed, target, service, .. } =
-            self.proposed(ask)?;
-        let caller = &ask.caller;
+        let proposed = self.proposed(ask)?;
         let grant = decision::decide(self.directory, proposed)?;
         let (accounts, rule) = accounts_asked(ask, &grant)?;
         let earlier = self.earlier_hops(ask.via)?;
         if ask.ssh.is_some() {
-            sshd_would_take(target, &accounts)?;
+            sshd_would_take(proposed.target, &accounts)?;
         }
         self.spend(&budget_of_person(grant.person()), limits.tickets_per_person)?;
-
         let form = match &ask.ssh {
             Some(ssh) => Form::Certificate(ssh.key),
             None => Form::Printed(PrintedTicket::random()),
         };
         let id = self.ticket_id(&form)?;
-        self.pin(caller)?;
+
+        self.pin(&ask.caller)?;
         let event = Event { person: Some(grant.person().clone()), ..event };
         self.count_success(&event, None)?;
+        let ProposedLogin { switched, confirmed, target, service, .. } = proposed;
         let event =
             Event { account: accounts.first().cloned(), rule: Some(rule), confirmed, ..event };
         let ticket = Ticket {
@@ -97,7 +123,7 @@ impl<'a> AgentCall<'a, '_> {
             issued: self.transaction.now,
             person: grant.person().clone(),
             origin: (self.host.name.clone(), self.host.id),
-            caller: caller.clone(),
+            caller: ask.caller.clone(),
             switched,
             is_service: ask.is_service,
             confirmed,
@@ -110,12 +136,7 @@ impl<'a> AgentCall<'a, '_> {
             earlier,
         };
         tickets::keep(&ticket, self.transaction, id);
-
-        let keyring = self.directory.keyring.clone();
-        Ok(match form {
-            Form::Certificate(key) => Vouched::Certify { keyring, key, ticket: ticket.into() },
-            Form::Printed(ticket) => Vouched::Reply(Reply::Printed { ticket }),
-        })
+        Ok((form, ticket))
     }
 
     pub(crate) fn prospect(&mut self, ask: &Ask) -> Result<Reply, CallError> {

@@ -9,7 +9,7 @@ use serde_json::json;
 
 /// It is stored with a token or a session, and its rank is worked out afresh at each use.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Actor {
+pub(crate) struct Actor {
     /// For the audit: `root@gw`, after sudo `alice as root@gw`, or `alice (alice@ws1)`.
     pub name: String,
     /// Absent for someone on a gateway's own machine, or who has signed in.
@@ -39,7 +39,7 @@ struct SignedIn {
 
 /// A host's word that the person is logged in there.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Vouched {
+pub(crate) struct Vouched {
     pub person: PersonId,
     caller: Account,
     host: (HostName, Id),
@@ -52,21 +52,25 @@ pub struct Vouched {
 
 impl Actor {
     /// The gateway itself, at its chores.
-    pub fn avouch() -> Self {
+    pub(crate) fn avouch() -> Self {
         Self::local("avouch".into())
     }
 
     /// The gateway, doing what the directory says.
-    pub fn source() -> Self {
+    pub(crate) fn source() -> Self {
         Self::local("ldap".into())
     }
 
     /// The gateway, doing what the provider's claims say.
-    pub fn provider() -> Self {
+    pub(crate) fn provider() -> Self {
         Self::local("oidc".into())
     }
 
-    pub fn of_sign_in(directory: &Directory, person: &PersonId, key: Option<PublicKey>) -> Self {
+    pub(crate) fn of_sign_in(
+        directory: &Directory,
+        person: &PersonId,
+        key: Option<PublicKey>,
+    ) -> Self {
         let (since, bound) = state_of(directory, person);
         Self {
             ceiling: Rank::Officer,
@@ -77,26 +81,26 @@ impl Actor {
     }
 
     /// Root on a gateway, in person, or the gateway itself.
-    pub fn is_owner(&self) -> bool {
+    pub(crate) fn is_owner(&self) -> bool {
         self.ceiling == Rank::Owner && !self.is_delegated
     }
 
     /// Whoever holds a token need not be its maker. Those of format 1 show it only in this way.
-    pub fn is_token(&self) -> bool {
+    pub(crate) fn is_token(&self) -> bool {
         self.is_delegated && self.name.contains(" by token ")
     }
 
-    pub fn laptop_key(&self) -> Option<PublicKey> {
+    pub(crate) fn laptop_key(&self) -> Option<PublicKey> {
         self.signed_in.as_ref()?.key
     }
 
     /// Blocks on the user database.
-    pub fn of_this_process(gateway: &HostName) -> Self {
+    pub(crate) fn of_this_process(gateway: &HostName) -> Self {
         Self::of_process(Uid::effective().as_raw(), std::process::id().try_into().ok(), gateway)
     }
 
     /// Blocks on the user database.
-    pub fn of_process(uid: u32, pid: Option<i32>, gateway: &HostName) -> Self {
+    pub(crate) fn of_process(uid: u32, pid: Option<i32>, gateway: &HostName) -> Self {
         let login =
             pid.and_then(|pid| std::fs::read_to_string(format!("/proc/{pid}/loginuid")).ok());
         let login = login.and_then(|text| text.trim().parse().ok());
@@ -109,7 +113,7 @@ impl Actor {
         Self { login: account.map(|account| Address { account, host: gateway.clone() }), ..actor }
     }
 
-    pub fn on_host(
+    pub(crate) fn on_host(
         directory: &Directory,
         caller: Account,
         host: &Host,
@@ -147,12 +151,12 @@ impl Actor {
     }
 
     /// This actor, as whoever holds a token or a session that it made.
-    pub fn by_way_of(&self, way: &str, ceiling: Rank) -> Self {
+    pub(crate) fn by_way_of(&self, way: &str, ceiling: Rank) -> Self {
         let (name, ceiling) = (format!("{} by {way}", self.name), ceiling.min(self.ceiling));
         Self { name, ceiling, is_delegated: true, ..self.clone() }
     }
 
-    pub fn rank(&self, directory: &Directory) -> Result<Rank, Refusal> {
+    pub(crate) fn rank(&self, directory: &Directory) -> Result<Rank, Refusal> {
         if let Some(SignedIn { person, since, bound, key }) = self.signed_in.clone() {
             let rank = decision::signed_in_rank(directory, &person)?.min(self.ceiling);
             let lasts = state_of(directory, &person) == (since, bound)
@@ -181,13 +185,13 @@ impl Actor {
     }
 
     /// Whether a token's maker still has the role that it gives. For SCIM that is an officer's.
-    pub fn is_backed(&self, directory: &Directory) -> bool {
+    pub(crate) fn is_backed(&self, directory: &Directory) -> bool {
         let needed = if self.ceiling == Rank::Scim { Rank::Officer } else { self.ceiling };
         Self { ceiling: needed, ..self.clone() }.must_be(needed, directory).is_ok()
     }
 
     /// Whether a lock or a revocation has taken away, for good, what the actor could do.
-    pub fn is_shut_out(&self, directory: &Directory) -> bool {
+    pub(crate) fn is_shut_out(&self, directory: &Directory) -> bool {
         self.has_shut_login(directory)
             || self.person().is_some_and(|person| directory.is_shut_out(person))
             || self.rank(directory) == Err(Refusal::HostRevoked)
@@ -199,12 +203,12 @@ impl Actor {
         host.is_some_and(|it| directory.shut_by(&directory.presumed(account, it), it).is_some())
     }
 
-    pub fn person(&self) -> Option<&PersonId> {
+    pub(crate) fn person(&self) -> Option<&PersonId> {
         self.vouched.as_ref().map(|it| &it.person).or(self.signed_in.as_ref().map(|it| &it.person))
     }
 
     /// As [`Self::person`], or on a gateway's own machine the owner of the account that logged in.
-    pub fn human(&self, directory: &Directory) -> Option<PersonId> {
+    pub(crate) fn human(&self, directory: &Directory) -> Option<PersonId> {
         let owner = || {
             let Address { account, host } = self.login.as_ref()?;
             Some(&directory.deciding_link(account, directory.host(host)?)?.person)
@@ -212,22 +216,22 @@ impl Actor {
         self.person().or_else(owner).cloned()
     }
 
-    pub fn origin(&self) -> Option<Address> {
+    pub(crate) fn origin(&self) -> Option<Address> {
         let Vouched { caller, host, .. } = self.vouched.clone()?;
         Some(Address { account: caller.name, host: host.0 })
     }
 
     /// As [`Self::origin`], or on a gateway's own machine the account that logged in.
-    pub fn place(&self) -> Option<Address> {
+    pub(crate) fn place(&self) -> Option<Address> {
         self.origin().or(self.login.clone())
     }
 
-    pub fn did(&self, action: &str) -> Event {
+    pub(crate) fn did(&self, action: &str) -> Event {
         let actor = Some(self.name.clone());
         Event { actor, action: Some(action.into()), ..Event::of(Kind::Admin) }
     }
 
-    pub fn changed(
+    pub(crate) fn changed(
         &self,
         action: &str,
         about: &Event,
@@ -251,14 +255,14 @@ fn name(uid: u32) -> String {
 }
 
 /// For the `before` of what is new, and the `after` of what is gone.
-pub const NOTHING: Option<()> = None;
+pub(crate) const NOTHING: Option<()> = None;
 
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
-pub struct Denied(pub Refusal);
+pub(crate) struct Denied(pub Refusal);
 
 impl Actor {
-    pub fn must_be(&self, needed: Rank, directory: &Directory) -> Result<Rank, Denied> {
+    pub(crate) fn must_be(&self, needed: Rank, directory: &Directory) -> Result<Rank, Denied> {
         match self.rank(directory).map_err(Denied)? {
             rank if rank >= needed => Ok(rank),
             _ if needed == Rank::Owner => Err(Denied(Refusal::NotFromHere)),

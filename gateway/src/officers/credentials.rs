@@ -2,39 +2,39 @@
 //!
 //! The store keeps only their digests. Each ends early if its maker is locked or loses the role.
 
-use anyhow::Result;
+use avouch_api::TokenRow;
 use avouch_policy::Rank;
 use avouch_protocol::{Digest, Port, Refusal, Secret, Span, Timestamp};
 use avouch_store::{Event, Kind, StoreError, Transaction, state};
 use data_encoding::BASE64URL_NOPAD;
 use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
 
 use crate::{
     alerts::warnings::warn,
+    error::Result,
     gateway::Gateway,
     officers::actor::{Actor, Denied, NOTHING},
 };
 
-pub const SESSION_LIFETIME: Span = Span::minutes(8 * 60);
+pub(crate) const SESSION_LIFETIME: Span = Span::minutes(8 * 60);
 
 const TOKEN_NOTICE: Span = Span::days(14);
 
 /// What sort of secret is shown. Each has a prefix of its own, so none passes for another.
 #[derive(Clone, Copy)]
-pub enum CredentialKind {
+pub(crate) enum CredentialKind {
     Link,
     Session,
     Token,
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Credential(Actor);
+pub(crate) struct Credential(Actor);
 state!(Credential = "pass");
 
 /// Kept under its name.
 #[derive(Serialize, Deserialize)]
-pub struct Token {
+pub(crate) struct Token {
     pub pass: String,
     pub role: Rank,
     pub maker: String,
@@ -54,11 +54,16 @@ impl CredentialKind {
         }
     }
 
-    pub fn key(self, secret: &str) -> String {
+    pub(crate) fn key(self, secret: &str) -> String {
         Digest::of(&[b"avouch pass 1\0", self.prefix().as_bytes(), secret.as_bytes()]).to_string()
     }
 
-    pub fn issue(self, transaction: &mut Transaction<'_>, actor: Actor, lifetime: Span) -> String {
+    pub(crate) fn issue(
+        self,
+        transaction: &mut Transaction<'_>,
+        actor: Actor,
+        lifetime: Span,
+    ) -> String {
         let secret =
             format!("{}{}", self.prefix(), BASE64URL_NOPAD.encode(Secret::random().expose()));
         transaction.put(&self.key(&secret), &Credential(actor), transaction.now + lifetime);
@@ -67,7 +72,7 @@ impl CredentialKind {
 }
 
 /// Whom the secret stands for. A stranger's guess never reaches the store's writer.
-pub async fn actor_of(
+pub(crate) async fn actor_of(
     gateway: &Gateway,
     kind: CredentialKind,
     secret: &str,
@@ -82,7 +87,7 @@ pub async fn actor_of(
 }
 
 /// Spends a link, and gives the secret of a new session.
-pub async fn sign_in(gateway: &Gateway, link: &str, from: Port) -> Result<String> {
+pub(crate) async fn sign_in(gateway: &Gateway, link: &str, from: Port) -> Result<String> {
     actor_of(gateway, CredentialKind::Link, link, &from).await?;
     let key = CredentialKind::Link.key(link);
     let job = move |transaction: &mut Transaction<'_>| {
@@ -96,7 +101,7 @@ pub async fn sign_in(gateway: &Gateway, link: &str, from: Port) -> Result<String
     gateway.store.write(job).await
 }
 
-pub async fn sign_out(gateway: &Gateway, session: &str) -> Result<()> {
+pub(crate) async fn sign_out(gateway: &Gateway, session: &str) -> Result<()> {
     let key = CredentialKind::Session.key(session);
     gateway
         .store
@@ -108,7 +113,7 @@ pub async fn sign_out(gateway: &Gateway, session: &str) -> Result<()> {
 }
 
 /// Revokes the tokens whose makers could no longer make them. Nothing brings one back.
-pub fn revoke_unbacked(
+pub(crate) fn revoke_unbacked(
     transaction: &mut Transaction<'_>,
     by: &Actor,
 ) -> Result<Vec<String>, StoreError> {
@@ -132,7 +137,7 @@ pub fn revoke_unbacked(
 
 /// No token runs out by surprise. The alert comes when a quarter of its life is left, but no more
 /// than [`TOKEN_NOTICE`] before its end.
-pub fn warn_of_ends(transaction: &mut Transaction<'_>) -> Result<(), StoreError> {
+pub(crate) fn warn_of_ends(transaction: &mut Transaction<'_>) -> Result<(), StoreError> {
     for (name, token) in transaction.all::<Token>()? {
         let quarter =
             token.issued.map(|issued| Span::from_millis((token.expires - issued).millis() / 4));
@@ -155,13 +160,18 @@ pub fn warn_of_ends(transaction: &mut Transaction<'_>) -> Result<(), StoreError>
 }
 
 /// A credential in a backup may have been revoked since.
-pub fn forget_all(transaction: &mut Transaction<'_>) -> Result<(), StoreError> {
+pub(crate) fn forget_all(transaction: &mut Transaction<'_>) -> Result<(), StoreError> {
     transaction.delete_all::<Credential>()?;
     transaction.delete_all::<Token>()
 }
 
 impl Token {
-    pub fn row(&self, name: &str) -> Value {
-        json!({ "name": name, "role": self.role, "expires": self.expires, "maker": self.maker })
+    pub(crate) fn row(&self, name: &str) -> TokenRow {
+        TokenRow {
+            name: name.into(),
+            role: self.role,
+            expires: self.expires,
+            maker: self.maker.clone(),
+        }
     }
 }

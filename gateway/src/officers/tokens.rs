@@ -1,22 +1,20 @@
 //! `avouch token` and `avouch console`.
 
-use anyhow::{Context, Result, ensure};
+use avouch_api::{
+    ConsoleLink, ConsoleSignIn, Done, Me, MeRow, NewToken, Outcome, Perform, TokenAdd, TokenList,
+    TokenRevoke, TokenRow,
+};
 use avouch_policy::Rank;
-use avouch_protocol::{PersonId, Refusal, Span};
+use avouch_protocol::{Refusal, Span};
 use avouch_store::Event;
-use serde::{Deserialize, Serialize};
-use serde_json::json;
 
 use crate::{
-    admin::{
-        call::{AdminCall, Change},
-        outcome::Outcome,
-    },
+    admin::call::{AdminCall, Change},
+    error::{Error, Result, ensure},
     limits,
     officers::{
         actor::NOTHING,
         credentials::{Credential, CredentialKind, Token},
-        roles::role_by_name,
     },
 };
 
@@ -27,43 +25,34 @@ const MAX_TOKENS: usize = 1000;
 /// Anyone may ask for a link, but not for enough to fill the store.
 const LINKS: avouch_limiter::Budget = avouch_limiter::Budget::new(1, 20);
 
-#[derive(clap::Subcommand, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-#[non_exhaustive]
-pub enum TokenCommand {
-    /// Print a new token for the API. It is shown only once
-    Add {
-        /// What it is for; the audit gives this name
-        name: PersonId,
-        /// An officer changes, an auditor reads, and scim serves only /scim/v2
-        #[arg(long, default_value = "auditor", value_parser = role_by_name(&[Rank::Auditor, Rank::Officer, Rank::Scim]))]
-        role: Rank,
-        /// How long it works, up to a year
-        #[arg(long, value_name = "TIME", default_value = "30d")]
-        expires: Span,
-    },
-    /// List the tokens that work
-    List,
-    /// Stop a token from working
-    Revoke {
-        /// As `avouch token list` gives it
-        name: PersonId,
-    },
+impl Perform<Me, Error> for AdminCall {
+    async fn perform(&self, _: Me) -> Result<Outcome<MeRow>> {
+        let row = MeRow {
+            name: self.actor.name.clone(),
+            person: self.actor.person().cloned(),
+            origin: self.actor.origin(),
+            role: self.rank.min(Rank::Officer),
+            gateway: self.gateway.member.name.clone(),
+        };
+        Ok(Outcome::fields("name role gateway", row))
+    }
 }
 
-impl AdminCall {
-    pub(crate) async fn sign_in_link(&self) -> Result<Outcome> {
-        let url = self.gateway.console.get().cloned();
-        let console = url.context("no console is being served; the gateway's log says why")?;
+impl Perform<ConsoleSignIn, Error> for AdminCall {
+    async fn perform(&self, _: ConsoleSignIn) -> Result<Outcome<ConsoleLink>> {
+        let console = self.gateway.console.get().cloned().ok_or_else(|| {
+            Error::Conflict("no console is being served; the gateway's log says why".into())
+        })?;
         self.change(move |change| {
             let key = format!("links\n{}", change.actor.name);
-            ensure!(limits::spend(change.transaction, &key, LINKS)?, Refusal::Throttled);
+            if !limits::spend(change.transaction, &key, LINKS)? {
+                return Err(Refusal::Throttled.into());
+            }
             let actor = change.actor.by_way_of("console", Rank::Officer);
             let code = CredentialKind::Link.issue(change.transaction, actor, LINK_LIFETIME);
             let link = format!("{}/sign-in?code={code}", console.url);
             let fingerprint = (console.fingerprint)();
-            let outcome =
-                Outcome::lines([link.clone()], json!({ "link": link, "fingerprint": fingerprint }));
+            let outcome = Outcome::lines([link.clone()], ConsoleLink { link, fingerprint });
             let mut outcome = outcome.noting("It works once, within 5 minutes.");
             outcome.notes.extend(fingerprint.map(|fingerprint| {
                 format!("Your browser will not know the certificate. Its SHA-256 is {fingerprint}.")
@@ -72,72 +61,81 @@ impl AdminCall {
         })
         .await
     }
+}
 
-    pub(crate) async fn token(&self, command: TokenCommand) -> Result<Outcome> {
-        match command {
-            TokenCommand::Add { name, role, expires } => {
-                self.change(move |it| it.add_token(name.as_str(), role, expires)).await
-            }
-            TokenCommand::Revoke { name } => {
-                self.change(move |it| it.revoke_token(name.as_str())).await
-            }
-            TokenCommand::List => {
-                let mut rows = Vec::new();
-                self.store.scan(|name, token: Token| rows.push(token.row(&name))).await?;
-                Ok(Outcome::table(
-                    "name role expires maker",
-                    rows,
-                    "There is no token; run `avouch token add NAME`.",
-                ))
-            }
-        }
+impl Perform<TokenAdd, Error> for AdminCall {
+    async fn perform(
+        &self,
+        TokenAdd { name, role, expires }: TokenAdd,
+    ) -> Result<Outcome<NewToken>> {
+        self.change(move |change| add_token(change, name.as_str(), role.into(), expires)).await
     }
 }
 
-impl Change<'_, '_> {
-    fn add_token(&mut self, name: &str, role: Rank, lifetime: Span) -> Result<Outcome> {
-        ensure!(
-            lifetime > Span::ZERO && lifetime <= LONGEST_TOKEN,
-            "a token lasts for up to {LONGEST_TOKEN}"
-        );
-        let all = self.transaction.all::<Token>()?;
-        ensure!(all.len() < MAX_TOKENS, "there are {MAX_TOKENS} tokens; revoke some first");
-        ensure!(
-            all.iter().all(|(other, _)| other != name),
-            "a token has that name; revoke it first"
-        );
-        let actor = self.actor.by_way_of(&format!("token {name}"), role);
-        let secret = CredentialKind::Token.issue(self.transaction, actor, lifetime);
-        let (maker, expires) = (self.actor.name.clone(), self.transaction.now + lifetime);
-        let token = Token {
-            pass: CredentialKind::Token.key(&secret),
-            role,
-            maker,
-            expires,
-            issued: Some(self.transaction.now),
-        };
-        self.transaction.put(name, &token, expires);
-        let mut row = token.row(name);
-        self.record("token add", Event::default(), NOTHING, Some(&row));
-        let message = format!(
-            "{} has made the {} token {name}, which works until {}",
-            token.maker,
-            role.name(),
-            expires.readable()
-        );
-        let person = self.actor.person().cloned();
-        self.transaction.record(Event { person, ..Event::alert("new-token", message) });
-        row["token"] = secret.clone().into();
-        Ok(Outcome::lines([secret], row))
+impl Perform<TokenRevoke, Error> for AdminCall {
+    async fn perform(&self, TokenRevoke { name }: TokenRevoke) -> Result<Done> {
+        self.change(move |change| revoke_token(change, name.as_str())).await
     }
+}
 
-    fn revoke_token(&mut self, name: &str) -> Result<Outcome> {
-        let token = self.transaction.get::<Token>(name)?;
-        let token =
-            token.with_context(|| format!("there is no token {name}; see `avouch token list`"))?;
-        self.transaction.delete::<Credential>(&token.pass);
-        self.transaction.delete::<Token>(name);
-        self.record("token revoke", Event::default(), Some(token.row(name)), NOTHING);
-        Ok(Outcome::done(format!("The token {name} is revoked.")))
+impl Perform<TokenList, Error> for AdminCall {
+    async fn perform(&self, _: TokenList) -> Result<Outcome<TokenRow>> {
+        let mut rows = Vec::new();
+        self.store.scan(|name, token: Token| rows.push(token.row(&name))).await?;
+        let if_empty = "There is no token; run `avouch token add NAME`.";
+        Ok(Outcome::table("name role expires maker", rows, if_empty))
     }
+}
+
+fn add_token(
+    change: &mut Change<'_, '_>,
+    name: &str,
+    role: Rank,
+    lifetime: Span,
+) -> Result<Outcome<NewToken>> {
+    ensure!(
+        lifetime > Span::ZERO && lifetime <= LONGEST_TOKEN,
+        Unacceptable,
+        "a token lasts for up to {LONGEST_TOKEN}"
+    );
+    let all = change.transaction.all::<Token>()?;
+    ensure!(all.len() < MAX_TOKENS, Conflict, "there are {MAX_TOKENS} tokens; revoke some first");
+    ensure!(
+        all.iter().all(|(other, _)| other != name),
+        Conflict,
+        "a token has that name; revoke it first"
+    );
+    let actor = change.actor.by_way_of(&format!("token {name}"), role);
+    let secret = CredentialKind::Token.issue(change.transaction, actor, lifetime);
+    let (maker, expires) = (change.actor.name.clone(), change.transaction.now + lifetime);
+    let token = Token {
+        pass: CredentialKind::Token.key(&secret),
+        role,
+        maker,
+        expires,
+        issued: Some(change.transaction.now),
+    };
+    change.transaction.put(name, &token, expires);
+    let row = token.row(name);
+    change.record("token add", Event::default(), NOTHING, Some(&row));
+    let message = format!(
+        "{} has made the {} token {name}, which works until {}",
+        token.maker,
+        role.name(),
+        expires.readable()
+    );
+    let person = change.actor.person().cloned();
+    change.transaction.record(Event { person, ..Event::alert("new-token", message) });
+    Ok(Outcome::lines([secret.clone()], NewToken { listed: row, token: secret }))
+}
+
+fn revoke_token(change: &mut Change<'_, '_>, name: &str) -> Result<Done> {
+    let token = change.transaction.get::<Token>(name)?;
+    let token = token.ok_or_else(|| {
+        Error::NotFound(format!("there is no token {name}; see `avouch token list`"))
+    })?;
+    change.transaction.delete::<Credential>(&token.pass);
+    change.transaction.delete::<Token>(name);
+    change.record("token revoke", Event::default(), Some(token.row(name)), NOTHING);
+    Ok(Outcome::done(format!("The token {name} is revoked.")))
 }

@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use crate::{
     gateway::Gateway,
     passwords::{pool::PoolCaller, records::PasswordEntry},
-    serve::agents::call::{AgentCall, CallError, in_transaction},
+    serve::agents::call::{AgentCall, CallError, Queueing, in_transaction},
 };
 
 const TIME_TO_LEARN: Span = Span::minutes(10);
@@ -44,7 +44,8 @@ pub(crate) async fn change_password(
 ) -> Result<Verdict, Refusal> {
     let (held, caller) = (account.clone(), PoolCaller::Known(host.id));
     let (permit, entry) =
-        in_transaction(gateway, host, move |call| call.use_permit(id, &held)).await?;
+        in_transaction(gateway, host, Queueing::NORMAL, move |call| call.use_permit(id, &held))
+            .await?;
     let policy = policy_for(gateway, &gateway.store.directory(), &permit.person);
     let new = match (password, policy) {
         (None, _) => Err("abandoned"),
@@ -65,7 +66,10 @@ pub(crate) async fn change_password(
         Ok(password) => Ok(gateway.protect(caller, &permit.person, password).await?),
         Err(reason) => Err(reason),
     };
-    in_transaction(gateway, host, move |call| call.end_change(id, &account, stored)).await
+    in_transaction(gateway, host, Queueing::NORMAL, move |call| {
+        call.end_change(id, &account, stored)
+    })
+    .await
 }
 
 async fn objections(

@@ -14,7 +14,10 @@ const LOOK_EVERY: Span = Span::minutes(60);
 struct Looked(Timestamp);
 state!(Looked = "password ends");
 
-pub fn record_ends(transaction: &mut Transaction<'_>, rules: &Lifetimes) -> Result<(), StoreError> {
+pub(crate) fn record_ends(
+    transaction: &mut Transaction<'_>,
+    rules: &Lifetimes,
+) -> Result<(), StoreError> {
     let (now, last) = (transaction.now, transaction.get::<Looked>("")?);
     if last.as_ref().is_some_and(|last| now - last.0 < LOOK_EVERY) {
         return Ok(());

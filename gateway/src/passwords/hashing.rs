@@ -11,7 +11,7 @@ use crate::{
 
 impl Gateway {
     /// The scheme and key version for new hashes. The first gateway to need a scheme tunes it for all.
-    pub async fn protection(&self) -> Result<(Scheme, u32), Refusal> {
+    pub(crate) async fn protection(&self) -> Result<(Scheme, u32), Refusal> {
         let Passwords { function, hash_time, hash_memory_mib: mib, .. } = self.settings.passwords;
         // Root may reset a password in a halt.
         let store = self.store.despite_halt();
@@ -37,7 +37,7 @@ impl Gateway {
         self.in_time(store.write(keep)).await
     }
 
-    pub async fn protect(
+    pub(crate) async fn protect(
         &self,
         caller: PoolCaller,
         person: &PersonId,
@@ -50,7 +50,7 @@ impl Gateway {
         .await
     }
 
-    pub async fn matches(
+    pub(crate) async fn matches(
         &self,
         caller: PoolCaller,
         person: &str,

@@ -2,44 +2,42 @@
 
 use std::time::Duration;
 
-use anyhow::{Result, anyhow};
 use avouch_protocol::PersonId;
 use tokio::time::timeout;
 
 use crate::{
     admin::call::AdminCall,
     alerts::letters::{Letter, Letters, Progress},
+    error::Result,
 };
 
 /// An officer waits no longer for the mail server. The letter goes on waiting.
 const PATIENCE: Duration = Duration::from_secs(5);
 
-impl AdminCall {
-    /// The change that it tells of is to post it. `words` are its subject and its text.
-    pub(crate) fn letter(
-        &self,
-        person: &PersonId,
-        words: (&str, &str),
-        is_secret: bool,
-    ) -> Result<Letter> {
-        let unsent = |why| anyhow!("{person} was not told by mail: {why}.");
-        let contact = self.directory.people.get(person).and_then(|it| it.details.contact.clone());
-        let contact = contact.ok_or_else(|| unsent("they have no contact"))?;
-        if self.gateway.settings.alerts.smtp.is_empty() {
-            return Err(unsent("gateway.toml names no mail server"));
-        }
-        Ok(Letter::new(&self.store, (person.clone(), contact), words, is_secret))
+/// The change that it tells of is to post it. `words` are its subject and its text.
+pub(crate) fn write_letter(
+    call: &AdminCall,
+    person: &PersonId,
+    words: (&str, &str),
+    is_secret: bool,
+) -> Result<Letter, String> {
+    let unsent = |why| format!("{person} was not told by mail: {why}.");
+    let contact = call.directory.people.get(person).and_then(|it| it.details.contact.clone());
+    let contact = contact.ok_or_else(|| unsent("they have no contact"))?;
+    if call.gateway.settings.alerts.smtp.is_empty() {
+        return Err(unsent("gateway.toml names no mail server"));
     }
+    Ok(Letter::new(&call.store, (person.clone(), contact), words, is_secret))
+}
 
-    pub(crate) async fn try_to_send(&self, letter: Letter) -> Progress {
-        let Some(server) = self.gateway.settings.alerts.smtp.first() else {
-            return Progress::Waiting(None);
-        };
-        let letters = Letters::new(self.gateway.courier(), server.clone());
-        let sending = tokio::spawn(async move { letters.send(&letter).await });
-        let ended = timeout(PATIENCE, sending).await.ok().and_then(|it| it.ok()?.ok());
-        ended.unwrap_or(Progress::Waiting(None))
-    }
+pub(crate) async fn try_to_send(call: &AdminCall, letter: Letter) -> Progress {
+    let Some(server) = call.gateway.settings.alerts.smtp.first() else {
+        return Progress::Waiting(None);
+    };
+    let letters = Letters::new(call.gateway.courier(), server.clone());
+    let sending = tokio::spawn(async move { letters.send(&letter).await });
+    let ended = timeout(PATIENCE, sending).await.ok().and_then(|it| it.ok()?.ok());
+    ended.unwrap_or(Progress::Waiting(None))
 }
 
 /// What an officer should know of a letter that has not gone.

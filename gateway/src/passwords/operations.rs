@@ -1,121 +1,49 @@
 //! What officers do about people's passwords and codes.
 
-use anyhow::{Context, Result, bail, ensure};
+use avouch_api::{
+    CodeInvitation, CodeInvite, CodeRemove, Done, NewPassword, Outcome, PasswordCompromised,
+    PasswordList, PasswordPolicy, PasswordReset, PasswordRotateKey, PasswordRow, PasswordState,
+    Perform, PolicyRow,
+};
 use avouch_password::{Life, Stored};
 use avouch_policy::Standing;
 use avouch_protocol::{Digest, Id, PersonId, Span, Timestamp};
 use avouch_store::{Event, Kind};
-use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use zeroize::Zeroizing;
 
 use crate::{
     admin::{
         call::{AdminCall, Change},
-        outcome::{Outcome, counted},
+        wording::counted,
     },
     alerts::letters::Progress,
-    directory::lookup,
+    directory::lookup::{self, find_person},
+    error::{Error, Result, ensure},
     passwords::{
-        hosts::PasswordHostsCommand,
         mail,
         pool::PoolCaller,
         records::{Codes, PasswordEntry, PasswordSite},
     },
 };
 
-#[derive(clap::Subcommand, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-#[non_exhaustive]
-pub enum PasswordCommand {
-    /// Give a person a new password, which they must change at its first use
-    Reset(Reset),
-    /// Say that passwords may have been stolen, and rotate the site key
-    Compromised {
-        /// Whose password
-        #[arg(required_unless_present = "all")]
-        person: Option<PersonId>,
-        /// Everyone's
-        #[arg(long, conflicts_with = "person")]
-        all: bool,
-    },
-    /// Start a new site key. Each password moves to it at its next use
-    RotateKey,
-    /// List people's passwords and their state
-    List,
-    /// Show what generated passwords are sized by
-    Policy,
-    #[command(flatten)]
-    Hosts(PasswordHostsCommand),
-}
-
-#[derive(clap::Args, Serialize, Deserialize)]
-pub struct Reset {
-    /// Whose password
-    person: PersonId,
-    /// Mail it to their contact, and do not show it
-    #[arg(long)]
-    mail: bool,
-    /// Make none: they get their own with `passwd`, in a forwarded login
-    #[arg(long, conflicts_with = "mail")]
-    claim: bool,
-    /// The highest classification that it protects
-    #[arg(long, value_name = "TEXT")]
-    label: Option<PersonId>,
-}
-
-#[derive(clap::Subcommand, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-#[non_exhaustive]
-pub enum CodeCommand {
-    /// Print a token with which a person can enrol an authenticator app, once, within a day
-    Invite {
-        /// The person's ID
-        person: PersonId,
-    },
-    /// Stop a person's app from working
-    Remove {
-        /// The person's ID
-        person: PersonId,
-    },
-}
-
-impl AdminCall {
-    pub(crate) async fn password(&self, command: PasswordCommand) -> Result<Outcome> {
-        let settings = &self.gateway.settings;
-        match command {
-            PasswordCommand::Reset(reset) => self.reset(reset).await,
-            PasswordCommand::Compromised { person, all } => {
-                ensure!(person.is_some() != all, "name one person, or give --all");
-                self.compromised(person).await
-            }
-            PasswordCommand::RotateKey => self.change(|it| it.rotate_site_key(false)).await,
-            PasswordCommand::List => self.list_passwords().await,
-            PasswordCommand::Hosts(command) => self.password_hosts(command).await,
-            PasswordCommand::Policy => {
-                let mut row = json!(settings.exposure());
-                (row["style"], row["profile"]) =
-                    (json!(settings.passwords.style), json!(settings.passwords.profile));
-                Ok(Outcome::fields("rate days probability style profile", row))
-            }
-        }
-    }
-
-    pub(crate) async fn code(&self, command: CodeCommand) -> Result<Outcome> {
-        self.change(|change| change.code(command)).await
-    }
-
-    async fn reset(&self, Reset { person, mail, claim, label }: Reset) -> Result<Outcome> {
+impl Perform<PasswordReset, Error> for AdminCall {
+    async fn perform(
+        &self,
+        PasswordReset { person, mail, claim, label }: PasswordReset,
+    ) -> Result<Outcome<NewPassword>> {
         let known = lookup::find_person(&self.directory, &person)?;
-        ensure!(known.standing != Standing::Retired, "{person} is retired for good");
+        ensure!(known.standing != Standing::Retired, Conflict, "{person} is retired for good");
         ensure!(
             !mail || known.details.contact.is_some(),
+            Conflict,
             "{person} has no contact; run `avouch user set --contact`"
         );
         let is_private =
             self.gateway.settings.alerts.smtp.first().is_some_and(|it| it.is_encrypted());
         ensure!(
             !mail || is_private,
+            Conflict,
             "the first mail server in gateway.toml must be there, and use TLS"
         );
         let password = (!claim).then(|| self.gateway.settings.generate_password());
@@ -139,25 +67,29 @@ impl AdminCall {
         let text = Zeroizing::new(format!(
             "A security officer has reset the Avouch password of {person}. {next}"
         ));
-        let letter = self.letter(&person, ("Your password was reset", &text), mail);
+        let letter = mail::write_letter(self, &person, ("Your password was reset", &text), mail);
         let (id, history) = (person.clone(), self.gateway.settings.passwords.history);
         let posted = letter.as_ref().ok().cloned();
         self.change(move |change| {
-            posted.inspect(|letter| letter.post(change.transaction));
-            change.reset(&id, stored, label, history)
+            if let Some(letter) = posted {
+                letter.post(change.transaction);
+            }
+            reset(change, &id, stored, label, history)
         })
         .await?;
 
         let done = format!("It must be used within {within}.");
         let (progress, unsent) = match letter {
-            Ok(letter) => (Some(self.try_to_send(letter).await), None),
-            Err(why) => (None, Some(why.to_string())),
+            Ok(letter) => (Some(mail::try_to_send(self, letter).await), None),
+            Err(why) => (None, Some(why)),
         };
         let unsent = unsent.or(progress.as_ref().and_then(|it| mail::remark(&person, it)));
         let outcome = match (password, progress) {
-            (_, Some(Progress::SetAside(why))) if mail => bail!(
-                "the old password is gone, but the new one was not mailed ({why}); reset it again"
-            ),
+            (_, Some(Progress::SetAside(why))) if mail => {
+                return Err(Error::Unavailable(format!(
+                    "the old password is gone, but the new one was not mailed ({why}); reset it again"
+                )));
+            }
             (_, Some(Progress::Waiting(_))) if mail => {
                 Outcome::done(format!("Made a new password for {person}. {done}"))
             }
@@ -166,7 +98,7 @@ impl AdminCall {
             }
             (Some(it), _) => Outcome::lines(
                 [it.text().to_string()],
-                json!({ "person": person, "password": *it.text() }),
+                NewPassword { person: person.clone(), password: it.text().to_string() },
             )
             .noting(done),
             (None, _) => Outcome::done(format!(
@@ -175,8 +107,13 @@ impl AdminCall {
         };
         Ok(unsent.into_iter().fold(outcome, Outcome::noting))
     }
+}
 
-    async fn compromised(&self, person: Option<PersonId>) -> Result<Outcome> {
+impl Perform<PasswordCompromised, Error> for AdminCall {
+    async fn perform(
+        &self,
+        PasswordCompromised { person, .. }: PasswordCompromised,
+    ) -> Result<Done> {
         let mut people = Vec::from_iter(person.clone());
         if person.is_none() {
             self.store.scan(|id, _: PasswordEntry| people.extend(id.parse::<PersonId>())).await?;
@@ -185,20 +122,27 @@ impl AdminCall {
             `passwd` in a forwarded login, or log in with it and a one-time code.";
         let (mut letters, mut unsent) = (Vec::new(), Vec::new());
         for person in &people {
-            match self.letter(person, ("Your password may have been stolen", text), false) {
+            match mail::write_letter(
+                self,
+                person,
+                ("Your password may have been stolen", text),
+                false,
+            ) {
                 Ok(letter) => letters.push(letter),
-                Err(why) => unsent.push(why.to_string()),
+                Err(why) => unsent.push(why),
             }
         }
         let (posted, whose) = (letters.clone(), person.clone());
         let compromise = move |change: &mut Change<'_, '_>| {
             posted.iter().for_each(|letter| letter.post(change.transaction));
-            change.compromise(whose)
+            mark_compromised(change, whose)
         };
         let outcome = self.change(compromise).await?;
         let count = counted(letters.len(), "mail");
         let remark = match (person, letters.pop()) {
-            (Some(person), Some(letter)) => mail::remark(&person, &self.try_to_send(letter).await),
+            (Some(person), Some(letter)) => {
+                mail::remark(&person, &mail::try_to_send(self, letter).await)
+            }
             (None, Some(_)) => {
                 Some(format!("Put {count} in the outbox; see `avouch alert sinks`."))
             }
@@ -206,135 +150,171 @@ impl AdminCall {
         };
         Ok(remark.into_iter().chain(unsent).take(20).fold(outcome, Outcome::noting))
     }
+}
 
-    async fn list_passwords(&self) -> Result<Outcome> {
-        let (store, mut rows) = (&self.store, Vec::new());
-        let (site, now) = (store.write(PasswordSite::of).await?, store.now().await?);
-        store
-            .scan(|person, entry: PasswordEntry| {
-                rows.push(self.password_row(&person, &entry.under(&site), now))
-            })
-            .await?;
-        let if_empty = "No one has a password; run `avouch password reset PERSON`.";
-        Ok(Outcome::table("person state set expires failures label", rows, if_empty))
-    }
-
-    /// Adds `password` and `has_codes` to a person's row.
-    pub(crate) async fn add_password_state(
-        &self,
-        person: &PersonId,
-        row: &mut Value,
-    ) -> Result<()> {
-        let (store, id) = (&self.store, person.clone());
-        let (entry, now) =
-            (store.write(move |it| PasswordEntry::of(it, &id)).await?, store.now().await?);
-        row["password"] = json!(entry.map(|entry| self.password_row(person.as_str(), &entry, now)));
-        row["password_state"] = row["password"]["state"].clone();
-        row["has_codes"] = store
-            .get::<Codes>(person.to_string())
-            .await?
-            .is_some_and(|it| it.secret.is_some())
-            .into();
-        Ok(())
-    }
-
-    fn password_row(
-        &self,
-        person: &str,
-        PasswordEntry { stored, life, label, .. }: &PasswordEntry,
-        now: Timestamp,
-    ) -> Value {
-        let rules = self.gateway.settings.passwords.lifetimes();
-        let state = match life.state(&rules, now) {
-            avouch_password::State::Expired if stored.is_none() => json!("unclaimed"),
-            state => json!(state),
-        };
-        json!({
-            "person": person, "state": state, "set": life.set, "first_used": life.first_used,
-            "expires": life.expires(&rules).filter(|_| !life.is_initial), "failures": life.failures, "label": label,
-            "scheme": stored.as_ref().map(|it| it.scheme), "key_version": stored.as_ref().map(|it| it.key_version),
-        })
+impl Perform<PasswordRotateKey, Error> for AdminCall {
+    async fn perform(&self, _: PasswordRotateKey) -> Result<Done> {
+        self.change(|change| rotate_site_key(change, false)).await
     }
 }
 
-impl Change<'_, '_> {
-    fn reset(
-        &mut self,
-        person: &PersonId,
-        stored: Option<Stored>,
-        label: Option<PersonId>,
-        history: u8,
-    ) -> Result<Outcome> {
-        let mut entry = PasswordEntry::of(self.transaction, person)?.unwrap_or_default();
-        entry.replace(
-            stored,
-            Life { set: self.transaction.now, is_initial: true, ..Life::default() },
-            history,
-        );
-        entry.label = label.or(entry.label);
-        entry.keep(self.transaction, person);
-        self.note_password("password reset", Some(person), json!({ "label": entry.label }));
-        Ok(Outcome::default())
+impl Perform<PasswordPolicy, Error> for AdminCall {
+    async fn perform(&self, _: PasswordPolicy) -> Result<Outcome<PolicyRow>> {
+        let settings = &self.gateway.settings;
+        let avouch_password::Exposure { rate, days, probability } = settings.exposure();
+        let row = PolicyRow {
+            rate,
+            days,
+            probability,
+            style: settings.passwords.style,
+            profile: settings.passwords.profile,
+        };
+        Ok(Outcome::fields("rate days probability style profile", row))
     }
+}
 
-    fn compromise(&mut self, person: Option<PersonId>) -> Result<Outcome> {
-        if let Some(person) = &person {
-            let mut entry = PasswordEntry::of(self.transaction, person)?
-                .with_context(|| format!("{person} has no password"))?;
-            entry.life.is_compromised = true;
-            entry.keep(self.transaction, person);
-        }
-        self.note_password(
-            "password compromised",
-            person.as_ref(),
-            json!({ "all": person.is_none() }),
-        );
-        let whose =
-            person.as_ref().map_or("every password".into(), |it| format!("the password of {it}"));
-        let alert =
-            Event::alert("password-compromised", format!("{whose} is marked as compromised"));
-        self.transaction.record(Event { person: person.clone(), ..alert });
-        self.rotate_site_key(person.is_none())?;
-        crate::passwords::records::mark_stolen_passwords(self.transaction)?;
-        Ok(Outcome::done(format!(
-            "From now on {whose} needs a one-time code or a forwarded login, and then a change."
-        )).noting("Hosts that check Avouch passwords no longer fall back on their own, once they have heard of this."))
+impl Perform<PasswordList, Error> for AdminCall {
+    async fn perform(&self, _: PasswordList) -> Result<Outcome<PasswordRow>> {
+        let site = self.store.write(PasswordSite::of).await?;
+        let now = self.store.now().await?;
+        let mut rows = Vec::new();
+        let list =
+            |person, entry: PasswordEntry| rows.push(row(self, person, entry.under(&site), now));
+        self.store.scan(list).await?;
+        let if_empty = "No one has a password; run `avouch password reset PERSON`.";
+        Ok(Outcome::table("person state set expires failures label", rows, if_empty))
     }
+}
 
-    fn rotate_site_key(&mut self, are_all_stolen: bool) -> Result<Outcome> {
-        let mut site = PasswordSite::of(self.transaction)?;
-        site.key_version += 1;
-        site.stolen = if are_all_stolen { self.transaction.now } else { site.stolen };
-        site.keep(self.transaction);
-        self.note_password("password rotate-key", None, json!({ "key_version": site.key_version }));
-        Ok(Outcome::done(format!("New passwords are kept under key {}.", site.key_version)))
+impl Perform<CodeInvite, Error> for AdminCall {
+    async fn perform(&self, CodeInvite { person }: CodeInvite) -> Result<Outcome<CodeInvitation>> {
+        self.change(move |change| {
+            find_person(change.directory, &person)?;
+            let token = format!("avc1.{}", Id::random());
+            let ends = change.transaction.now + Span::days(1);
+            let mut codes: Codes = change.transaction.get(person.as_str())?.unwrap_or_default();
+            codes.invitation = Some((Digest::of(&[token.as_bytes()]), ends));
+            change.transaction.put(person.as_str(), &codes, Timestamp::MAX);
+            note_password(change, "code invite", Some(&person), json!({ "expires": ends }));
+            let outcome = Outcome::lines([token.clone()], CodeInvitation { token });
+            Ok(outcome.noting(format!("{person} gives it to `avouch code enroll`.")))
+        })
+        .await
     }
+}
 
-    fn code(&mut self, command: CodeCommand) -> Result<Outcome> {
-        let (CodeCommand::Invite { person } | CodeCommand::Remove { person }) = &command;
-        lookup::find_person(self.directory, person)?;
-        if let CodeCommand::Remove { .. } = command {
-            self.transaction.delete::<Codes>(person.as_str());
-            self.note_password("code remove", Some(person), Value::Null);
-            return Ok(Outcome::done(format!("No code works for {person} now.")));
-        }
-        let (token, ends) =
-            (format!("avc1.{}", Id::random()), self.transaction.now + Span::days(1));
-        let mut codes: Codes = self.transaction.get(person.as_str())?.unwrap_or_default();
-        codes.invitation = Some((Digest::of(&[token.as_bytes()]), ends));
-        self.transaction.put(person.as_str(), &codes, Timestamp::MAX);
-        self.note_password("code invite", Some(person), json!({ "expires": ends }));
-        let outcome = Outcome::lines([token.clone()], json!({ "token": token }));
-        Ok(outcome.noting(format!("{person} gives it to `avouch code enroll`.")))
+impl Perform<CodeRemove, Error> for AdminCall {
+    async fn perform(&self, CodeRemove { person }: CodeRemove) -> Result<Done> {
+        self.change(move |change| {
+            find_person(change.directory, &person)?;
+            change.transaction.delete::<Codes>(person.as_str());
+            note_password(change, "code remove", Some(&person), Value::Null);
+            Ok(Outcome::done(format!("No code works for {person} now.")))
+        })
+        .await
     }
+}
 
-    fn note_password(&mut self, action: &str, person: Option<&PersonId>, after: Value) {
-        let (person, after) = (person.cloned(), Some(after).filter(|it| !it.is_null()));
-        self.transaction.record(Event {
-            kind: Kind::Password,
-            person,
-            after,
-            ..self.actor.did(action)
-        });
+/// What is known of the person's password, if they have one.
+pub(crate) async fn password_of(
+    call: &AdminCall,
+    person: &PersonId,
+) -> Result<Option<PasswordRow>> {
+    let id = person.clone();
+    let entry = call.store.write(move |transaction| PasswordEntry::of(transaction, &id)).await?;
+    let now = call.store.now().await?;
+    Ok(entry.map(|entry| row(call, person.to_string(), entry, now)))
+}
+
+fn row(call: &AdminCall, person: String, entry: PasswordEntry, now: Timestamp) -> PasswordRow {
+    use avouch_password::State;
+    let PasswordEntry { stored, life, label, .. } = entry;
+    let rules = call.gateway.settings.passwords.lifetimes();
+    let state = match life.state(&rules, now) {
+        State::Expired if stored.is_none() => PasswordState::Unclaimed,
+        State::Good => PasswordState::Good,
+        State::Expiring => PasswordState::Expiring,
+        State::Expired => PasswordState::Expired,
+        State::Compromised => PasswordState::Compromised,
+        State::Lapsed => PasswordState::Lapsed,
+        State::Locked => PasswordState::Locked,
+    };
+    PasswordRow {
+        person,
+        state,
+        set: life.set,
+        first_used: life.first_used,
+        expires: life.expires(&rules).filter(|_| !life.is_initial),
+        failures: life.failures,
+        label,
+        scheme: stored.as_ref().map(|stored| stored.scheme),
+        key_version: stored.as_ref().map(|stored| stored.key_version),
     }
+}
+
+fn reset(
+    change: &mut Change<'_, '_>,
+    person: &PersonId,
+    stored: Option<Stored>,
+    label: Option<PersonId>,
+    history: u8,
+) -> Result<()> {
+    let mut entry = PasswordEntry::of(change.transaction, person)?.unwrap_or_default();
+    entry.replace(
+        stored,
+        Life { set: change.transaction.now, is_initial: true, ..Life::default() },
+        history,
+    );
+    entry.label = label.or(entry.label);
+    entry.keep(change.transaction, person);
+    note_password(change, "password reset", Some(person), json!({ "label": entry.label }));
+    Ok(())
+}
+
+fn mark_compromised(change: &mut Change<'_, '_>, person: Option<PersonId>) -> Result<Done> {
+    if let Some(person) = &person {
+        let mut entry = PasswordEntry::of(change.transaction, person)?
+            .ok_or_else(|| Error::NotFound(format!("{person} has no password")))?;
+        entry.life.is_compromised = true;
+        entry.keep(change.transaction, person);
+    }
+    note_password(
+        change,
+        "password compromised",
+        person.as_ref(),
+        json!({ "all": person.is_none() }),
+    );
+    let whose =
+        person.as_ref().map_or("every password".into(), |it| format!("the password of {it}"));
+    let alert = Event::alert("password-compromised", format!("{whose} is marked as compromised"));
+    change.transaction.record(Event { person: person.clone(), ..alert });
+    rotate_site_key(change, person.is_none())?;
+    crate::passwords::records::mark_stolen_passwords(change.transaction)?;
+    Ok(Outcome::done(format!(
+        "From now on {whose} needs a one-time code or a forwarded login, and then a change."
+    )).noting("Hosts that check Avouch passwords no longer fall back on their own, once they have heard of this."))
+}
+
+fn rotate_site_key(change: &mut Change<'_, '_>, are_all_stolen: bool) -> Result<Done> {
+    let mut site = PasswordSite::of(change.transaction)?;
+    site.key_version += 1;
+    site.stolen = if are_all_stolen { change.transaction.now } else { site.stolen };
+    site.keep(change.transaction);
+    note_password(change, "password rotate-key", None, json!({ "key_version": site.key_version }));
+    Ok(Outcome::done(format!("New passwords are kept under key {}.", site.key_version)))
+}
+
+fn note_password(
+    change: &mut Change<'_, '_>,
+    action: &str,
+    person: Option<&PersonId>,
+    after: Value,
+) {
+    let (person, after) = (person.cloned(), Some(after).filter(|it| !it.is_null()));
+    change.transaction.record(Event {
+        kind: Kind::Password,
+        person,
+        after,
+        ..change.actor.did(action)
+    });
 }

@@ -18,7 +18,7 @@ const PLACES: usize = 4;
 
 const NICENESS: i32 = 10;
 
-pub struct Pool {
+pub(crate) struct Pool {
     threads: usize,
     /// The threads start with the first password.
     workers: OnceLock<Option<ThreadPool>>,
@@ -28,7 +28,7 @@ pub struct Pool {
 
 /// Strangers have places of their own, and so cannot take those of people at familiar ports.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum PoolCaller {
+pub(crate) enum PoolCaller {
     Stranger,
     /// At a familiar port of this host. That is the host's word, so it gets only half the places.
     Known(Id),
@@ -39,7 +39,7 @@ pub enum PoolCaller {
 struct Place(Arc<Mutex<Vec<PoolCaller>>>, PoolCaller);
 
 impl PoolCaller {
-    pub fn of(lane: Lane, host: Id) -> Self {
+    pub(crate) fn of(lane: Lane, host: Id) -> Self {
         if lane == Lane::Other { Self::Stranger } else { Self::Known(host) }
     }
 
@@ -68,12 +68,12 @@ impl Pool {
         Self { threads, workers: OnceLock::new(), callers: Arc::default() }
     }
 
-    pub fn is_full_for(&self, caller: PoolCaller) -> bool {
+    pub(crate) fn is_full_for(&self, caller: PoolCaller) -> bool {
         self.place_for(caller).is_none()
     }
 
     #[cfg(test)]
-    pub fn fill_for(&self, caller: PoolCaller) -> impl Sized + use<> {
+    pub(crate) fn fill_for(&self, caller: PoolCaller) -> impl Sized + use<> {
         Vec::from_iter(std::iter::from_fn(|| self.place_for(caller)))
     }
 
@@ -85,7 +85,7 @@ impl Pool {
         })
     }
 
-    pub async fn run<T: Send + 'static>(
+    pub(crate) async fn run<T: Send + 'static>(
         &self,
         caller: PoolCaller,
         work: impl FnOnce() -> Option<T> + Send + 'static,

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 /// Kept under the person's ID.
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
-pub struct PasswordEntry {
+pub(crate) struct PasswordEntry {
     /// Absent while it waits to be claimed from a forwarded login.
     pub stored: Option<Stored>,
     #[serde(flatten)]
@@ -25,7 +25,7 @@ state!(PasswordEntry = "password");
 /// What holds for every password of the fleet.
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
-pub struct PasswordSite {
+pub(crate) struct PasswordSite {
     /// The settings for which a gateway tuned the scheme, and the scheme.
     pub(crate) tuned: Option<(String, Scheme)>,
     pub key_version: u32,
@@ -35,7 +35,7 @@ pub struct PasswordSite {
 state!(PasswordSite = "password site");
 
 impl PasswordEntry {
-    pub fn of(
+    pub(crate) fn of(
         transaction: &mut Transaction<'_>,
         person: &PersonId,
     ) -> Result<Option<Self>, StoreError> {
@@ -44,17 +44,17 @@ impl PasswordEntry {
         Ok(entry.map(|entry| entry.under(&site)))
     }
 
-    pub fn under(mut self, site: &PasswordSite) -> Self {
+    pub(crate) fn under(mut self, site: &PasswordSite) -> Self {
         self.life.is_compromised |= self.life.set <= site.stolen;
         self
     }
 
-    pub fn keep(&self, transaction: &mut Transaction<'_>, person: &PersonId) {
+    pub(crate) fn keep(&self, transaction: &mut Transaction<'_>, person: &PersonId) {
         transaction.put(person.as_str(), self, Timestamp::MAX);
     }
 
     /// Starts a new life, and remembers up to `history` passwords before it.
-    pub fn replace(&mut self, stored: Option<Stored>, life: Life, history: u8) {
+    pub(crate) fn replace(&mut self, stored: Option<Stored>, life: Life, history: u8) {
         self.earlier.splice(..0, std::mem::replace(&mut self.stored, stored));
         self.earlier.truncate(history.into());
         self.life = life;
@@ -63,7 +63,7 @@ impl PasswordEntry {
 
 /// Marks each person whose password is compromised. A host's own password for them may be the same
 /// one, so hosts are told to fall back on it no more, even once the person has a new one.
-pub fn mark_stolen_passwords(transaction: &mut Transaction<'_>) -> Result<(), StoreError> {
+pub(crate) fn mark_stolen_passwords(transaction: &mut Transaction<'_>) -> Result<(), StoreError> {
     let site = PasswordSite::of(transaction)?;
     let directory = transaction.directory();
     for (id, entry) in transaction.all::<PasswordEntry>()? {
@@ -78,22 +78,22 @@ pub fn mark_stolen_passwords(transaction: &mut Transaction<'_>) -> Result<(), St
 }
 
 impl PasswordSite {
-    pub fn of(transaction: &mut Transaction<'_>) -> Result<Self, StoreError> {
+    pub(crate) fn of(transaction: &mut Transaction<'_>) -> Result<Self, StoreError> {
         Ok(transaction.get("")?.unwrap_or_default())
     }
 
-    pub fn keep(&self, transaction: &mut Transaction<'_>) {
+    pub(crate) fn keep(&self, transaction: &mut Transaction<'_>) {
         transaction.put("", self, Timestamp::MAX);
     }
 }
 
 /// No rule may accept an older code.
-pub const LONGEST_CONFIRMATION: Span = Span::days(1);
+pub(crate) const LONGEST_CONFIRMATION: Span = Span::days(1);
 
 /// Kept under the person's ID. Secrets are sealed, since a code cannot be checked against a hash.
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Codes {
+pub(crate) struct Codes {
     pub secret: Option<Bytes>,
     pub last_step: u64,
     /// The digest of an officer's token, and its end.

@@ -13,7 +13,7 @@ const USUAL_RULES: &str = "Keep your password to yourself, and do not write it d
 
 #[derive(Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub struct Passwords {
+pub(crate) struct Passwords {
     #[serde(deserialize_with = "up_to_a_year")]
     lifetime: Option<Span>,
     #[serde(deserialize_with = "at_least::<0, _>")]
@@ -70,7 +70,7 @@ impl Default for Passwords {
 
 impl Passwords {
     /// NIST's profile has no periodic expiry, unless the site sets a lifetime all the same.
-    pub fn lifetimes(&self) -> Lifetimes {
+    pub(crate) fn lifetimes(&self) -> Lifetimes {
         let Self { grace, warning, first_use, expire_after_failures, lock_after_failures, .. } =
             *self;
         let lifetime = self.lifetime.or((self.profile != Some(Profile::Nist)).then_some(YEAR));

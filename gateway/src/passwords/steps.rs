@@ -14,7 +14,7 @@ use avouch_store::StoreError;
 use crate::{
     gateway::Gateway,
     passwords::{change::change_password, guess::check_guess, records::PasswordEntry},
-    serve::agents::call::{AgentCall, CallError, in_transaction},
+    serve::agents::call::{AgentCall, CallError, Queueing, in_transaction},
 };
 
 const FRESH_LOGIN: Span = Span::minutes(15);
@@ -30,10 +30,14 @@ pub(crate) async fn take_step(
             check_guess(gateway, host, turn, within, step).await
         }
         (Step::Inquire, _, Some(account)) => {
-            in_transaction(gateway, host, move |call| call.inquire(&account)).await
+            in_transaction(gateway, host, Queueing::NORMAL, move |call| call.inquire(&account))
+                .await
         }
         (Step::Offer { permit }, _, Some(account)) => {
-            in_transaction(gateway, host, move |call| call.offer(permit, &account)).await
+            in_transaction(gateway, host, Queueing::NORMAL, move |call| {
+                call.offer(permit, &account)
+            })
+            .await
         }
         (Step::Change { permit, password }, _, Some(account)) => {
             change_password(gateway, host, permit, account, password).await

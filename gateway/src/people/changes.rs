@@ -1,25 +1,31 @@
 //! Adding people, and changing what is known of them.
 
-use anyhow::{Result, bail, ensure};
+use avouch_api::{Detail, Done, Outcome};
 use avouch_policy::{Details, Person, Standing};
 use avouch_protocol::{PersonId, Timestamp};
 
 use crate::{
-    admin::outcome::Outcome,
     directory::{
         draft::Draft,
         lookup::{about_person, find_person},
     },
+    error::{Error, Result, ensure},
     officers::actor::NOTHING,
 };
 
 impl Draft {
-    pub(crate) fn add_person(&mut self, person: PersonId, details: Details) -> Result<Outcome> {
+    pub(crate) fn add_person(&mut self, person: PersonId, details: Details) -> Result<Done> {
         match self.directory.people.get(&person).map(|known| known.standing) {
             Some(Standing::Retired) => {
-                bail!("{person} is retired, and an ID is never given out twice")
+                return Err(Error::Conflict(format!(
+                    "{person} is retired, and an ID is never given out twice"
+                )));
             }
-            Some(_) => bail!("{person} already exists; see `avouch user show`"),
+            Some(_) => {
+                return Err(Error::Conflict(format!(
+                    "{person} already exists; see `avouch user show`"
+                )));
+            }
             None => {}
         }
         let note = format!("Added {person}.");
@@ -29,27 +35,21 @@ impl Draft {
         Ok(Outcome::done(note))
     }
 
-    pub(crate) fn amend(
-        &mut self,
-        id: &PersonId,
-        new: Details,
-        clear: &[String],
-    ) -> Result<Outcome> {
-        let (old, keeps) = (find_person(&self.directory, id)?.details.clone(), |it| {
-            !clear.iter().any(|c| c == it)
-        });
+    pub(crate) fn amend(&mut self, id: &PersonId, new: Details, clear: &[Detail]) -> Result<Done> {
+        let old = find_person(&self.directory, id)?.details.clone();
+        let keeps = |detail| !clear.contains(&detail);
         let kept = Details {
-            full_name: old.full_name.filter(|_| keeps("full-name")),
-            sponsor: old.sponsor.filter(|_| keeps("sponsor")),
-            contact: old.contact.filter(|_| keeps("contact")),
-            due: old.due.filter(|_| keeps("due")),
+            full_name: old.full_name.filter(|_| keeps(Detail::FullName)),
+            sponsor: old.sponsor.filter(|_| keeps(Detail::Sponsor)),
+            contact: old.contact.filter(|_| keeps(Detail::Contact)),
+            due: old.due.filter(|_| keeps(Detail::Due)),
         };
         self.set_details("user set", id, new.or(kept))?;
         Ok(Outcome::done(format!("Updated {id}.")))
     }
 
-    pub(crate) fn revalidate(&mut self, id: &PersonId, due: Timestamp) -> Result<Outcome> {
-        ensure!(due > self.now, "that date has passed");
+    pub(crate) fn revalidate(&mut self, id: &PersonId, due: Timestamp) -> Result<Done> {
+        ensure!(due > self.now, Unacceptable, "that date has passed");
         let Person { standing, details, .. } = find_person(&self.directory, id)?.clone();
         self.set_details("user revalidate", id, Details { due: Some(due), ..details })?;
         let still = if standing == Standing::Locked { " They are still locked." } else { "" };

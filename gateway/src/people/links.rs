@@ -1,16 +1,16 @@
 //! Whose account is whose.
 
-use anyhow::{Context, Result, bail, ensure};
+use avouch_api::{Done, Outcome};
 use avouch_policy::{Accounts, Host, Link, Pin, Standing};
 use avouch_protocol::PersonId;
 use serde_json::{Value, json};
 
 use crate::{
-    admin::outcome::Outcome,
     directory::{
         draft::Draft,
         lookup::{about_person, find_person, resolve_hosts},
     },
+    error::{Error, Result, ensure},
     officers::actor::NOTHING,
 };
 
@@ -22,10 +22,15 @@ impl Draft {
     }
 
     /// Links, and accepts whatever UIDs the accounts have by now.
-    pub(crate) fn relink(&mut self, link: Link) -> Result<Outcome> {
-        ensure!(link.expires.is_none_or(|end| end > self.now), "--for must be more than nothing");
+    pub(crate) fn relink(&mut self, link: Link) -> Result<Done> {
+        ensure!(
+            link.expires.is_none_or(|end| end > self.now),
+            Unacceptable,
+            "--for must be more than nothing"
+        );
         ensure!(
             link.vouch || !link.unattended,
+            Unacceptable,
             "--unattended is for a link from which logins start"
         );
         let link = self.spell(link);
@@ -102,11 +107,16 @@ impl Draft {
 
     fn check_link(&self, link @ Link { person, accounts, .. }: &Link) -> Result<()> {
         let standing = find_person(&self.directory, person)?.standing;
-        ensure!(standing != Standing::Retired, "{person} is retired for good; add a new person");
+        ensure!(
+            standing != Standing::Retired,
+            Conflict,
+            "{person} is retired for good; add a new person"
+        );
         let mut rivals: Vec<_> = self.directory.link(accounts).into_iter().collect();
         if link.is_general() {
             ensure!(
                 accounts.name.as_str() != "root",
+                Unacceptable,
                 "no pattern links root; link it exactly, or share it by a rule"
             );
             let overlaps = |other: &&Link| {
@@ -121,9 +131,9 @@ impl Draft {
         }
         match rivals.iter().find(|rival| rival.person != *person) {
             Some(Link { person, accounts, .. }) => {
-                bail!(
+                return Err(Error::Conflict(format!(
                     "{accounts} belongs to {person}, and an account has one owner; unlink it first"
-                )
+                )));
             }
             None => Ok(()),
         }
@@ -133,16 +143,19 @@ impl Draft {
         &mut self,
         person: &PersonId,
         Accounts { name, hosts }: Accounts,
-    ) -> Result<Outcome> {
+    ) -> Result<Done> {
         let literal = Accounts { name: name.clone(), hosts: hosts.clone() };
         let resolved = Accounts { name, hosts: resolve_hosts(&self.directory, hosts).0 };
         let owned = |accounts| self.directory.link(accounts).filter(|link| link.person == *person);
         let link = owned(&literal).or_else(|| owned(&resolved)).cloned();
-        let link = link
-            .with_context(|| format!("{person} has no link {literal}; see `avouch user show`"))?;
+        let link = link.ok_or_else(|| {
+            Error::NotFound(format!("{person} has no link {literal}; see `avouch user show`"))
+        })?;
         let accounts = &link.accounts;
         if let Some(group) = &link.group {
-            bail!("{accounts} is theirs through the group {group}; see `avouch group leave`");
+            return Err(Error::Conflict(format!(
+                "{accounts} is theirs through the group {group}; see `avouch group leave`"
+            )));
         }
         let mut outcome = Outcome::done(format!("{accounts} no longer belongs to {person}."));
         if self.directory.is_shut_out(person) {

@@ -2,21 +2,19 @@
 
 use std::collections::{HashMap, HashSet};
 
-use anyhow::{Result, ensure};
+use avouch_api::{AccessList, AccessListing, AccessRow, Layout, Outcome, Perform, TextRow, WayIn};
 use avouch_policy::{Access, Directory, Host, Link, Way, access_of, direct_access_of};
-use avouch_protocol::{AccountName, HostName, PersonId, ServiceName, Timestamp, report::Method};
+use avouch_protocol::{
+    AccountName, Address, HostName, PersonId, ServiceName, Timestamp, report::Method,
+};
 use avouch_store::{Event, EventFilter, Kind, Store};
-use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
+use serde_json::json;
 use tokio::task::spawn_blocking;
 
 use crate::{
-    admin::{
-        call::AdminCall,
-        outcome::{Layout, Outcome, counted},
-        page::Page,
-    },
+    admin::{call::AdminCall, wording::counted},
     directory::lookup::{find_host, find_person},
+    error::{Error, Result, ensure},
     files::spreadsheet::Csv,
     passwords::records::PasswordEntry,
 };
@@ -29,76 +27,51 @@ const MOST_ROWS: usize = 200_000;
 /// Of a person's logins into one account, the last use of a service is looked for among so many.
 const LOGINS_SEARCHED: u64 = 20;
 
-#[derive(clap::Subcommand, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-#[non_exhaustive]
-pub enum AccessCommand {
-    /// List who can reach which account on which host, by which rule and group, with the last use
-    List(AccessQuery),
-}
-
-#[derive(clap::Args, Default, Serialize, Deserialize)]
-#[serde(default)]
-pub struct AccessQuery {
-    /// Only this person's
-    #[arg(long, value_name = "PERSON")]
-    pub(crate) user: Option<PersonId>,
-    /// Only into this host
-    #[arg(long)]
-    host: Option<HostName>,
-    /// As CSV; the API gives it in the field `text`
-    #[arg(long)]
-    pub csv: bool,
-    #[command(flatten)]
-    page: Page,
-}
-
-impl AdminCall {
-    pub(crate) async fn access(
-        &self,
-        AccessCommand::List(query): AccessCommand,
-    ) -> Result<Outcome> {
-        let (directory, is_csv) = (self.directory.clone(), query.csv);
-        let only = query.user.clone();
+impl Perform<AccessList, Error> for AdminCall {
+    async fn perform(&self, mut query: AccessList) -> Result<Outcome<AccessListing>> {
+        query.user = self.confine(query.user)?;
         let mut with_password = HashSet::new();
-        if !directory.password_hosts.is_empty() {
-            self.store
-                .scan(|person, _: PasswordEntry| with_password.extend(person.parse::<PersonId>()))
-                .await?;
+        if !self.directory.password_hosts.is_empty() {
+            let note =
+                |person: String, _: PasswordEntry| with_password.extend(person.parse::<PersonId>());
+            self.store.scan(note).await?;
         }
+        let directory = self.directory.clone();
+        let asked = query.clone();
         let mut outcome =
-            spawn_blocking(move || list(&directory, &with_password, &query)).await??;
+            spawn_blocking(move || list(&directory, &with_password, &asked)).await??;
         let mut last_uses = LastUses { store: &self.store, has_any: HashMap::new() };
         for row in &mut outcome.rows {
-            row["last_used"] = json!(last_uses.of(Use::deserialize(&*row)?).await?);
+            row.last_used = last_uses.of(row).await?;
         }
-        if is_csv {
-            let text = String::from_utf8(Csv::new(CSV_COLUMNS).records(&outcome.rows)?)?;
-            (outcome.rows, outcome.layout) =
-                (vec![json!({ "text": format!("\u{feff}{text}") })], Layout::Hidden);
+        let certificates = self.directory.emergencies.values().filter(|certificate| {
+            certificate.ended.is_none()
+                && (query.user.is_none() || certificate.holder == query.user)
+        });
+        if let count @ 1.. = certificates.count() {
+            let count = counted(count, "certificate");
+            outcome
+                .notes
+                .push(format!("Besides these, `avouch emergency list` shows {count} in force."));
         }
-        let apart = self
-            .directory
-            .emergencies
-            .values()
-            .filter(|it| it.ended.is_none() && (only.is_none() || it.holder == only))
-            .count();
-        let remark = format!(
-            "Besides these, `avouch emergency list` shows {} in force.",
-            counted(apart, "certificate")
-        );
-        outcome.notes.extend((apart > 0).then_some(remark));
-        Ok(outcome)
+        if !query.csv {
+            return Ok(outcome.map(|row| AccessListing::Row(row.into())));
+        }
+        let rows: Vec<_> = outcome.rows.iter().map(|row| json!(row)).collect();
+        let csv = Csv::new(CSV_COLUMNS).records(&rows).map_err(Error::internal)?;
+        let text = format!("\u{feff}{}", String::from_utf8_lossy(&csv));
+        outcome.layout = Layout::Hidden;
+        Ok(outcome.with_rows(vec![AccessListing::Csv(TextRow { text })]))
     }
 }
 
 /// One row of the review.
-enum WayIn<'a> {
+enum Entrance<'a> {
     Ticket(Access<'a>),
     Direct(Way, &'a Host, &'a Link),
 }
 
-impl WayIn<'_> {
+impl Entrance<'_> {
     fn place(&self) -> (&HostName, &AccountName) {
         match self {
             Self::Ticket(access) => (&access.target.name, access.account),
@@ -117,8 +90,8 @@ fn origin_of(way: Way) -> &'static str {
 fn list(
     directory: &Directory,
     with_password: &HashSet<PersonId>,
-    AccessQuery { user, host, page, .. }: &AccessQuery,
-) -> Result<Outcome> {
+    AccessList { user, host, page, .. }: &AccessList,
+) -> Result<Outcome<AccessRow>> {
     let host: Option<&Host> = host.as_ref().map(|it| find_host(directory, it)).transpose()?;
     let people: Vec<_> = match user {
         Some(person) => vec![&find_person(directory, person)?.person],
@@ -129,56 +102,76 @@ fn list(
         all.extend(
             access_of(directory, person, host)
                 .into_iter()
-                .map(|access| (person, WayIn::Ticket(access))),
+                .map(|access| (person, Entrance::Ticket(access))),
         );
         for way in
             [Way::Key].into_iter().chain(with_password.contains(person).then_some(Way::Password))
         {
             let places = direct_access_of(directory, person, way, host).into_iter();
-            all.extend(places.map(|(host, link)| (person, WayIn::Direct(way, host, link))));
+            all.extend(places.map(|(host, link)| (person, Entrance::Direct(way, host, link))));
         }
-        ensure!(all.len() <= MOST_ROWS, "there are over {MOST_ROWS} rows; give --user or --host");
+        ensure!(
+            all.len() <= MOST_ROWS,
+            Unacceptable,
+            "there are over {MOST_ROWS} rows; give --user or --host"
+        );
     }
     // Each person's rows came in the order of the rules, which a stable sort keeps.
     all.sort_by(|(one, first), (other, second)| (one, first.place()).cmp(&(other, second.place())));
-    let words = |(person, way_in): &(&PersonId, WayIn<'_>)| {
-        let (host, account) = way_in.place();
-        match way_in {
-            WayIn::Ticket(access) => format!("{person} {account}@{host} {}", access.rule),
-            WayIn::Direct(way, ..) => format!("{person} {account}@{host} {}", origin_of(*way)),
+    let words = |(person, entrance): &(&PersonId, Entrance<'_>)| {
+        let (host, account) = entrance.place();
+        match entrance {
+            Entrance::Ticket(access) => format!("{person} {account}@{host} {}", access.rule),
+            Entrance::Direct(way, ..) => format!("{person} {account}@{host} {}", origin_of(*way)),
         }
     };
-    Ok(page.table((COLUMNS, "No rule lets anyone in."), all, words, row))
+    Ok(page.table(COLUMNS, "No rule lets anyone in.", all, words, row))
 }
 
-fn row((person, way_in): (&PersonId, WayIn<'_>)) -> Value {
-    let Access { rule, origin, target, account, link, request, code } = match way_in {
-        WayIn::Ticket(access) => access,
-        WayIn::Direct(way, host, link) => {
-            return json!({
-                "person": person, "account": link.accounts.name, "host": host.name, "service": "ssh",
-                "from": origin_of(way), "origin": null, "rule": null, "group": null, "link_group": link.group,
-                "sudo": false, "no_sudo": null, "confirm": null, "request": null, "expires": link.expires, "way": way,
-            });
+fn row((person, entrance): (&PersonId, Entrance<'_>)) -> AccessRow {
+    match entrance {
+        Entrance::Ticket(Access { rule, origin, target, account, link, request, code }) => {
+            AccessRow {
+                person: person.clone(),
+                account: account.clone(),
+                host: target.name.clone(),
+                service: rule.service.clone(),
+                way: WayIn::Ticket,
+                from: rule.from.to_string(),
+                origin: origin.map(|(caller, host)| Address {
+                    account: caller.name.clone(),
+                    host: host.name.clone(),
+                }),
+                rule: Some(rule.id),
+                group: rule.group.clone(),
+                link_group: link.and_then(|link| link.group.clone()),
+                sudo: rule.sudo,
+                no_sudo: target.why_no_sudo().filter(|_| rule.sudo).map(Into::into),
+                confirm: code,
+                request: request.map(|request| request.id),
+                expires: request.map(|request| request.until).into_iter().chain(rule.expires).min(),
+                last_used: None,
+            }
         }
-    };
-    json!({
-        "person": person, "account": account, "host": target.name, "service": rule.service,
-        "from": rule.from, "origin": origin.map(|(caller, host)| format!("{}@{}", caller.name, host.name)),
-        "rule": rule.id, "group": rule.group, "link_group": link.and_then(|it| it.group.as_ref()),
-        "sudo": rule.sudo, "no_sudo": target.why_no_sudo().filter(|_| rule.sudo),
-        "confirm": code, "way": "ticket", "request": request.map(|it| it.id),
-        "expires": request.map(|it| it.until).into_iter().chain(rule.expires).min(),
-    })
-}
-
-#[derive(Deserialize)]
-struct Use {
-    person: PersonId,
-    account: AccountName,
-    host: HostName,
-    service: ServiceName,
-    way: String,
+        Entrance::Direct(way, host, link) => AccessRow {
+            person: person.clone(),
+            account: link.accounts.name.clone(),
+            host: host.name.clone(),
+            service: ServiceName::ssh(),
+            way: if way == Way::Key { WayIn::Key } else { WayIn::Password },
+            from: origin_of(way).into(),
+            origin: None,
+            rule: None,
+            group: None,
+            link_group: link.group.clone(),
+            sudo: false,
+            no_sudo: None,
+            confirm: None,
+            request: None,
+            expires: link.expires,
+            last_used: None,
+        },
+    }
 }
 
 /// From the audit, so it reaches back as far as that does.
@@ -191,31 +184,32 @@ struct LastUses<'a> {
 impl LastUses<'_> {
     async fn of(
         &mut self,
-        Use { person, account, host, service, way }: Use,
+        AccessRow { person, account, host, service, way, .. }: &AccessRow,
     ) -> Result<Option<Timestamp>> {
         let any = EventFilter {
             person: Some(person.clone()),
             kind: Some(Kind::Login),
             ..Default::default()
         };
-        let here = EventFilter { host: Some(host), account: Some(account), ..any.clone() };
-        if !self.has_any.contains_key(&person) {
+        let here =
+            EventFilter { host: Some(host.clone()), account: Some(account.clone()), ..any.clone() };
+        if !self.has_any.contains_key(person) {
             let found = self.store.read(move |reader| reader.search(&any, None, 1)).await?;
             self.has_any.insert(person.clone(), !found.is_empty());
         }
-        if !self.has_any[&person] {
+        if !self.has_any[person] {
             return Ok(None);
         }
         let found =
             self.store.read(move |reader| reader.search(&here, None, LOGINS_SEARCHED)).await?;
         let mut logins = found.iter().flat_map(|it| it.event());
-        let method = match way.as_str() {
-            "key" => Some(Method::Key),
-            "password" => Some(Method::Password),
-            _ => None,
+        let method = match way {
+            WayIn::Key => Some(Method::Key),
+            WayIn::Password => Some(Method::Password),
+            WayIn::Ticket => None,
         };
         let is_use = |login: &Event| {
-            login.service.as_ref() == Some(&service) && (method.is_none() || login.method == method)
+            login.service.as_ref() == Some(service) && (method.is_none() || login.method == method)
         };
         Ok(logins.find(is_use).map(|login| login.time))
     }

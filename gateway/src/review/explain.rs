@@ -1,43 +1,18 @@
 //! `avouch explain`: the decision that a real login would get, and what it rests on.
 
-use anyhow::Result;
+use avouch_api::{Destination, DirectWay, Explain, Explanation, Grounds, Outcome, Perform};
 use avouch_policy::{
-    AccessRequest, AllowedAccount, Directory, Hosts, Link, Origin, ProposedLogin, Rule, Way,
-    decision, direct_access_of,
+    AllowedAccount, Directory, Hosts, Link, Origin, ProposedLogin, Rule, Way, decision,
+    direct_access_of,
 };
 use avouch_protocol::{AccountName, Address, HostName, PersonId, Refusal, ServiceName, Target};
-use serde::{Deserialize, Serialize};
-use serde_json::json;
 
 use crate::{
-    admin::{call::AdminCall, outcome::Outcome},
+    admin::call::AdminCall,
     directory::lookup::find_person,
+    error::{Error, Result},
     passwords::records::PasswordEntry,
 };
-
-#[derive(clap::Args, Serialize, Deserialize)]
-pub struct Explain {
-    /// The account that the login starts from, or with --signed-in the person
-    #[arg(value_name = "ACCOUNT@HOST")]
-    origin: String,
-    /// Where it goes
-    #[arg(value_name = "[ACCOUNT@]HOST")]
-    target: Target,
-    /// The service to be logged in to
-    #[arg(long, value_name = "NAME", default_value = "ssh")]
-    service: ServiceName,
-    /// As if after su or sudo from another account
-    #[arg(long)]
-    switched: bool,
-    /// As if from a system service in that account
-    #[arg(long)]
-    #[serde(default)]
-    unattended: bool,
-    /// As if from that person's `avouch login`
-    #[arg(long, conflicts_with_all = ["switched", "unattended"])]
-    #[serde(default)]
-    signed_in: bool,
-}
 
 /// An [`Explain`], with its names resolved.
 struct Question {
@@ -50,28 +25,33 @@ struct Question {
     unattended: bool,
 }
 
-impl Explain {
-    /// What the parser cannot check, since it depends on `--signed-in`.
-    pub fn check(&self) -> Result<(), avouch_protocol::Invalid> {
-        if self.signed_in { Ok(()) } else { self.origin.parse::<Address>().map(drop) }
-    }
-
-    pub(crate) async fn answer(self, call: &AdminCall) -> Result<Outcome> {
-        let (directory, domains) = (&*call.directory, &call.gateway.settings.domains);
-        let Self { origin, mut target, service, switched, unattended, signed_in } = self;
-        let signed_in = signed_in
-            .then(|| anyhow::Ok(find_person(directory, &origin.parse()?)?.person.clone()))
-            .transpose()?;
-        let mut origin =
-            signed_in.as_ref().map_or_else(|| origin.parse(), |it| Ok(Address::of_sign_in(it)))?;
+impl Perform<Explain, Error> for AdminCall {
+    async fn perform(&self, asked: Explain) -> Result<Outcome<Explanation>> {
+        let Explain {
+            origin,
+            target: Destination(mut target),
+            service,
+            switched,
+            unattended,
+            signed_in,
+        } = asked;
+        let directory = &*self.directory;
+        let (mut origin, signed_in) = if signed_in {
+            let person = &find_person(directory, &origin.parse()?)?.person;
+            (Address::of_sign_in(person), Some(person.clone()))
+        } else {
+            (origin.parse()?, None)
+        };
         for name in [&mut origin.host, &mut target.host] {
-            if let Some(host) = directory.resolve(&name.clone().into(), domains) {
+            if let Some(host) =
+                directory.resolve(&name.clone().into(), &self.gateway.settings.domains)
+            {
                 *name = host.name.clone();
             }
         }
         let question = Question { origin, signed_in, target, service, switched, unattended };
         let has_password = match question.person(directory) {
-            Some(person) => call.store.get::<PasswordEntry>(person.to_string()).await?.is_some(),
+            Some(person) => self.store.get::<PasswordEntry>(person.to_string()).await?.is_some(),
             None => false,
         };
         Ok(question.describe(directory, has_password))
@@ -107,93 +87,107 @@ impl Question {
         all
     }
 
-    fn describe(&self, directory: &Directory, has_password: bool) -> Outcome {
+    fn describe(&self, directory: &Directory, has_password: bool) -> Outcome<Explanation> {
         let origin = directory.host(&self.origin.host);
         let link = origin.and_then(|host| directory.deciding_link(&self.origin.account, host));
-        let mut lines: Vec<_> =
-            link.map(|link| owns(&self.origin.to_string(), link)).into_iter().collect();
-        let mut row =
-            json!({ "person": self.person(directory), "link": link.map(|it| &it.accounts) });
-        let direct = self.direct_ways(directory, has_password);
-        row["without_ticket"] =
-            direct.iter().map(|(way, account)| json!({ "way": way, "account": account })).collect();
-        lines.extend(direct.iter().map(|(way, account)| {
-            let what =
-                if *way == Way::Key { "A key of their own" } else { "Their Avouch password" };
-            format!("{what} opens {account}@{}, with no ticket.", self.target.host)
-        }));
-        let decided = self.decide(directory);
-        row["allowed"] = decided.is_ok().into();
-        let on_request = self.put(directory, |it| {
-            Ok(decision::rule_to_request(directory, it, self.target.account.as_ref()))
-        });
-        let (on_request, advice) = (on_request.ok().flatten(), self.target.request_advice());
-        row["on_request"] = json!(on_request.map(|it| it.id));
-        match decided {
-            Ok(AllowedAccount { account, rule, link, sudo, code }) => {
-                let target = format!("{account}@{}", self.target.host);
-                lines.push(format!(
-                    "Rule {} lets {} go from {} to {}.",
-                    rule.id, rule.service, rule.from, rule.to
-                ));
-                lines.push(
-                    link.map_or(format!("That rule shares {target}."), |it| owns(&target, it)),
-                );
-                let person = row["person"].as_str().unwrap_or_default();
-                lines.extend(
-                    rule.group
-                        .as_ref()
-                        .map(|it| format!("It is for the group {it}, and {person} is in that.")),
-                );
-                let no_sudo = sudo.and_then(|_| directory.host(&self.target.host)?.why_no_sudo());
-                lines.extend(sudo.map(|rule| match no_sudo {
-                    Some(why) => format!("Rule {} would give sudo there, but {why}.", rule.id),
-                    None => format!("Rule {} gives sudo there.", rule.id),
-                }));
-
-                let request = self.approval(directory, person, [Some(rule), sudo]);
-                lines.extend(request.map(|it| {
-                    format!("Request {} is approved until {}.", it.id, it.until.readable())
-                }));
-                lines.extend(
-                    on_request.map(|it| format!("Rule {} gives sudo on request: {advice}.", it.id)),
-                );
-                let is_guarded = directory
-                    .host(&self.target.host)
-                    .and_then(|it| it.sshd.as_ref())
-                    .is_some_and(|it| it.is_guarded);
-                lines.extend(is_guarded.then(|| {
-                    format!("{} has a guard, which must allow this too.", self.target.host)
-                }));
-                row["no_sudo"] = json!(no_sudo);
-                row["guarded"] = is_guarded.into();
-                row["request"] = json!(request.map(|it| it.id));
-                (row["group"], row["sudo"]) = (json!(rule.group), json!(sudo.is_some()));
-                let code = code.is_some();
-                row["needs_code"] = code.into();
-                lines.push(format!(
-                    "Allowed, into {target}{}.",
-                    if code { ", after `avouch confirm`" } else { "" }
-                ));
-                row["account"] = json!(account);
-                row["rule"] = rule.id.into();
-                row["target_link"] = json!(link.map(|link| &link.accounts));
-            }
-            Err(_) if on_request.is_some() => {
-                let approvers = on_request.and_then(|it| Some((it.id, it.approvers.as_ref()?)));
-                lines.extend(approvers.map(|(id, group)| {
-                    format!("Rule {id} holds once someone in {group} approves.")
-                }));
-                lines.push(format!("Refused ({}): {advice}.", Refusal::NeedsRequest.code()));
-                row["reason"] = Refusal::NeedsRequest.code().into();
-            }
-            Err(reason) => {
-                lines.extend(self.detail(directory, reason));
-                lines.push(format!("Refused ({}): {}.", reason.code(), self.advice(reason)));
-                row["reason"] = reason.code().into();
-            }
+        let mut lines = Vec::from_iter(link.map(|link| owns(&self.origin.to_string(), link)));
+        let mut without_ticket = Vec::new();
+        for (way, account) in self.direct_ways(directory, has_password) {
+            let what = if way == Way::Key { "A key of their own" } else { "Their Avouch password" };
+            lines.push(format!("{what} opens {account}@{}, with no ticket.", self.target.host));
+            without_ticket.push(DirectWay { way, account: account.clone() });
         }
-        Outcome { is_no: decided.is_err(), ..Outcome::lines(lines, row) }
+        let on_request = self.put(directory, |proposed| {
+            Ok(decision::rule_to_request(directory, proposed, self.target.account.as_ref()))
+        });
+        let on_request = on_request.ok().flatten();
+        let verdict = match (self.decide(directory), on_request) {
+            (Ok(allowed), _) => Ok(self.grounds(directory, allowed, on_request, &mut lines)),
+            (Err(_), Some(rule)) => {
+                if let Some(group) = &rule.approvers {
+                    lines.push(format!("Rule {} holds once someone in {group} approves.", rule.id));
+                }
+                Err((Refusal::NeedsRequest, self.target.request_advice()))
+            }
+            (Err(reason), None) => {
+                lines.extend(self.detail(directory, reason));
+                Err((reason, self.advice(reason)))
+            }
+        };
+        if let Err((reason, advice)) = &verdict {
+            lines.push(format!("Refused ({}): {advice}.", reason.code()));
+        }
+        let row = Explanation {
+            person: self.person(directory).cloned(),
+            link: link.map(|link| link.accounts.clone()),
+            allowed: verdict.is_ok(),
+            reason: verdict.as_ref().err().map(|(reason, _)| reason.code().into()),
+            on_request: on_request.map(|rule| rule.id),
+            without_ticket,
+            grounds: verdict.ok(),
+        };
+        Outcome { is_no: !row.allowed, ..Outcome::lines(lines, row) }
+    }
+
+    /// What an allowed login rests on. It adds the same to `lines`, in words.
+    fn grounds(
+        &self,
+        directory: &Directory,
+        AllowedAccount { account, rule, link, sudo, code }: AllowedAccount<'_>,
+        on_request: Option<&Rule>,
+        lines: &mut Vec<String>,
+    ) -> Grounds {
+        let host = directory.host(&self.target.host);
+        let person = self.person(directory);
+        let target = format!("{account}@{}", self.target.host);
+        lines.push(format!(
+            "Rule {} lets {} go from {} to {}.",
+            rule.id, rule.service, rule.from, rule.to
+        ));
+        lines.push(link.map_or(format!("That rule shares {target}."), |link| owns(&target, link)));
+        if let Some((group, person)) = rule.group.as_ref().zip(person) {
+            lines.push(format!("It is for the group {group}, and {person} is in that."));
+        }
+        let no_sudo = sudo.and_then(|_| host?.why_no_sudo());
+        lines.extend(sudo.map(|rule| match no_sudo {
+            Some(why) => format!("Rule {} would give sudo there, but {why}.", rule.id),
+            None => format!("Rule {} gives sudo there.", rule.id),
+        }));
+        let request = [Some(rule), sudo]
+            .into_iter()
+            .flatten()
+            .find_map(|rule| directory.approval(person?, rule, host?));
+        if let Some(request) = request {
+            lines.push(format!(
+                "Request {} is approved until {}.",
+                request.id,
+                request.until.readable()
+            ));
+        }
+        if let Some(rule) = on_request {
+            lines.push(format!(
+                "Rule {} gives sudo on request: {}.",
+                rule.id,
+                self.target.request_advice()
+            ));
+        }
+        let guarded = host.and_then(|host| host.sshd.as_ref()).is_some_and(|sshd| sshd.is_guarded);
+        if guarded {
+            lines.push(format!("{} has a guard, which must allow this too.", self.target.host));
+        }
+        let after = if code.is_some() { ", after `avouch confirm`" } else { "" };
+        lines.push(format!("Allowed, into {target}{after}."));
+        Grounds {
+            account: account.clone(),
+            rule: rule.id,
+            group: rule.group.clone(),
+            target_link: link.map(|link| link.accounts.clone()),
+            request: request.map(|request| request.id),
+            sudo: sudo.is_some(),
+            no_sudo: no_sudo.map(Into::into),
+            needs_code: code.is_some(),
+            guarded,
+        }
     }
 
     fn decide<'a>(&self, directory: &'a Directory) -> Result<AllowedAccount<'a>, Refusal> {
@@ -235,16 +229,6 @@ impl Question {
             is_service: self.unattended,
             ..ProposedLogin::at_best(origin, find(&self.target.host)?, &self.service)
         })
-    }
-
-    fn approval<'a>(
-        &self,
-        directory: &'a Directory,
-        person: &str,
-        rules: [Option<&Rule>; 2],
-    ) -> Option<&'a AccessRequest> {
-        let (person, host) = (person.parse().ok()?, directory.host(&self.target.host)?);
-        rules.into_iter().flatten().find_map(|rule| directory.approval(&person, rule, host))
     }
 
     fn detail(&self, directory: &Directory, reason: Refusal) -> Option<String> {

@@ -2,15 +2,15 @@
 
 use std::collections::BTreeSet;
 
-use anyhow::Result;
 use avouch_policy::{Directory, Standing};
 use avouch_protocol::{GroupName, PersonId, Timestamp};
-use avouch_sources::scim::{Error, Kind};
+use avouch_sources::scim::{Error as ScimError, Kind};
 use avouch_store::{StoreError, Transaction};
 use serde_json::Value;
 
 use crate::{
     directory::{draft::Draft, lookup::SCIM},
+    error::Result,
     scim::{
         stored::{self, Stored},
         users::person_of,
@@ -55,15 +55,17 @@ fn free_name(
     settings: &Settings,
     source_id: &str,
     group: &Stored,
-) -> Result<GroupName, Error> {
+) -> Result<GroupName, ScimError> {
     let name = stored::name_of(Kind::Group, &group.attributes).parse::<GroupName>();
-    let name = name.map_err(|why| Error::bad("invalidValue", format!("displayName: {why}")))?;
+    let name = name.map_err(|why| ScimError::bad("invalidValue", format!("displayName: {why}")))?;
     let Some(known) = directory.groups.get(&name) else { return Ok(name) };
     if known.source_id.as_ref().is_some_and(|other| other != source_id && other != SCIM) {
-        return Err(Error::taken(format!("another group is {name} in Avouch")));
+        return Err(ScimError::taken(format!("another group is {name} in Avouch")));
     }
     match obstacle(directory, known, source_id).filter(|_| !settings.scim.adopt) {
-        Some(why) => Err(Error::taken(format!("{why}; `adopt = true` under [scim] hands it over"))),
+        Some(why) => {
+            Err(ScimError::taken(format!("{why}; `adopt = true` under [scim] hands it over")))
+        }
         None => Ok(name),
     }
 }

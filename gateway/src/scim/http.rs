@@ -2,9 +2,8 @@
 
 use std::sync::Arc;
 
-use anyhow::Result;
 use avouch_protocol::Port;
-use avouch_sources::scim::{Error, Kind, Query, discovery};
+use avouch_sources::scim::{Error as ScimError, Kind, Query, discovery};
 use axum::{
     Extension,
     extract::{Request, State},
@@ -18,6 +17,7 @@ use percent_encoding::percent_decode_str;
 use serde_json::{Map, Value};
 
 use crate::{
+    error::{Error, Result},
     gateway::Gateway,
     scim::{ScimCall, ScimChange},
     serve::web::{body, failure::Failure, session::PresentedCredential},
@@ -34,7 +34,10 @@ pub(crate) async fn call(
     request: Request,
 ) -> Response {
     let (status, body) = serve(gateway, from, request).await.unwrap_or_else(|error| {
-        let error = error.downcast().unwrap_or_else(|other| as_scim(Failure::from(other)));
+        let error = match error {
+            Error::Scim(error) => error,
+            other => as_scim(other.into()),
+        };
         (error.status, Some(error.body()))
     });
     let status = StatusCode::from_u16(status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
@@ -69,18 +72,18 @@ async fn serve(
     let query = Query::of(&parameters.into())?;
     let body = async || {
         let object = body::object(body, LARGEST_BODY).await.map_err(|failure| match failure {
-            Failure(StatusCode::BAD_REQUEST, why) => Error::bad("invalidSyntax", why),
+            Failure(StatusCode::BAD_REQUEST, why) => ScimError::bad("invalidSyntax", why),
             other => as_scim(other),
         });
         object.map(Value::Object)
     };
-    let not_allowed = || Error::new(405, "this resource does not take that method").into();
+    let not_allowed = || ScimError::new(405, "this resource does not take that method").into();
     let Some(kind) = path.first().and_then(|it| Kind::at(it)) else {
         return match (head.method, discovery(&path, &base)) {
             (Method::POST, None) if path == [".search"] => {
                 Ok((200, Some(call.search(&Kind::ALL, &Query::of(&body().await?)?).await?)))
             }
-            (_, None) => Err(Error::not_found().into()),
+            (_, None) => Err(ScimError::not_found().into()),
             (Method::GET, document) => Ok((200, document)),
             _ => Err(not_allowed()),
         };
@@ -100,6 +103,6 @@ async fn serve(
     Ok((status, call.change(kind, change).await?.map(|it| query.trim(it))))
 }
 
-fn as_scim(Failure(status, why): Failure) -> Error {
-    Error::new(status.as_u16(), why)
+fn as_scim(Failure(status, why): Failure) -> ScimError {
+    ScimError::new(status.as_u16(), why)
 }

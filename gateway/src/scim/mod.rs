@@ -7,20 +7,17 @@ pub(crate) mod users;
 
 use std::sync::Arc;
 
-use anyhow::Result;
+use avouch_api::{ChangeOptions, ChangeRow, Outcome};
 use avouch_policy::Rank;
 use avouch_protocol::{Id, Refusal};
-use avouch_sources::scim::{self, Attributes, Error, Kind, Query};
-use avouch_store::{StoreError, Transaction, Urgency};
+use avouch_sources::scim::{self, Attributes, Error as ScimError, Kind, Query};
+use avouch_store::{Transaction, Urgency};
 use serde_json::Value;
 
 use crate::{
-    admin::{
-        call::AdminCall,
-        options::ChangeOptions,
-        outcome::{Outcome, counted},
-    },
+    admin::{call::AdminCall, wording::counted},
     directory::draft::Draft,
+    error::{Error, Result},
     gateway::Gateway,
     officers::actor::{Actor, Denied},
     scim::stored::Stored,
@@ -28,14 +25,14 @@ use crate::{
 };
 
 /// One request under a SCIM token.
-pub struct ScimCall {
+pub(crate) struct ScimCall {
     gateway: Arc<Gateway>,
     actor: Actor,
     /// The URL under which the client finds resources.
     base: String,
 }
 
-pub enum ScimChange {
+pub(crate) enum ScimChange {
     Create(Value),
     Replace(String, Value),
     Patch(String, Value),
@@ -43,19 +40,19 @@ pub enum ScimChange {
 }
 
 impl ScimCall {
-    pub async fn new(gateway: Arc<Gateway>, actor: Actor, base: String) -> Result<Self> {
+    pub(crate) async fn new(gateway: Arc<Gateway>, actor: Actor, base: String) -> Result<Self> {
         let directory = gateway.store.current_directory().await?;
         check(&actor, &directory)?;
         Ok(Self { gateway, actor, base })
     }
 
-    pub async fn get(&self, kind: Kind, id: &str) -> Result<Value> {
+    pub(crate) async fn get(&self, kind: Kind, id: &str) -> Result<Value> {
         let stored: Option<Stored> = self.gateway.store.get(stored::key(kind, id)).await?;
-        Ok(stored.ok_or_else(Error::not_found)?.shown(kind, id, &self.base))
+        Ok(stored.ok_or_else(ScimError::not_found)?.shown(kind, id, &self.base))
     }
 
     /// Only a search by name or by ID has an index.
-    pub async fn search(&self, kinds: &[Kind], query: &Query) -> Result<Value> {
+    pub(crate) async fn search(&self, kinds: &[Kind], query: &Query) -> Result<Value> {
         let (store, mut total, mut page) = (&self.gateway.store, 0, Vec::new());
         for &kind in kinds {
             let mut consider = |id: &str, stored: Stored| {
@@ -92,7 +89,7 @@ impl ScimCall {
     }
 
     /// Gives the resource as it now is, unless it is gone.
-    pub async fn change(&self, kind: Kind, change: ScimChange) -> Result<Option<Value>> {
+    pub(crate) async fn change(&self, kind: Kind, change: ScimChange) -> Result<Option<Value>> {
         if kind == Kind::User {
             self.bar_leaver(&change).await?;
         }
@@ -105,7 +102,7 @@ impl ScimCall {
                     .get(&stored::name_key(kind, name))?
                     .is_some_and(|stored::Named(other)| other != id)
             {
-                return Err(Error::taken(format!(
+                return Err(ScimError::taken(format!(
                     "another resource has that {}",
                     kind.name_attribute()
                 ))
@@ -151,35 +148,32 @@ impl ScimCall {
                 users::bar(transaction, &actor, &id, is_deleted)
             };
             match store.write_with(Urgency::Critical, job).await {
-                Err(error)
-                    if error.is::<StoreError>() && store.is_full() && store.draw_on_reserve() => {}
+                Err(Error::Store(_)) if store.is_full() && store.draw_on_reserve() => {}
                 result => return result,
             }
         }
     }
 }
 
-impl AdminCall {
-    /// Locks those whose locks wait for an officer, or with `dry_run` shows that.
-    pub(crate) async fn lock_held(&self, dry_run: bool) -> Result<Outcome> {
-        self.change(move |change| {
-            let options = ChangeOptions { dry_run, ..ChangeOptions::default() };
-            let mut draft = Draft::new(change.directory, change.transaction.now, change.actor);
-            let count = hold::lock_held(&mut draft);
-            let outcome = if dry_run {
-                draft.preview().noting(format!(
-                    "With --force, it would apply SCIM's {}.",
-                    counted(count, "held lock")
-                ))
-            } else {
-                hold::release(change.transaction);
-                change.transaction.record(change.actor.did("scim release"));
-                Outcome::done(format!("Applied SCIM's {}.", counted(count, "held lock")))
-            };
-            Ok(draft.conclude(change.transaction, &options)?.added_to(outcome, &options))
-        })
-        .await
-    }
+/// Locks those whose locks wait for an officer, or with `dry_run` shows that.
+pub(crate) async fn lock_held(call: &AdminCall, dry_run: bool) -> Result<Outcome<ChangeRow>> {
+    call.change(move |change| {
+        let options = ChangeOptions { dry_run, ..ChangeOptions::default() };
+        let mut draft = Draft::new(change.directory, change.transaction.now, change.actor);
+        let count = hold::lock_held(&mut draft);
+        let outcome = if dry_run {
+            draft.preview().noting(format!(
+                "With --force, it would apply SCIM's {}.",
+                counted(count, "held lock")
+            ))
+        } else {
+            hold::release(change.transaction);
+            change.transaction.record(change.actor.did("scim release"));
+            Outcome::done(format!("Applied SCIM's {}.", counted(count, "held lock")))
+        };
+        Ok(draft.conclude(change.transaction, &options)?.added_to(outcome, &options))
+    })
+    .await
 }
 
 /// The token works only while its maker is an officer.
@@ -206,7 +200,8 @@ fn read(
             id.clone()
         }
     };
-    let before: Stored = transaction.get(&stored::key(kind, &id))?.ok_or_else(Error::not_found)?;
+    let before: Stored =
+        transaction.get(&stored::key(kind, &id))?.ok_or_else(ScimError::not_found)?;
     let wanted = match &change {
         ScimChange::Create(body) | ScimChange::Replace(_, body) => Some(scim::read(kind, body)?),
         ScimChange::Patch(_, body) => Some(scim::patch(kind, before.attributes.clone(), body)?),

@@ -1,18 +1,18 @@
 //! A provider's user, as one of our people.
 
-use anyhow::Result;
+use avouch_api::ChangeOptions;
 use avouch_policy::{Details, Directory, FromSource, Person, Standing};
 use avouch_protocol::{AccountName, PersonId, Timestamp};
 use avouch_sources::{
     oidc::without_domain,
-    scim::{Error, Kind},
+    scim::{Error as ScimError, Kind},
 };
 use avouch_store::Transaction;
 use serde_json::Value;
 
 use crate::{
-    admin::options::ChangeOptions,
     directory::{draft::Draft, lookup::SCIM},
+    error::Result,
     officers::actor::Actor,
     scim::stored::{self, Stored},
     settings::Settings,
@@ -75,7 +75,7 @@ pub(crate) fn change(
     let domain = settings.oidc.as_ref().and_then(|it| it.domain.as_ref());
     let name =
         domain.and_then(|it| without_domain(whole, it)).unwrap_or(whole).parse::<AccountName>();
-    let name = name.map_err(|why| Error::bad("invalidValue", format!("userName: {why}")))?;
+    let name = name.map_err(|why| ScimError::bad("invalidValue", format!("userName: {why}")))?;
     let details = details(&user);
     let external_id = user["externalId"].as_str().map(str::to_owned);
 
@@ -110,15 +110,15 @@ fn check_name(
     directory: &Directory,
     known: Option<&Person>,
     name: &AccountName,
-) -> Result<(), Error> {
+) -> Result<(), ScimError> {
     let is_other = |person: &&Person| known.is_none_or(|known| known.person != person.person);
     for other in directory.people_named(name.as_str()).filter(is_other) {
         let has_name = |source: &FromSource| is_same_text(source.name.as_str(), name.as_str());
         if other.standing == Standing::Active && other.source.as_ref().is_some_and(has_name) {
-            return Err(Error::taken(format!("{} has that name, from a source", other.person)));
+            return Err(ScimError::taken(format!("{} has that name, from a source", other.person)));
         }
         if known.is_some() && is_free(other) {
-            return Err(Error::taken(format!("Avouch has another person {name}")));
+            return Err(ScimError::taken(format!("Avouch has another person {name}")));
         }
     }
     Ok(())
@@ -151,7 +151,7 @@ fn newcomer(
                 "Avouch already has a person {person}; `adopt = true` under [scim] hands them over"
             )
         };
-        return Ok(is_same.then(|| known.person.clone()).ok_or(Error::taken(why))?);
+        return Ok(is_same.then(|| known.person.clone()).ok_or(ScimError::taken(why))?);
     }
     // An ID is never given out twice, so the second `ann` is `ann-2`.
     let is_unused = |id: &String| {
@@ -164,7 +164,7 @@ fn newcomer(
     Ok(id
         .unwrap_or_default()
         .parse()
-        .map_err(|why| Error::bad("invalidValue", format!("userName: {why}")))?)
+        .map_err(|why| ScimError::bad("invalidValue", format!("userName: {why}")))?)
 }
 
 /// No source keeps them.

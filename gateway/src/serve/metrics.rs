@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use avouch_api::SinkRow;
 use avouch_policy::Hosts;
 use avouch_protocol::Refusal;
 use avouch_store::{Event, Kind, Snapshot};
@@ -10,12 +11,10 @@ use opentelemetry::{
     metrics::{Counter, Gauge, Histogram},
 };
 
-use crate::alerts::status::SinkStatus;
-
 const DURATIONS: [f64; 12] =
     [0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5];
 
-pub struct Metrics {
+pub(crate) struct Metrics {
     events: Counter<u64>,
     refusals: Counter<u64>,
     deliveries: Counter<u64>,
@@ -90,16 +89,16 @@ impl Metrics {
         }
     }
 
-    pub fn time(&self, request: &'static str, took: Duration) {
+    pub(crate) fn time(&self, request: &'static str, took: Duration) {
         self.durations.record(took.as_secs_f64(), &[KeyValue::new("request", request)]);
     }
 
-    pub fn delivery(&self, succeeded: bool) {
+    pub(crate) fn delivery(&self, succeeded: bool) {
         self.deliveries
             .add(1, &[KeyValue::new("result", if succeeded { "delivered" } else { "failed" })]);
     }
 
-    pub fn set_sink(&self, status: &SinkStatus) {
+    pub(crate) fn set_sink(&self, status: &SinkRow) {
         let label = [KeyValue::new("sink", status.label.clone())];
         self.sink_backlog.record(status.backlog, &label);
         self.sink_failing.record(status.failing.into(), &label);
@@ -107,15 +106,15 @@ impl Metrics {
         self.sink_failed.record(status.last_error_at.map_or(0, |it| it.seconds()), &label);
     }
 
-    pub fn set_connections(&self, count: usize) {
+    pub(crate) fn set_connections(&self, count: usize) {
         self.connections.record(count as u64, &[]);
     }
 
-    pub fn set_store_up(&self, is_up: bool) {
+    pub(crate) fn set_store_up(&self, is_up: bool) {
         self.store_up.record(is_up.into(), &[]);
     }
 
-    pub fn survey(&self, directory: &Snapshot) {
+    pub(crate) fn survey(&self, directory: &Snapshot) {
         let (hosts, now) =
             (|| directory.hosts_among(&Hosts::All), avouch_protocol::Timestamp::now());
         self.hosts.record(hosts().count() as u64, &[]);

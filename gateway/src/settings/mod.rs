@@ -23,7 +23,7 @@ use crate::{
 
 #[derive(Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub struct Settings {
+pub(crate) struct Settings {
     /// Where to listen, if not on every address at the port that `init` was given.
     pub listen: Option<SocketAddr>,
     /// Each host is also known by its name in these.
@@ -65,7 +65,7 @@ fn uid_range<'de, D: serde::Deserializer<'de>>(from: D) -> Result<Option<UidRang
 
 #[derive(Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub struct Revalidation {
+pub(crate) struct Revalidation {
     /// How far `user revalidate` moves the due date.
     #[serde(deserialize_with = "at_least::<1, _>")]
     pub every: Span,
@@ -76,7 +76,7 @@ pub struct Revalidation {
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub struct ConsoleSettings {
+pub(crate) struct ConsoleSettings {
     pub listen: Option<SocketAddr>,
     /// How browsers reach it, if not by the gateway's name and port.
     pub url: Option<Origin>,
@@ -87,7 +87,7 @@ pub struct ConsoleSettings {
 
 #[derive(Deserialize)]
 #[serde(try_from = "String")]
-pub struct Origin(pub String);
+pub(crate) struct Origin(pub String);
 
 impl TryFrom<String> for Origin {
     type Error = &'static str;
@@ -104,13 +104,13 @@ impl TryFrom<String> for Origin {
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub struct MetricsSettings {
+pub(crate) struct MetricsSettings {
     pub listen: Option<SocketAddr>,
 }
 
 #[derive(Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub struct Limits {
+pub(crate) struct Limits {
     #[serde(deserialize_with = "at_least::<1, _>")]
     first_wait: Span,
     #[serde(deserialize_with = "at_least::<1, _>")]
@@ -134,7 +134,7 @@ pub struct Limits {
 
 #[derive(Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub struct Audit {
+pub(crate) struct Audit {
     /// Events are kept for ever unless this is set.
     #[serde(deserialize_with = "some_seconds")]
     pub retention: Option<Span>,
@@ -201,7 +201,7 @@ impl Default for Audit {
 
 impl Limits {
     /// No wait is shorter than the first, and no failure is forgotten before its wait is over.
-    pub fn guesses(&self) -> GuessLimits {
+    pub(crate) fn guesses(&self) -> GuessLimits {
         let longest_wait = self.longest_wait.max(self.first_wait);
         GuessLimits {
             first_wait: self.first_wait,
@@ -215,7 +215,7 @@ impl Limits {
 
 impl Settings {
     /// A password that never expires is sized for ten years.
-    pub fn exposure(&self) -> Exposure {
+    pub(crate) fn exposure(&self) -> Exposure {
         let lifetime = self.passwords.lifetimes().lifetime.unwrap_or(Span::days(3650));
         let days = lifetime.millis() as f64 / Span::days(1).millis() as f64;
         Exposure {
@@ -225,7 +225,7 @@ impl Settings {
         }
     }
 
-    pub fn generate_password(&self) -> avouch_protocol::secrets::Password {
+    pub(crate) fn generate_password(&self) -> avouch_protocol::secrets::Password {
         let style = self.passwords.style;
         style.generate(self.exposure().length(style.alphabet()))
     }

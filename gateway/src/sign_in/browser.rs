@@ -2,7 +2,6 @@
 
 use std::{collections::HashMap, sync::Arc};
 
-use anyhow::{Context, Result, bail};
 use avouch_protocol::{Id, Port, Refusal};
 use avouch_store::{Event, Kind};
 use axum::{
@@ -14,7 +13,8 @@ use axum::{
 use serde_json::json;
 
 use crate::{
-    officers::{actor::Denied, credentials::SESSION_LIFETIME},
+    error::{Error, Result},
+    officers::credentials::SESSION_LIFETIME,
     serve::web::{
         body,
         failure::{Failure, as_json},
@@ -97,7 +97,8 @@ pub(crate) async fn come_back(
         Purpose::Browser { code, .. } => (code.as_ref().map(|it| code::place(it, None)), None),
     };
     let ending = finish(&shared, visit, &query, (from.clone(), place)).await.map_err(|error| {
-        note_refusal(&shared, &from, error.downcast_ref().map_or(Refusal::BadSignIn, |Denied(it)| *it));
+        let reason = if let Error::Denied(reason, _) = error { reason } else { Refusal::BadSignIn };
+        note_refusal(&shared, &from, reason);
         let Failure(_, why) = error.into();
         tracing::info!(port = %from, why = why.replace(char::is_control, " "), "a sign-in was refused");
         why
@@ -129,9 +130,12 @@ async fn finish(
     if let Some(error) = query.get("error") {
         let code: String =
             error.chars().filter(|it| it.is_ascii_lowercase() || *it == '_').take(40).collect();
-        bail!("the provider says {code}");
+        return Err(Error::Unacceptable(format!("the provider says {code}")));
     }
-    let code = query.get("code").context("the provider sent no code")?.clone();
+    let code = query
+        .get("code")
+        .ok_or_else(|| Error::Unacceptable("the provider sent no code".into()))?
+        .clone();
     let callback = visit::url(&shared.gateway, visit::CALLBACK)?;
     let identity = shared.ask_provider(move |provider, settings| {
         provider.identify(settings, &visit.attempt, (&callback, &code))

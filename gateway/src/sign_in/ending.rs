@@ -1,20 +1,21 @@
 //! Ending sign-ins.
 
-use anyhow::Result;
+use avouch_api::{Done, Outcome, Perform, UserSignOut};
 use avouch_policy::{SignIn, SignIns};
 use avouch_protocol::PersonId;
 
 use crate::{
-    admin::outcome::{Outcome, counted},
+    admin::{call::AdminCall, wording::counted},
     directory::{
         draft::Draft,
         lookup::{about_person, find_person},
     },
+    error::{Error, Result},
     officers::actor::NOTHING,
 };
 
 impl Draft {
-    pub(crate) fn sign_out(&mut self, person: &PersonId) -> Result<Outcome> {
+    pub(crate) fn sign_out(&mut self, person: &PersonId) -> Result<Done> {
         find_person(&self.directory, person)?;
         let count = self.end_sign_ins(person, "user sign-out", |_| true);
         let now = self.now;
@@ -42,5 +43,11 @@ impl Draft {
             self.take_steps(vec![(SignIns { person: person.clone(), all }.into(), is_left)]);
         }
         ended.len()
+    }
+}
+
+impl Perform<UserSignOut, Error> for AdminCall {
+    async fn perform(&self, UserSignOut { person, options }: UserSignOut) -> Result<Done> {
+        self.edit(options, move |draft| draft.sign_out(&person)).await
     }
 }

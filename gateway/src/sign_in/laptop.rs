@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use anyhow::Result;
 use avouch_policy::{
     Directory, Host, Hosts, Origin, ProposedLogin, SignIn, decision, is_open_to_sign_in,
     routes_from,
@@ -24,6 +23,7 @@ use tokio::task::spawn_blocking;
 
 use crate::{
     admin::socket::answer,
+    error::{Error, Result},
     gateway::Gateway,
     officers::actor::{Actor, Denied},
     serve::web::{
@@ -55,10 +55,11 @@ pub(crate) async fn call(
     let request = serde_json::from_slice(&body::bytes(body, LARGEST_BODY).await?);
     let request = request
         .map_err(|_| Failure(StatusCode::BAD_REQUEST, Refusal::Unsupported.advice().into()))?;
-    let reply = reply(&shared, request, actor, from)
-        .await
-        .or_else(|error| error.downcast().map(|Denied(reason)| Reply::Refused { reason }));
-    Ok(as_json(StatusCode::OK, &json!(reply?)))
+    let reply = match reply(&shared, request, actor, from).await {
+        Err(Error::Denied(reason, _)) => Reply::Refused { reason },
+        reply => reply?,
+    };
+    Ok(as_json(StatusCode::OK, &json!(reply)))
 }
 
 pub(crate) async fn command(
@@ -83,7 +84,7 @@ async fn holder(
         return Ok(None);
     };
     match shown.actor(gateway).await {
-        Err(error) if error.is::<Denied>() => Ok(None),
+        Err(Error::Denied(..)) => Ok(None),
         actor => Ok(Some(actor?).filter(|it| it.laptop_key().is_some())),
     }
 }

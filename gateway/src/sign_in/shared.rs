@@ -5,7 +5,6 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::{Context, Result};
 use avouch_limiter::{Budget, Spent};
 use avouch_protocol::{Port, Refusal, Timestamp};
 use avouch_sources::oidc::{Oidc, Provider};
@@ -16,7 +15,11 @@ use tokio::{
     task::spawn_blocking,
 };
 
-use crate::{gateway::Gateway, serve::web::failure::Failure};
+use crate::{
+    error::{Error, Result},
+    gateway::Gateway,
+    serve::web::failure::Failure,
+};
 
 /// An office behind one address signs in within a few minutes.
 const CALLS_PER_PORT: Budget = Budget::new(20, 300);
@@ -45,11 +48,11 @@ impl Shared {
     }
 
     pub(crate) fn settings(&self) -> Result<&Oidc> {
-        self.gateway
-            .settings
-            .oidc
-            .as_ref()
-            .context("this gateway has no provider; an officer can add [oidc] to gateway.toml")
+        self.gateway.settings.oidc.as_ref().ok_or_else(|| {
+            Error::Conflict(
+                "this gateway has no provider; an officer can add [oidc] to gateway.toml".into(),
+            )
+        })
     }
 
     /// Counts a call that needs no sign-in.
@@ -84,15 +87,18 @@ impl Shared {
                     .clone()
             }
         };
-        description.map_err(anyhow::Error::msg).context("the gateway cannot use its provider")
+        description.map_err(|why| {
+            Error::Unavailable(format!("the gateway cannot use its provider: {why}"))
+        })
     }
 
     pub(crate) async fn ask_provider<T: Send + 'static>(
         &self,
-        ask: impl FnOnce(&Provider, &Oidc) -> Result<T> + Send + 'static,
+        ask: impl FnOnce(&Provider, &Oidc) -> anyhow::Result<T> + Send + 'static,
     ) -> Result<T> {
         let (provider, settings) = (self.provider().await?, self.settings()?.clone());
-        let place = self.places.clone().acquire_owned().await?;
-        spawn_blocking(move || (ask(&provider, &settings), place).0).await?
+        let place = self.places.clone().acquire_owned().await.map_err(Error::internal)?;
+        let answer = spawn_blocking(move || (ask(&provider, &settings), place).0).await?;
+        answer.map_err(|error| Error::Unacceptable(format!("{error:#}")))
     }
 }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use anyhow::{Context, Result, ensure};
+use avouch_api::{ChangeOptions, Done, Outcome, Perform, UserBind};
 use avouch_policy::{
     Contact, Details, Directory, OutsideName, Person, Standing, Subject, decision,
 };
@@ -10,12 +10,29 @@ use avouch_protocol::{GroupName, PersonId, Refusal};
 use avouch_sources::oidc::{Identity, Oidc};
 
 use crate::{
+    admin::call::AdminCall,
     directory::{
         draft::Draft,
         lookup::{about_person, find_person},
     },
+    error::{Error, Result, ensure},
     officers::actor::Denied,
 };
+
+impl Perform<UserBind, Error> for AdminCall {
+    async fn perform(&self, UserBind { person, subject, .. }: UserBind) -> Result<Done> {
+        let oidc = self.gateway.settings.oidc.as_ref();
+        let issuer = oidc
+            .ok_or_else(|| Error::Conflict("gateway.toml has no [oidc]".into()))?
+            .issuer()
+            .to_owned();
+        self.edit(ChangeOptions::default(), move |draft| {
+            draft.bind(&person, subject.as_ref().map(|subject| (&*issuer, subject.as_str())))?;
+            Ok(Outcome::done(format!("Updated {person}.")))
+        })
+        .await
+    }
+}
 
 impl Draft {
     /// Finds or makes the person, and gives them the groups that the provider names.
@@ -69,13 +86,17 @@ impl Draft {
     fn add_newcomer(&mut self, identity: &Identity) -> Result<PersonId> {
         let Identity { name, subject, full_name, email, .. } = identity;
         let person = name.as_ref().and_then(|it| it.parse::<PersonId>().ok());
-        let person =
-            person.context("the provider gave no name; an officer can set oidc.name_claim")?;
+        let person = person.ok_or_else(|| {
+            Error::Unacceptable(
+                "the provider gave no name; an officer can set oidc.name_claim".into(),
+            )
+        })?;
         if let Some(other) = self.directory.people_named(person.as_str()).next() {
             let why = difference(other, identity).unwrap_or("they have signed in as another");
             let advice =
                 format!("the name is {}'s, but {why}; your subject is {subject}", other.person);
-            return Err(Denied(Refusal::NameInUse)).context(advice);
+            let reason = Refusal::NameInUse;
+            return Err(Error::Denied(reason, format!("{advice}: {reason}")));
         }
         let (full_name, contact) = (
             full_name.as_ref().and_then(|it| it.parse().ok()),
@@ -94,6 +115,7 @@ impl Draft {
         {
             ensure!(
                 other.person == *id,
+                Conflict,
                 "that subject is {}'s; give them --remove first",
                 other.person
             );
@@ -177,7 +199,7 @@ impl Entry<'_> {
         match (self.external_id, self.contact, mail) {
             (Some(_), ..) => Some("SCIM knows them by another ID"),
             (_, _, None) => Some("the provider has verified no mail address"),
-            (_, Some(ours), Some(theirs)) if is_same_text(ours.0.as_ref(), theirs) => None,
+            (_, Some(ours), Some(theirs)) if is_same_text(ours.as_str(), theirs) => None,
             _ => Some("their source has another mail address for them, or none"),
         }
     }
@@ -190,7 +212,7 @@ pub(crate) fn is_same_person(known: &Person, entry: Entry<'_>, adopts: bool) -> 
         return adopts;
     };
     let ids: Vec<_> = subject.other_ids.iter().chain([&subject.id]).map(String::as_str).collect();
-    entry.differs(&ids, subject.verified_mail.as_ref().map(|mail| mail.0.as_ref())).is_none()
+    entry.differs(&ids, subject.verified_mail.as_ref().map(|mail| mail.as_str())).is_none()
 }
 
 /// Why someone who signs in under the person's name is not shown to be them.

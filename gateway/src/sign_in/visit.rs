@@ -1,12 +1,15 @@
 //! One visit of a browser to the provider, and what it is for.
 
-use anyhow::{Context, Result};
 use avouch_protocol::{Digest, Id, Secret, Span, Timestamp, frame};
 use avouch_sources::oidc::Attempt;
 use data_encoding::BASE64URL_NOPAD;
 use serde::{Deserialize, Serialize};
 
-use crate::{gateway::Gateway, sign_in::shared::Shared};
+use crate::{
+    error::{Error, Result},
+    gateway::Gateway,
+    sign_in::shared::Shared,
+};
 
 pub(crate) const CALLBACK: &str = "/login/callback";
 
@@ -37,11 +40,12 @@ impl Visit {
             Self { purpose, attempt: Attempt::random(), until: Timestamp::now() + LIFETIME };
         let sealed = avouch_pki::seal(&key(&shared.gateway), frame::encode(&visit).into());
         let (callback, state) = (url(&shared.gateway, CALLBACK)?, BASE64URL_NOPAD.encode(&sealed));
-        shared.provider().await?.sign_in_url(
+        let url = shared.provider().await?.sign_in_url(
             shared.settings()?,
             &visit.attempt,
             (&callback, &state),
-        )
+        );
+        url.map_err(|error| Error::Unavailable(format!("{error:#}")))
     }
 
     pub(crate) fn of(gateway: &Gateway, state: &str) -> Option<Self> {
@@ -57,5 +61,12 @@ fn key(gateway: &Gateway) -> Secret {
 
 /// As browsers reach it.
 pub(crate) fn url(gateway: &Gateway, path: &str) -> Result<String> {
-    Ok(format!("{}{path}", gateway.console.get().context("no console is being served")?.url))
+    Ok(format!(
+        "{}{path}",
+        gateway
+            .console
+            .get()
+            .ok_or_else(|| Error::Conflict("no console is being served".into()))?
+            .url
+    ))
 }

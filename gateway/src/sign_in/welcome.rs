@@ -1,6 +1,6 @@
 //! What the provider's word becomes: a session in the console, or a sign-in on a laptop.
 
-use anyhow::{Context, Result, ensure};
+use avouch_api::ChangeOptions;
 use avouch_limiter::Budget;
 use avouch_policy::{SignIn, SignIns, decision};
 use avouch_protocol::{GroupName, PersonId, Port, PublicKey, Refusal, Span, Timestamp};
@@ -9,9 +9,9 @@ use avouch_store::{Event, Kind, Transaction, state};
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    admin::options::ChangeOptions,
     alerts::warnings::warn,
     directory::{deadlines::expire, draft::Draft},
+    error::{Error, Result},
     gateway::Gateway,
     limits::spend,
     officers::{
@@ -36,18 +36,21 @@ state!(Awaited = "awaited sign-in");
 
 /// Gives the secret of a session in the console, unless `for_laptop` names the place at which a laptop
 /// will look.
-pub async fn welcome(
+pub(crate) async fn welcome(
     gateway: &Gateway,
     identity: Identity,
     from: Port,
     for_laptop: Option<String>,
 ) -> Result<Option<String>> {
-    let settings = gateway.settings.oidc.clone().context("gateway.toml has no [oidc]")?;
+    let settings = gateway
+        .settings
+        .oidc
+        .clone()
+        .ok_or_else(|| Error::Conflict("gateway.toml has no [oidc]".into()))?;
     let job = move |transaction: &mut Transaction<'_>| {
-        ensure!(
-            spend(transaction, &format!("visits\n{}", identity.subject), VISITS)?,
-            Denied(Refusal::Throttled)
-        );
+        if !spend(transaction, &format!("visits\n{}", identity.subject), VISITS)? {
+            return Err(Denied(Refusal::Throttled).into());
+        }
         let mut draft = Draft::new(&transaction.directory(), transaction.now, &Actor::provider());
         let person = draft.welcome(&identity, &settings)?;
         draft.conclude(transaction, &ChangeOptions::default())?;
@@ -97,7 +100,7 @@ fn warn_of_officers_groups(
 
 /// Gives the person, the sign-in's end and its token, if someone has signed in for this `place`.
 /// `earlier` is who the laptop's last token stood for: that sign-in is renewed, or else ended.
-pub async fn begin(
+pub(crate) async fn begin(
     gateway: &Gateway,
     (place, key): (String, PublicKey),
     earlier: Option<Actor>,
@@ -114,7 +117,9 @@ pub async fn begin(
         expire(transaction)?;
         let directory = transaction.directory();
         decision::standing(&directory, &person).map_err(Denied)?;
-        ensure!(directory.sign_in_with_key(&key).is_none(), Denied(Refusal::Replay));
+        if directory.sign_in_with_key(&key).is_some() {
+            return Err(Denied(Refusal::Replay).into());
+        }
         let earlier =
             earlier.and_then(|it| it.laptop_key()).and_then(|key| directory.sign_in_with_key(&key));
         let renewed = earlier.filter(|(owner, _)| **owner == person).map(|(_, it)| it.id);
@@ -155,7 +160,7 @@ pub async fn begin(
 }
 
 /// Ends the sign-in that the actor came by, with its logins.
-pub async fn end(gateway: &Gateway, actor: Actor) -> Result<()> {
+pub(crate) async fn end(gateway: &Gateway, actor: Actor) -> Result<()> {
     let job = move |transaction: &mut Transaction<'_>| {
         let mut draft = Draft::new(&transaction.directory(), transaction.now, &actor);
         if let Some((person, key)) = actor.person().zip(actor.laptop_key()) {

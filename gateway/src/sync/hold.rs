@@ -88,14 +88,14 @@ pub(crate) fn release(transaction: &mut Transaction<'_>) {
 
 /// What keeps SCIM's leavers from being locked.
 #[derive(Clone, Copy)]
-pub struct ScimHealth {
+pub(crate) struct ScimHealth {
     has_people: bool,
     has_held_locks: bool,
 }
 
 impl ScimHealth {
     /// It looks at everyone, so it is for a thread on which no login waits.
-    pub fn of(directory: &Directory) -> Self {
+    pub(crate) fn of(directory: &Directory) -> Self {
         Self {
             has_people: directory.people.values().any(is_active),
             has_held_locks: held(directory).next().is_some(),
@@ -103,7 +103,7 @@ impl ScimHealth {
     }
 
     /// Raises each alert once a day, for as long as its cause lasts.
-    pub fn remind(self, transaction: &mut Transaction<'_>) -> Result<(), StoreError> {
+    pub(crate) fn remind(self, transaction: &mut Transaction<'_>) -> Result<(), StoreError> {
         let again = transaction.now + REMIND_AFTER;
         if self.has_held_locks && transaction.get::<Locks>("")?.is_none() {
             warn(transaction, SCIM, Event::alert("sync-held", WAITS.into()), again)?;

@@ -18,28 +18,27 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use avouch_api::{
+    ChangeOptions, ChangeRow, Layout, Outcome, Perform, SourceRow, SourceStatus, SyncNow,
+};
 use avouch_policy::{Rank, Review};
 use avouch_protocol::{Id, Span};
 use avouch_sources::{Ldap, Roster};
-use avouch_store::{StoreError, Transaction, Urgency, background};
-use serde::{Deserialize, Serialize};
+use avouch_store::{Event, StoreError, Transaction, Urgency, background};
 use serde_json::json;
 use tokio::time::sleep;
 
 use crate::{
-    admin::{
-        call::AdminCall,
-        options::ChangeOptions,
-        outcome::{Layout, Outcome, counted},
-    },
+    admin::{call::AdminCall, wording::counted},
     directory::{
         consequences::{Consequences, DRY_RUN},
         draft::Draft,
     },
+    error::{Error, Result, ensure},
     gateway::Gateway,
     logins::live,
-    officers::actor::Actor,
+    officers::actor::{Actor, NOTHING},
+    scim::lock_held,
     sync::{
         plan::Plan,
         status::{Ending, LEASE, Status},
@@ -58,30 +57,8 @@ const PATIENCE: Duration = Duration::from_secs(60);
 
 const MOST_REMARKS: usize = 100;
 
-#[derive(clap::Args, Default, Clone, Serialize, Deserialize)]
-#[serde(default)]
-pub struct SyncOptions {
-    /// Show the changes, and make none
-    #[arg(long)]
-    dry_run: bool,
-    /// Go ahead with a sync, or with SCIM's locks, that wait for an officer
-    #[arg(long)]
-    force: bool,
-    /// Take over the people and groups of the same names that officers have made
-    #[arg(long)]
-    adopt: bool,
-}
-
-#[derive(clap::Subcommand, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-#[non_exhaustive]
-pub enum SourceCommand {
-    /// Say how the last sync with the directory went, and list SCIM's locks that wait for an officer
-    Status,
-}
-
 /// Syncs whenever one is due, unless another gateway gets there first.
-pub async fn keep_synced(gateway: Arc<Gateway>) {
+pub(crate) async fn keep_synced(gateway: Arc<Gateway>) {
     let Some(ldap) = gateway.settings.ldap.clone() else { return };
     let (actor, directory) = (Actor::source(), gateway.store.directory());
     let call = AdminCall {
@@ -90,12 +67,13 @@ pub async fn keep_synced(gateway: Arc<Gateway>) {
         actor,
         needs: Rank::Officer,
         urgency: Urgency::Low,
-        scrutiny: None,
+        rank: Rank::Officer,
+        proposal: None,
         directory,
     };
     loop {
-        if let Ok(Some(run)) = call.begin_sync(ldap.every).await
-            && let Err(error) = call.run_sync(run, &ldap, &SyncOptions::default()).await
+        if let Ok(Some(run)) = begin_sync(&call, ldap.every).await
+            && let Err(error) = run_sync(&call, run, &ldap, &SyncNow::default()).await
         {
             tracing::warn!("{error:#}");
         }
@@ -103,203 +81,213 @@ pub async fn keep_synced(gateway: Arc<Gateway>) {
     }
 }
 
-impl SyncOptions {
-    pub(crate) fn adopts(&self) -> bool {
-        self.adopt
-    }
-
-    /// SCIM's held locks come first, so that one `--force` never lets two doubtful things through.
-    pub(crate) fn is_for_held_locks(&self) -> bool {
-        (self.force || self.dry_run) && !self.adopt
-    }
-
-    pub(crate) fn is_dry_run(&self) -> bool {
-        self.dry_run
-    }
-}
-
-impl AdminCall {
-    pub(crate) async fn sync(self, options: SyncOptions) -> Result<Outcome> {
-        let ldap = self.gateway.settings.ldap.clone().context("gateway.toml has no [ldap]")?;
-        if options.dry_run {
-            return self.preview_sync(self.plan_sync(&ldap, &options).await?).await;
+impl Perform<SyncNow, Error> for AdminCall {
+    async fn perform(&self, options: SyncNow) -> Result<Outcome<ChangeRow>> {
+        // SCIM's held locks come first, so that one `--force` never lets two doubtful things through.
+        if (options.force || options.dry_run)
+            && !options.adopt
+            && hold::held(&self.directory).next().is_some()
+        {
+            let mut outcome = lock_held(self, options.dry_run).await?;
+            if self.gateway.settings.ldap.is_some() {
+                outcome.notes.push("That was for SCIM alone. Once none of its locks is held, this syncs with LDAP.".into());
+            }
+            return Ok(outcome);
         }
-        if self.scrutiny.is_some() {
+        let ldap = self.gateway.settings.ldap.clone();
+        let ldap = ldap.ok_or_else(|| Error::Conflict("gateway.toml has no [ldap]".into()))?;
+        if options.dry_run {
+            return preview_sync(self, plan_sync(self, &ldap, &options).await?).await;
+        }
+        if self.proposal.is_some() {
             // A sync is many changes, so what is approved is its dry run.
-            let lines = self
-                .preview_sync(self.plan_sync(&ldap, &options).await?)
-                .await?
-                .layout
-                .into_lines();
-            self.change(move |it| {
-                it.record(
+            let Plan { lines, digest, .. } = plan_sync(self, &ldap, &options).await?;
+            self.change(move |change| {
+                change.rests_on = json!(digest);
+                change.record(
                     "sync adopt",
-                    Default::default(),
-                    crate::officers::actor::NOTHING,
+                    Event::default(),
+                    NOTHING,
                     Some(json!({ "changes": lines })),
                 );
-                Ok(Outcome::default())
+                Ok(())
             })
             .await?;
         }
         let start = Instant::now();
         let run = loop {
-            match self.begin_sync(Span::ZERO).await? {
-                Some(run) => break run,
-                None if start.elapsed() > PATIENCE => bail!("another sync is still running"),
-                None => sleep(LOOK_EVERY / 5).await,
+            if let Some(run) = begin_sync(self, Span::ZERO).await? {
+                break run;
             }
+            ensure!(start.elapsed() < PATIENCE, Conflict, "another sync is still running");
+            sleep(LOOK_EVERY / 5).await;
         };
         // It goes on if the officer stops waiting.
-        tokio::spawn(async move { self.run_sync(run, &ldap, &options).await }).await?
+        let call = self.clone();
+        tokio::spawn(async move { run_sync(&call, run, &ldap, &options).await }).await?
     }
+}
 
-    pub(crate) async fn source(&self, SourceCommand::Status: SourceCommand) -> Result<Outcome> {
+impl Perform<SourceStatus, Error> for AdminCall {
+    async fn perform(&self, _: SourceStatus) -> Result<Outcome<SourceRow>> {
         let mut rows = Vec::new();
-        let held: Vec<_> = hold::held(&self.directory).map(|person| &person.person).collect();
         if self.gateway.settings.ldap.is_some() {
             let Status { started, succeeded, problem, remarks, .. } =
                 self.gateway.store.get("ldap".into()).await?.unwrap_or_default();
-            rows.push(json!({
-                "source": "ldap", "started": started, "succeeded": succeeded, "problem": problem,
-                "left_out": remarks,
-            }));
+            rows.push(SourceRow {
+                source: avouch_api::Source::Ldap { started, succeeded },
+                problem,
+                left_out: remarks,
+            });
         }
+        let held: Vec<_> =
+            hold::held(&self.directory).map(|person| person.person.clone()).collect();
         if !held.is_empty() {
-            let problem = format!(
-                "an officer must decide on {}; `avouch sync --force` applies them",
-                counted(held.len(), "held lock")
-            );
-            rows.push(
-                json!({ "source": "scim", "problem": problem, "held": held, "left_out": [] }),
-            );
+            let count = counted(held.len(), "held lock");
+            let problem = Some(format!(
+                "an officer must decide on {count}; `avouch sync --force` applies them"
+            ));
+            rows.push(SourceRow {
+                source: avouch_api::Source::Scim { held },
+                problem,
+                left_out: Vec::new(),
+            });
         }
         if rows.is_empty() {
             return Ok(Outcome::done("No lock is held, and gateway.toml has no [ldap]."));
         }
-        let fields =
-            ["source", "started", "succeeded", "problem", "held", "left_out"].map(String::from);
-        let is_no = rows.iter().any(|row| !row["problem"].is_null());
-        Ok(Outcome { is_no, ..Outcome::rows(rows, Layout::Fields(fields.into())) })
+        let is_no = rows.iter().any(|row| row.problem.is_some());
+        let layout = Layout::fields("source started succeeded problem held left_out");
+        Ok(Outcome { is_no, ..Outcome::rows(rows, layout) })
     }
+}
 
-    async fn begin_sync(&self, pause: Span) -> Result<Option<Id>, StoreError> {
-        let run = Id::random();
-        Ok(self.gateway.store.write(move |it| Status::begin(it, run, pause)).await?.then_some(run))
-    }
+async fn begin_sync(call: &AdminCall, pause: Span) -> Result<Option<Id>, StoreError> {
+    let run = Id::random();
+    Ok(call.gateway.store.write(move |it| Status::begin(it, run, pause)).await?.then_some(run))
+}
 
-    async fn run_sync(&self, run: Id, ldap: &Ldap, options: &SyncOptions) -> Result<Outcome> {
-        let store = &self.gateway.store;
-        let keep_lease = async {
-            loop {
-                sleep(LEASE.duration() / 3).await;
-                let _ = store.write(move |it| Status::renew(it, run)).await;
-            }
-        };
-        let (ending, result) = tokio::select! {
-            ended = self.plan_and_store(run, ldap, options) => ended,
-            never = keep_lease => never,
-        };
-        store.write(move |it| Status::end(it, run, ending)).await?;
-        result
-    }
-
-    async fn plan_and_store(
-        &self,
-        run: Id,
-        ldap: &Ldap,
-        options: &SyncOptions,
-    ) -> (Ending, Result<Outcome>) {
-        let failed = |why: String| (Ending::Failed(why.clone()), Err(anyhow!(why)));
-        let Plan { steps, mut remarks, doubt, listed, result, .. } =
-            match self.plan_sync(ldap, options).await {
-                Ok(plan) => plan,
-                Err(error) => return failed(format!("{error:#}")),
-            };
-        background::free(result);
-        if let Some(doubt) = doubt.filter(|_| !options.force) {
-            let why = held(&doubt);
-            return (Ending::Held(why.clone()), Err(anyhow!(why)));
+async fn run_sync(
+    call: &AdminCall,
+    run: Id,
+    ldap: &Ldap,
+    options: &SyncNow,
+) -> Result<Outcome<ChangeRow>> {
+    let store = &call.gateway.store;
+    let keep_lease = async {
+        loop {
+            sleep(LEASE.duration() / 3).await;
+            let _ = store.write(move |it| Status::renew(it, run)).await;
         }
-        let (changes, logins) = match self.store_steps(run, steps.into()).await {
-            Ok(made) => made,
-            Err(error) => {
-                return failed(format!("a sync was cut short, and the next will go on: {error:#}"));
-            }
-        };
-        remarks.truncate(MOST_REMARKS);
-        let mut outcome = Outcome::rows(listed.0, Layout::Hidden)
-            .noting(format!("Made {}.", counted(changes, "change")));
-        outcome.notes.extend(remarks.clone());
-        let consequences = Consequences { logins, notes: Vec::new() };
-        (Ending::Done { remarks }, Ok(consequences.added_to(outcome, &ChangeOptions::default())))
-    }
+    };
+    let (ending, result) = tokio::select! {
+        ended = plan_and_store(call, run, ldap, options) => ended,
+        never = keep_lease => never,
+    };
+    store.write(move |it| Status::end(it, run, ending)).await?;
+    result
+}
 
-    async fn plan_sync(&self, ldap: &Ldap, options: &SyncOptions) -> Result<Plan> {
-        let (store, ldap) = (&self.gateway.store, ldap.clone());
-        let (before, now) = (store.current_directory().await?, store.now().await?);
-        let (actor, adopts) = (self.actor.clone(), options.adopt || ldap.adopt);
-        let work = move || {
-            let plan = |roster: &Roster| {
-                Plan::of(&before, Draft::new(&before, now, &actor), roster, adopts)
-            };
-            let roster = ldap.read(now)?;
-            let first = plan(&roster)?;
-            if first.misses_someone {
-                // An entry that moves during a paged search can be on no page.
-                let listed: HashSet<_> = roster.people.iter().map(|it| &it.id).collect();
-                let again = ldap.read(now)?;
-                if again.people.iter().any(|it| !listed.contains(&it.id)) {
-                    return plan(&again);
+async fn plan_and_store(
+    call: &AdminCall,
+    run: Id,
+    ldap: &Ldap,
+    options: &SyncNow,
+) -> (Ending, Result<Outcome<ChangeRow>>) {
+    let failed = |why: String| (Ending::Failed(why.clone()), Err(Error::Unavailable(why)));
+    let Plan { steps, mut remarks, doubt, rows, result, .. } =
+        match plan_sync(call, ldap, options).await {
+            Ok(plan) => plan,
+            Err(error) => return failed(format!("{error:#}")),
+        };
+    background::free(result);
+    if let Some(doubt) = doubt.filter(|_| !options.force) {
+        let why = held(&doubt);
+        return (Ending::Held(why.clone()), Err(Error::Conflict(why)));
+    }
+    let (changes, logins) = match store_steps(call, run, steps.into()).await {
+        Ok(made) => made,
+        Err(error) => {
+            return failed(format!("a sync was cut short, and the next will go on: {error:#}"));
+        }
+    };
+    remarks.truncate(MOST_REMARKS);
+    let mut outcome =
+        Outcome::rows(rows, Layout::Hidden).noting(format!("Made {}.", counted(changes, "change")));
+    outcome.notes.extend(remarks.clone());
+    let consequences = Consequences { logins, notes: Vec::new() };
+    (Ending::Done { remarks }, Ok(consequences.added_to(outcome, &ChangeOptions::default())))
+}
+
+async fn plan_sync(call: &AdminCall, ldap: &Ldap, options: &SyncNow) -> Result<Plan> {
+    let (store, ldap) = (&call.gateway.store, ldap.clone());
+    let (before, now) = (store.current_directory().await?, store.now().await?);
+    let (actor, adopts) = (call.actor.clone(), options.adopt || ldap.adopt);
+    let work = move || {
+        let plan =
+            |roster: &Roster| Plan::of(&before, Draft::new(&before, now, &actor), roster, adopts);
+        let roster = ldap.read(now)?;
+        let first = plan(&roster)?;
+        if first.misses_someone {
+            // An entry that moves during a paged search can be on no page.
+            let listed: HashSet<_> = roster.people.iter().map(|it| &it.id).collect();
+            let again = ldap.read(now)?;
+            if again.people.iter().any(|it| !listed.contains(&it.id)) {
+                return plan(&again);
+            }
+        }
+        Ok(first)
+    };
+    let planned = background::spawn(work)
+        .await
+        .unwrap_or_else(|_| Err(anyhow::anyhow!("its answer is malformed")));
+    planned.map_err(|error| {
+        Error::Unavailable(format!(
+            "the directory could not be read, so nothing was changed: {error:#}"
+        ))
+    })
+}
+
+async fn preview_sync(call: &AdminCall, plan: Plan) -> Result<Outcome<ChangeRow>> {
+    let Plan { steps, changes, rows, lines, remarks, doubt, result, .. } = plan;
+    let mut outcome = Outcome::rows(rows, Layout::Lines(lines)).noting(DRY_RUN);
+    let cut = if outcome.rows.len() < changes { ", of which the first are listed" } else { "" };
+    outcome.notes.push(format!("It would make {}{cut}.", counted(changes, "change")));
+    outcome.notes.extend(doubt.map(|it| held(&it)).into_iter().chain(remarks).take(MOST_REMARKS));
+    let options = ChangeOptions { dry_run: true, ..ChangeOptions::default() };
+    let review = Review::of(&result, call.gateway.store.write(live::all).await?);
+    let consequences = Consequences::of(&review);
+    background::free((result, steps));
+    Ok(consequences.added_to(outcome, &options))
+}
+
+/// Gives how many changes it made, and how many logins they end.
+async fn store_steps(
+    call: &AdminCall,
+    run: Id,
+    mut steps: VecDeque<Step>,
+) -> Result<(usize, usize)> {
+    let (mut changes, mut logins) = (0, 0);
+    while !steps.is_empty() {
+        let (actor, needs) = (call.actor.clone(), call.needs);
+        let slice = move |transaction: &mut Transaction<'_>| {
+            ensure!(Status::renew(transaction, run)?, Conflict, "another gateway has taken over");
+            actor.must_be(needs, &transaction.directory())?;
+            let (mut draft, start) =
+                (Draft::new(&transaction.directory(), transaction.now, &actor), Instant::now());
+            while let Some(step) = steps.pop_front() {
+                step.take(&mut draft);
+                if start.elapsed() >= SLICE || draft.events.len() >= SLICE_CHANGES {
+                    break;
                 }
             }
-            Ok(first)
+            let made = draft.events.len();
+            Ok((steps, made, draft.conclude(transaction, &ChangeOptions::default())?.logins))
         };
-        let planned = background::spawn(work)
-            .await
-            .unwrap_or_else(|_| Err(anyhow!("its answer is malformed")));
-        planned.context("the directory could not be read, so nothing was changed")
+        let (rest, made, ended) = call.gateway.store.write_with(Urgency::Bulk, slice).await?;
+        (steps, changes, logins) = (rest, changes + made, logins + ended);
     }
-
-    async fn preview_sync(&self, plan: Plan) -> Result<Outcome> {
-        let Plan { steps, changes, listed: (rows, lines), remarks, doubt, result, .. } = plan;
-        let mut outcome = Outcome::rows(rows, Layout::Lines(lines)).noting(DRY_RUN);
-        let cut = if outcome.rows.len() < changes { ", of which the first are listed" } else { "" };
-        outcome.notes.push(format!("It would make {}{cut}.", counted(changes, "change")));
-        outcome
-            .notes
-            .extend(doubt.map(|it| held(&it)).into_iter().chain(remarks).take(MOST_REMARKS));
-        let options = ChangeOptions { dry_run: true, ..ChangeOptions::default() };
-        let review = Review::of(&result, self.gateway.store.write(live::all).await?);
-        let consequences = Consequences::of(&review);
-        background::free((result, steps));
-        Ok(consequences.added_to(outcome, &options))
-    }
-
-    /// Gives how many changes it made, and how many logins they end.
-    async fn store_steps(&self, run: Id, mut steps: VecDeque<Step>) -> Result<(usize, usize)> {
-        let (mut changes, mut logins) = (0, 0);
-        while !steps.is_empty() {
-            let (actor, needs) = (self.actor.clone(), self.needs);
-            let slice = move |transaction: &mut Transaction<'_>| {
-                ensure!(Status::renew(transaction, run)?, "another gateway has taken over");
-                actor.must_be(needs, &transaction.directory())?;
-                let (mut draft, start) =
-                    (Draft::new(&transaction.directory(), transaction.now, &actor), Instant::now());
-                while let Some(step) = steps.pop_front() {
-                    step.take(&mut draft);
-                    if start.elapsed() >= SLICE || draft.events.len() >= SLICE_CHANGES {
-                        break;
-                    }
-                }
-                let made = draft.events.len();
-                Ok((steps, made, draft.conclude(transaction, &ChangeOptions::default())?.logins))
-            };
-            let (rest, made, ended) = self.gateway.store.write_with(Urgency::Bulk, slice).await?;
-            (steps, changes, logins) = (rest, changes + made, logins + ended);
-        }
-        Ok((changes, logins))
-    }
+    Ok((changes, logins))
 }
 
 fn held(doubt: &str) -> String {

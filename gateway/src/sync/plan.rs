@@ -1,10 +1,12 @@
 //! Works a sync through on a copy of the directory, apart from the store's writer.
 
 use anyhow::{Result, ensure};
+use avouch_api::ChangeRow;
 use avouch_policy::{Directory, Standing};
+use avouch_protocol::Digest;
 use avouch_sources::Roster;
 use avouch_store::Snapshot;
-use serde_json::Value;
+use serde_json::json;
 
 use crate::{
     directory::{draft::Draft, lookup::SCIM},
@@ -21,7 +23,10 @@ pub(crate) struct Plan {
     pub(crate) steps: Vec<Step>,
     pub(crate) changes: usize,
     /// The first changes, each as a row and as a line.
-    pub(crate) listed: (Vec<Value>, Vec<String>),
+    pub(crate) rows: Vec<ChangeRow>,
+    pub(crate) lines: Vec<String>,
+    /// Stands for all of them, for a second officer.
+    pub(crate) digest: Digest,
     pub(crate) remarks: Vec<String>,
     /// Why it waits for an officer, if it does.
     pub(crate) doubt: Option<String>,
@@ -42,14 +47,19 @@ impl Plan {
             "it lists no one; check ldap.base, and what ldap.bind_dn may read"
         );
         let mut matching = Matching { directory: before, roster, adopts, remarks: Vec::new() };
-        let (mut steps, mut changes, mut listed) = (Vec::new(), 0, (Vec::new(), Vec::new()));
+        let mut steps = Vec::new();
+        let mut changes = 0;
+        let mut rows = Vec::new();
+        let mut lines = Vec::new();
+        let mut digest = Digest::of(&[]);
         for step in matching.steps() {
             step.take(&mut draft);
             if !draft.events.is_empty() {
                 if changes < MOST_LISTED {
-                    listed.0.extend(draft.preview().rows);
-                    listed.1.extend(draft.lines());
+                    rows.extend(draft.change_rows());
+                    lines.extend(draft.lines());
                 }
+                digest = draft.plan(&json!(digest));
                 changes += draft.discard_steps();
                 steps.push(step);
             }
@@ -62,7 +72,9 @@ impl Plan {
             result: draft.directory,
             steps,
             changes,
-            listed,
+            rows,
+            lines,
+            digest,
         })
     }
 }

@@ -27,7 +27,7 @@ async fn audited(settings: &str) -> (Rig, Vec<Value>, usize) {
 }
 
 fn verify(records: &[Value], kept: Option<&Value>) -> Result<u64, Fault> {
-    let anchor = kept.and_then(|kept| Anchor::newer(None, kept.to_string().as_bytes()));
+    let anchor = kept.and_then(|kept| Anchor::of(kept.to_string().as_bytes()));
     let mut verifier = Verifier::new(None, anchor);
     records.iter().for_each(|record| verifier.push(record.to_string().as_bytes()));
     verifier.finish().map(|summary| summary.host_signatures)

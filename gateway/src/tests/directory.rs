@@ -1,5 +1,6 @@
 //! Running a directory: files, things that expire, and what a host can reach.
 
+use avouch_api::{ChangeOptions, DirectoryApply, DirectoryImport, Outcome};
 use avouch_protocol::{
     Refusal, Span,
     inventory::{Inventory, Listed, LoginAccount},
@@ -8,29 +9,19 @@ use avouch_protocol::{
 use serde_json::{Value, json};
 
 use super::{peer::ask, rig::Rig};
-use crate::{
-    admin::{command::Command::Directory, options::ChangeOptions, outcome::Outcome},
-    files::operations::BulkCommand,
-};
 
 fn options(dry_run: bool) -> ChangeOptions {
     ChangeOptions { dry_run, ..ChangeOptions::default() }
 }
 
 pub(super) async fn import(rig: &Rig, csv: &str) -> Result<Value, String> {
-    let outcome = rig
-        .execute(Directory(BulkCommand::Import { csv: csv.into(), options: options(false) }))
-        .await;
+    let outcome = rig.execute(DirectoryImport { csv: csv.into(), options: options(false) }).await;
     outcome.map(|mut it| it.rows.remove(0)).map_err(|error| format!("{error:#}"))
 }
 
 async fn apply(rig: &Rig, toml: &str, dry_run: bool) -> Result<Vec<String>, String> {
     let outcome = rig
-        .execute(Directory(BulkCommand::Apply {
-            toml: toml.into(),
-            options: options(dry_run),
-            plan: None,
-        }))
+        .execute(DirectoryApply { toml: toml.into(), options: options(dry_run), plan: None })
         .await;
     outcome.map(|it| it.layout.into_lines()).map_err(|error| format!("{error:#}"))
 }
@@ -88,12 +79,9 @@ async fn an_import_is_all_or_nothing_and_names_the_row_and_cause_of_each_error()
         );
     }
     assert!(import(&rig, "a,x,h").await.unwrap_err().contains("no row has the headers"));
-    rig.execute(Directory(BulkCommand::Import {
-        csv: rows[..4].join("\n"),
-        options: options(true),
-    }))
-    .await
-    .unwrap();
+    rig.execute(DirectoryImport { csv: rows[..4].join("\n"), options: options(true) })
+        .await
+        .unwrap();
     assert!(rig.gateway.store.directory().people.is_empty());
 }
 
@@ -148,12 +136,12 @@ async fn apply_shows_the_difference_and_leaves_locks_and_what_expires() {
     assert_eq!(apply(&rig, file, false).await.unwrap(), [""; 0]);
     assert_eq!(rig.admin("user show eve").await["links"], json!(["eve@ws1"]));
 
-    let stale = BulkCommand::Apply {
+    let stale = DirectoryApply {
         toml: file.into(),
         options: options(false),
         plan: Some(avouch_protocol::Digest::random()),
     };
-    assert!(rig.execute(Directory(stale)).await.is_err());
+    assert!(rig.execute(stale).await.is_err());
     for (bad, error) in [
         ("", "no people"),
         ("[people.a]\nlinsk = []", "line 2: people.a.linsk"),

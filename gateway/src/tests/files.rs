@@ -1,16 +1,13 @@
 //! An import never guesses towards more access.
 
+use avouch_api::{ChangeOptions, DirectoryApply, DirectoryImport, Outcome};
 use serde_json::json;
 
 use super::rig::Rig;
-use crate::{
-    admin::{command::Command::Directory, options::ChangeOptions, outcome::Outcome},
-    files::operations::BulkCommand,
-};
 
 async fn import(rig: &Rig, csv: &str, dry_run: bool) -> Result<Outcome, String> {
     let options = ChangeOptions { dry_run, ..ChangeOptions::default() };
-    let outcome = rig.execute(Directory(BulkCommand::Import { csv: csv.into(), options })).await;
+    let outcome = rig.execute(DirectoryImport { csv: csv.into(), options }).await;
     outcome.map_err(|error| format!("{error:#}"))
 }
 
@@ -77,8 +74,8 @@ async fn no_is_honoured_and_an_empty_cell_takes_no_limit_away() {
     rig.admin("user link a a@ws1 --receive-only; rule add --from * --to * --reason why").await;
     let dump = rig.admin("directory dump").await["text"].as_str().unwrap().to_owned();
     assert!(dump.contains("receive = [\"a@ws1\"]") && dump.contains("reason = \"why\""), "{dump}");
-    let again = BulkCommand::Apply { toml: dump, options: ChangeOptions::default(), plan: None };
-    assert!(rig.execute(Directory(again)).await.unwrap().rows.is_empty());
+    let again = DirectoryApply { toml: dump, options: ChangeOptions::default(), plan: None };
+    assert!(rig.execute(again).await.unwrap().rows.is_empty());
 }
 
 #[tokio::test]

@@ -2,6 +2,9 @@
 
 use std::collections::BTreeSet;
 
+use avouch_api::{
+    ChangeOptions, Command, DirectoryApply, DirectoryDump, DirectoryExport, DirectoryImport, Me,
+};
 use avouch_policy::Rank;
 use avouch_protocol::{Account, Refusal};
 use proptest::{collection::vec, prelude::*, strategy::ValueTree, test_runner::TestRunner};
@@ -11,11 +14,7 @@ use super::{
     peer::{account, ask},
     rig::Rig,
 };
-use crate::{
-    admin::{command::Command, execute::execute, options::ChangeOptions},
-    files::operations::BulkCommand,
-    officers::actor::Actor,
-};
+use crate::{admin::execute::execute, officers::actor::Actor};
 
 #[tokio::test]
 async fn a_group_gives_rules_links_and_roles_only_to_its_members_and_only_while_they_are() {
@@ -46,7 +45,10 @@ async fn a_group_gives_rules_links_and_roles_only_to_its_members_and_only_while_
     assert!(rig.try_admin("group remove dba").await.is_err());
     rig.admin("user link ann ann@ws1; group leave dba ann").await;
     assert_eq!(ws1.vouch(ask("ann", "db1")).await.err(), Some(Refusal::NoRule));
-    assert_eq!(execute(&rig.gateway, &ann, Command::Me).await.unwrap().rows[0]["role"], "member");
+    assert_eq!(
+        execute(&rig.gateway, &ann, Command::from(Me {})).await.unwrap().rows[0]["role"],
+        "member"
+    );
     assert_eq!(rig.admin("user lock ann").await["accounts_shut"], json!(["ann@db1", "ann@ws1"]));
 }
 
@@ -66,19 +68,20 @@ async fn a_group_never_leads_into_an_account_that_was_someone_elses() {
 #[tokio::test]
 async fn groups_come_from_csv_and_toml_and_go_back_into_both() {
     let rig = Rig::new("").await;
-    let (options, run) = (ChangeOptions::default, |it| rig.execute(Command::Directory(it)));
+    let (options, run) = (ChangeOptions::default, |command: Command| rig.execute(command));
     let text =
         async |command| run(command).await.unwrap().rows[0]["text"].as_str().unwrap().to_owned();
     let csv = "Person,Groups\nann,\"dba; Night shift\"\nbob,dba\n".into();
-    run(BulkCommand::Import { csv, options: options() }).await.unwrap();
+    run(DirectoryImport { csv, options: options() }.into()).await.unwrap();
     rig.admin("group link dba env=prod --create; rule add --from * --to * --group dba --sudo")
         .await;
     let again =
-        run(BulkCommand::Import { csv: text(BulkCommand::Export).await, options: options() });
+        run(DirectoryImport { csv: text(DirectoryExport {}.into()).await, options: options() }
+            .into());
     assert_eq!(again.await.unwrap().rows[0]["other_changes"], 0);
 
-    let (dump, apply) = (text(BulkCommand::Dump).await, |toml| {
-        run(BulkCommand::Apply { toml, options: options(), plan: None })
+    let (dump, apply) = (text(DirectoryDump {}.into()).await, |toml| {
+        run(DirectoryApply { toml, options: options(), plan: None }.into())
     });
     assert!(apply(dump.clone()).await.unwrap().rows.is_empty());
     let uid = rig.admin("user show bob").await["uid"].take();
@@ -87,7 +90,8 @@ async fn groups_come_from_csv_and_toml_and_go_back_into_both() {
     assert_eq!(rig.admin("user show bob").await["links"], json!([]));
     apply(dump.clone()).await.unwrap();
     assert!(
-        text(BulkCommand::Dump).await == dump && rig.admin("user show bob").await["uid"] == uid
+        text(DirectoryDump {}.into()).await == dump
+            && rig.admin("user show bob").await["uid"] == uid
     );
 }
 

@@ -1,5 +1,6 @@
 //! Passwords and codes at the gateway, with time passing and with hosts that lie.
 
+use avouch_api::{AuditVerifyAgainst, GatewayReplaceKey, KeyOptions};
 use avouch_password::totp;
 use avouch_policy::{PasswordHosts, Record};
 use avouch_protocol::{
@@ -276,9 +277,8 @@ async fn passwords_codes_and_the_audit_outlast_each_new_master_key_unless_the_ol
     guess(&mut db1, Step::Enrol { proof: code().await }).await.unwrap();
     let first_key = rig.admin("pki status").await["audit_key"].take();
     let rotate = async |stolen| {
-        let options = serde_json::json!({ "stolen": stolen, "force": false });
-        let command = serde_json::json!({ "gateway": { "replace_key": { "key": null, "options": options } } });
-        rig.execute(serde_json::from_value(command).unwrap()).await.unwrap();
+        let options = KeyOptions { stolen, force: false };
+        rig.execute(GatewayReplaceKey { key: None, options }).await.unwrap();
     };
     for _ in 0..2 {
         rotate(false).await;
@@ -290,8 +290,8 @@ async fn passwords_codes_and_the_audit_outlast_each_new_master_key_unless_the_ol
         let verified = rig.admin("audit verify").await;
         assert!(verified["verified"] == true && verified["key"] != first_key);
         let key = serde_json::from_value(first_key.clone()).unwrap();
-        let by_first = crate::audit::operations::AuditQuery::Verify { key, anchor: None };
-        assert!(!rig.execute(crate::admin::command::Command::Audit(by_first)).await.unwrap().is_no);
+        let by_first = AuditVerifyAgainst { key, checkpoint: None };
+        assert!(!rig.execute(by_first).await.unwrap().is_no);
     }
     rotate(true).await;
     assert_eq!(log_in(&rig, &mut db1, &password).await.err(), Some(Refusal::NeedsForwardedLogin));

@@ -1,10 +1,12 @@
 //! The gateway under test.
 
+use avouch_store::new_database;
 use std::{cell::RefCell, net::SocketAddr, path::Path, sync::Arc};
 
+use avouch_api::{Command, Outcome};
 use avouch_pki::Token;
 use avouch_protocol::{Dirs, Refusal, Span};
-use avouch_store::{Event, Kind, new_database};
+use avouch_store::{Event, Kind};
 use clap::{CommandFactory, FromArgMatches};
 use serde_json::Value;
 use tempfile::TempDir;
@@ -13,7 +15,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::peer::Peer;
 use crate::{
-    admin::{command::Command, execute::execute, outcome::Outcome},
+    admin::execute::execute,
     gateway::Gateway,
     lifecycle::{
         setup::{self, Reach},
@@ -35,12 +37,76 @@ fn reach(name: &str) -> Reach {
     Reach { names: vec![name.parse().unwrap()], port: 7443.try_into().unwrap() }
 }
 
+/// Every operation by its words, which the command line spreads over several places.
+#[derive(clap::Parser)]
+#[command(no_binary_name = true)]
+enum Words {
+    #[command(subcommand)]
+    User(avouch_api::UserCommand),
+    #[command(subcommand)]
+    Group(avouch_api::GroupCommand),
+    #[command(subcommand)]
+    Host(avouch_api::HostCommand),
+    #[command(subcommand)]
+    Rule(avouch_api::RuleCommand),
+    #[command(subcommand)]
+    Request(avouch_api::RequestCommand),
+    #[command(subcommand)]
+    Role(avouch_api::RoleCommand),
+    #[command(subcommand)]
+    Token(avouch_api::TokenCommand),
+    #[command(subcommand)]
+    Emergency(avouch_api::EmergencyCommand),
+    #[command(subcommand)]
+    Password(avouch_api::PasswordCommand),
+    #[command(subcommand)]
+    Code(avouch_api::CodeCommand),
+    #[command(subcommand)]
+    Limit(avouch_api::LimitCommand),
+    #[command(subcommand)]
+    Alert(avouch_api::AlertCommand),
+    #[command(subcommand)]
+    Access(avouch_api::AccessCommand),
+    #[command(subcommand)]
+    Source(avouch_api::SourceCommand),
+    #[command(subcommand)]
+    Directory(avouch_api::DirectoryCommand),
+    #[command(subcommand)]
+    Audit(avouch_api::AuditCommand),
+    #[command(subcommand)]
+    Pki(avouch_api::PkiCommand),
+    #[command(subcommand)]
+    Gateway(avouch_api::GatewayCommand),
+    #[command(flatten)]
+    Lone(avouch_api::LoneCommand),
+}
+
 /// Building the parser takes longer than most commands do, so each thread keeps one.
 pub(crate) fn parse(words: &str) -> Result<Command, clap::Error> {
-    thread_local!(static PARSER: RefCell<clap::Command> = Command::command().into());
+    thread_local!(static PARSER: RefCell<clap::Command> = Words::command().into());
     let matches = PARSER
         .with_borrow_mut(|parser| parser.try_get_matches_from_mut(words.split_whitespace()))?;
-    Command::from_arg_matches(&matches)
+    Ok(match Words::from_arg_matches(&matches)? {
+        Words::User(command) => command.into(),
+        Words::Group(command) => command.into(),
+        Words::Host(command) => command.into(),
+        Words::Rule(command) => command.into(),
+        Words::Request(command) => command.into(),
+        Words::Role(command) => command.into(),
+        Words::Token(command) => command.into(),
+        Words::Emergency(command) => command.into(),
+        Words::Password(command) => command.into(),
+        Words::Code(command) => command.into(),
+        Words::Limit(command) => command.into(),
+        Words::Alert(command) => command.into(),
+        Words::Access(command) => command.into(),
+        Words::Source(command) => command.into(),
+        Words::Directory(command) => command.into(),
+        Words::Audit(command) => command.into(),
+        Words::Pki(command) => command.into(),
+        Words::Gateway(command) => command.into(),
+        Words::Lone(command) => command.into(),
+    })
 }
 
 impl Rig {
@@ -112,8 +178,9 @@ impl Rig {
         self.execute(parse(words)?).await
     }
 
-    pub(crate) async fn execute(&self, command: Command) -> anyhow::Result<Outcome> {
-        execute(&self.gateway, &Actor::of_this_process(&self.gateway.member.name), command).await
+    pub(crate) async fn execute(&self, command: impl Into<Command>) -> anyhow::Result<Outcome> {
+        let root = Actor::of_this_process(&self.gateway.member.name);
+        Ok(execute(&self.gateway, &root, command.into()).await?)
     }
 
     /// Runs commands that are separated by semicolons, and gives the last one's first row.

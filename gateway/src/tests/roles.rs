@@ -1,5 +1,6 @@
 //! Where a role works, and what ends with it.
 
+use avouch_api::{Command, Me};
 use avouch_protocol::{
     Id, Refusal, SigningKey, Span,
     assertion::Ask,
@@ -13,14 +14,11 @@ use super::{
     rig::Rig,
     web::command_from,
 };
-use crate::{
-    admin::command::Command,
-    officers::credentials::{CredentialKind, actor_of},
-};
+use crate::officers::credentials::{CredentialKind, actor_of};
 
 /// The role of `caller`, who runs in the login `via` or as a system service.
 async fn role_of(host: &mut Peer, caller: &str, via: Option<u64>, is_service: bool) -> Value {
-    let bytes = serde_json::to_vec(&Command::Me).unwrap().into();
+    let bytes = serde_json::to_vec(&Command::from(Me {})).unwrap().into();
     let part = Part { command: Id::random(), offset: 0, bytes, is_last: true };
     let request = Request::Admin { caller: account(caller), part, via, is_service };
     let Ok(Reply::Answer { json }) = host.line.call(request).await else { return Value::Null };
@@ -67,9 +65,14 @@ async fn a_token_and_an_emergency_certificate_end_with_the_role_for_good() {
     assert!(rig.alerts().await.contains(&"new-token".into()));
     let issue = |holder: Option<&str>| {
         let key = avouch_pki::public_key_line(&SigningKey::generate().public());
-        let words = ["emergency", "issue", &key, "--to", "db1", "--as", "root"];
-        let holder = holder.into_iter().flat_map(|holder| ["--user", holder]);
-        rig.execute(clap::Parser::parse_from(words.into_iter().chain(holder)))
+        rig.execute(avouch_api::EmergencyIssue {
+            key,
+            to: "db1".parse().unwrap(),
+            account: "root".parse().unwrap(),
+            lifetime: Span::days(90),
+            user: holder.map(|holder| holder.parse().unwrap()),
+            why: Default::default(),
+        })
     };
     assert!(issue(None).await.err().unwrap().to_string().contains("needs a holder"));
     issue(Some("alice")).await.unwrap();

@@ -1,5 +1,6 @@
 //! What keeps a large or distant fleet quick.
 
+use avouch_api::DirectoryImport;
 use avouch_protocol::{
     Digest, ServiceName, SigningKey, Timestamp,
     assertion::{Ask, SshAsk},
@@ -98,11 +99,11 @@ async fn an_enrolment_sends_other_agents_under_a_kilobyte_and_their_mappings_cov
 async fn a_large_import_is_whole_on_both_gateways_with_all_of_its_events() {
     let [one, other] = &Rig::cluster().await;
     let rows: String = (0..700).map(|number| format!("p{number},a{number},db1\n")).collect();
-    let import = crate::files::operations::BulkCommand::Import {
+    let import = DirectoryImport {
         csv: format!("person,account,host\n{rows}"),
         options: Default::default(),
     };
-    one.execute(crate::admin::command::Command::Directory(import)).await.unwrap();
+    one.execute(import).await.unwrap();
     assert_eq!(other.try_admin("user list").await.unwrap().total, Some(700));
     let links = other
         .events(Kind::Admin)

@@ -139,6 +139,46 @@ async fn only_the_asker_sees_a_secret_and_an_approval_is_for_one_use_of_the_very
 }
 
 #[tokio::test]
+async fn an_approval_follows_the_records_and_not_the_moment_or_the_next_free_id() {
+    let (rig, mut ws1) = staffed().await;
+    rig.admin("host alias db1 db").await;
+    let id = request_of(&mut ws1, "ann", "rule add --from ws1 --to db1 --as app --for 8h").await;
+    rig.admin("rule add --from db1 --to ws1").await;
+    rig.pass(Span::minutes(90)).await;
+    assert_eq!(approve(&mut ws1, "ben", id.unwrap()).await.unwrap()["as"], "app");
+
+    let by_alias = request_of(&mut ws1, "ann", "rule add --from ws1 --to db --as root").await;
+    rig.admin("host alias db1 db --remove; host alias ws1 db").await;
+    assert_eq!(approve(&mut ws1, "ben", by_alias.unwrap()).await.unwrap()["state"], "pending");
+
+    let invite = "host invite db1 --replace";
+    let id = request_of(&mut ws1, "ann", invite).await.unwrap();
+    approve(&mut ws1, "ben", id).await.unwrap();
+    rig.admin("host label db1 pci=yes").await;
+    assert!(request_of(&mut ws1, "ann", invite).await.is_some());
+}
+
+#[tokio::test]
+async fn a_request_that_format_2_left_pending_can_be_approved() {
+    use crate::{approvals::change_request::ChangeRequest, lifecycle::pending_requests};
+    let (rig, mut ws1) = staffed().await;
+    let old = serde_json::json!({ "group": { "join": {
+        "group": "ops", "people": ["alice"],
+        "options": { "reason": null, "keep_logins": false, "dry_run": false },
+    }}});
+    let id = request_of(&mut ws1, "ann", "group join ops alice").await.unwrap();
+    let make_old = move |transaction: &mut avouch_store::Transaction<'_>| {
+        let request: ChangeRequest = transaction.get(&id.to_string())?.unwrap();
+        let request = ChangeRequest { command: Some(old), plan: None, ..request };
+        request.keep(transaction, Default::default());
+        pending_requests::upgrade(transaction)
+    };
+    rig.gateway.store.write(make_old).await.unwrap();
+    approve(&mut ws1, "ben", id).await.unwrap();
+    assert_eq!(rig.admin("group show ops").await["members"][0], "alice");
+}
+
+#[tokio::test]
 async fn one_officer_cannot_be_both_by_a_token_a_second_person_a_group_or_sudo() {
     let (rig, mut ws1) = staffed().await;
     rig.admin("group add leads; role add leads officer --group --from ws1; user add twin; user link twin twin@ws1").await;
@@ -172,7 +212,7 @@ async fn one_officer_cannot_be_both_by_a_token_a_second_person_a_group_or_sudo()
         )
         .await
         .unwrap();
-        let command = clap::Parser::parse_from(words.split(' '));
+        let command = super::rig::parse(words).unwrap();
         crate::admin::execute::execute(&rig.gateway, &actor, command).await.unwrap_err().to_string()
     };
     for token in [&bens, &roots] {

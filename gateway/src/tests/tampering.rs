@@ -8,7 +8,6 @@ use avouch_protocol::{
     wire::{Mark, Reply, Request},
 };
 use avouch_store::Kind;
-use clap::Parser;
 use rusqlite::Connection;
 use serde_json::json;
 use tempfile::TempDir;
@@ -18,10 +17,7 @@ use super::{
     peer::{Identity, Peer, ask},
     rig::Rig,
 };
-use crate::{
-    admin::{command::Command, execute::execute},
-    officers::actor::Actor,
-};
+use crate::{admin::execute::execute, officers::actor::Actor};
 
 /// Each way to gain access, and the row that the alert must name. `old` is an earlier copy.
 const ATTACKS: [(&str, &str); 9] = [
@@ -194,9 +190,8 @@ async fn in_a_halt_root_alone_gives_commands_and_gets_no_new_master_key() {
     assert!(!rig.gateway.store.is_staging());
 
     let root = Actor::of_this_process(&rig.gateway.member.name);
-    let rotate =
-        json!({ "gateway": { "replace_key": { "options": { "stolen": false, "force": true } } } });
-    let add = Command::try_parse_from(["user", "add", "dave"]).unwrap();
+    let rotate = json!({ "operation": "gateway/replace-key", "fields": { "force": true } });
+    let add = super::rig::parse("user add dave").unwrap();
     for (actor, command) in [
         (&root, serde_json::from_value(rotate).unwrap()),
         (&root.by_way_of("console", Rank::Officer), add),

@@ -118,6 +118,7 @@ async fn a_stopped_listener_serves_on_until_it_closes_all_and_then_frees_its_por
     assert_eq!(gateway.reader.read_u8().await.unwrap(), 8);
     timeout(SOON, closing).await.unwrap();
     assert!(has_ended(&mut agent).await && has_ended(&mut gateway).await);
+    drop(gateway);
     until_free(ends.address).await;
 }
 

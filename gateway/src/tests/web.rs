@@ -2,12 +2,12 @@
 
 use std::collections::BTreeSet;
 
+use avouch_api::{AuditAfter, Filter};
 use avouch_protocol::{
     Id, Refusal, Span, frame,
     wire::{Envelope, Part, Reply, Request},
 };
 use avouch_store::Kind;
-use clap::Parser;
 use serde_json::{Value, json};
 use ureq::{
     http::Response,
@@ -17,10 +17,6 @@ use ureq::{
 use super::{
     peer::{Peer, account},
     rig::Rig,
-};
-use crate::{
-    admin::command::Command,
-    audit::{filter::Filter, operations::AuditQuery},
 };
 
 type Headers = Vec<(&'static str, String)>;
@@ -164,7 +160,7 @@ pub(crate) async fn command_from(
     caller: &str,
     words: &str,
 ) -> Result<Value, String> {
-    let bytes = serde_json::to_vec(&Command::parse_from(words.split(' '))).unwrap().into();
+    let bytes = serde_json::to_vec(&super::rig::parse(words).unwrap()).unwrap().into();
     let part = Part { command: Id::random(), offset: 0, bytes, is_last: true };
     let reply = host
         .line
@@ -241,8 +237,8 @@ async fn every_operation_answers_each_role_as_it_should_and_no_one_without_one()
                 0 => &[401],
                 // Anyone may ask, but not by a token that only reads.
                 2 if needs == "asker" && headers == &callers[callers.len() - 3].1 => &[403],
-                _ if needs == "asker" => &[422],
-                _ if ranks[..=*rank].contains(&needs) => &[200, 422],
+                _ if needs == "asker" => &[404, 409],
+                _ if ranks[..=*rank].contains(&needs) => &[200, 404, 409, 422],
                 _ => &[403],
             };
             let got = status(&rig, &target, headers, body.clone()).await;
@@ -283,6 +279,43 @@ async fn a_role_works_only_from_its_hosts_by_an_exact_link_and_while_its_holder_
         for headers in [&token, &session] {
             assert_eq!(status(&rig, "user/list", headers, None).await, expected, "{change}");
         }
+    }
+}
+
+#[tokio::test]
+async fn a_status_says_whose_fault_a_failure_is() {
+    let (rig, ..) = staffed().await;
+    let writer = bearer(&rig.admin("token add writer --role officer").await);
+    for (operation, fields, expected) in [
+        ("user/lock", json!({ "person": "nobody" }), 404),
+        ("rule/remove", json!({ "id": 99 }), 404),
+        ("group/join", json!({ "group": "none", "people": "alice" }), 404),
+        ("user/add", json!({ "person": "alice" }), 409),
+        ("user/link", json!({ "person": "officer", "account": "alice@ws1" }), 409),
+        ("pki/advance", json!({}), 409),
+        ("host/invite", json!({ "name": "x", "expires": "0s" }), 422),
+        ("directory/apply", json!({ "toml": "[[rules]]\nto = '*'\nfrom = '*'\nuser = 'x'" }), 422),
+        ("rule/remove", json!({ "id": "first" }), 400),
+        ("rule/add", json!({ "to": "*" }), 400),
+        ("limit/clear", json!({ "all": true, "user": "alice" }), 400),
+        ("role/add", json!({ "person": "alice", "role": "owner", "from": "*" }), 400),
+        ("host/invite", json!({ "name": "x*", "uses": "2", "label": "a=b", "replace": null }), 200),
+        ("pki/export-root", json!({}), 404),
+    ] {
+        assert_eq!(
+            status(&rig, operation, &writer, Some(fields.clone())).await,
+            expected,
+            "{operation} {fields}"
+        );
+    }
+    for (query, expected) in
+        [("kind=login&since=2h&limit=1", 200), ("kind=logon", 400), ("limit=1&limit=2", 400)]
+    {
+        assert_eq!(
+            status(&rig, &format!("audit/list?{query}"), &writer, None).await,
+            expected,
+            "{query}"
+        );
     }
 }
 
@@ -394,7 +427,7 @@ async fn a_host_has_only_so_many_commands_running_and_a_person_only_so_many_link
     assert!(links >= 20);
 
     let (filter, after) = (Filter::default(), rig.gateway.store.seal().await.unwrap().last);
-    let wait = Command::Audit(AuditQuery::After { filter, after, last: None });
+    let wait = avouch_api::Command::from(AuditAfter { filter, after, last: None });
     let bytes = serde_json::to_vec(&wait).unwrap().into();
     let part = Part { command: Id::random(), offset: 0, bytes, is_last: true };
     command_from(&mut ws1, "auditor", "me").await.unwrap();

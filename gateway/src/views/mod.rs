@@ -32,7 +32,7 @@ const VIEWS_KEPT: usize = 8;
 
 /// The fleet's view is encoded once for all hosts.
 #[derive(Default)]
-pub struct Views {
+pub(crate) struct Views {
     fleet: Mutex<History>,
     hosts: HostViews,
 }
@@ -46,7 +46,7 @@ struct History {
 
 impl Views {
     /// The parts that differ from what the host holds.
-    pub fn news(
+    pub(crate) fn news(
         &self,
         directory: &Snapshot,
         settings: &Settings,
@@ -96,7 +96,7 @@ fn server(host: &Host, directory: &Directory, settings: &Settings) -> Server {
 }
 
 /// Of a host that has not described its sshd, only the key that it last renewed with is known.
-pub fn fingerprints(host: &Host) -> Vec<Digest> {
+pub(crate) fn fingerprints(host: &Host) -> Vec<Digest> {
     match &host.sshd {
         Some(sshd) => sshd.keys.clone(),
         None => latest_key(host).map(|key| HostKey::from(key).fingerprint()).into_iter().collect(),

@@ -11,7 +11,7 @@ use avouch_store::{Snapshot, Urgency};
 
 use crate::{
     gateway::Gateway,
-    serve::agents::call::{AgentCall, reply_on_presence, reply_to_host},
+    serve::agents::call::{AgentCall, Queueing, in_transaction},
 };
 
 pub(crate) const NO_NEWS: Reply = Reply::View { fleet: None, host: None };
@@ -33,10 +33,13 @@ pub(crate) async fn compare(
 pub(crate) async fn watch(gateway: &Arc<Gateway>, host: &Host, held: HeldViews) -> Reply {
     let known = gateway.store.directory().hosts.get(&host.name).map(|host| host.trusts);
     if known.is_some_and(|known| held.trusts > known)
-        && let refused @ Reply::Refused { .. } =
-            Box::pin(reply_to_host(gateway, host, move |it| it.note_trust(held))).await
+        && let Err(reason) =
+            Box::pin(in_transaction(gateway, host, Queueing::NORMAL, move |call| {
+                call.note_trust(held)
+            }))
+            .await
     {
-        return refused;
+        return reason.into();
     }
     let mut changes = gateway.store.watch_views();
     loop {
@@ -63,7 +66,8 @@ async fn note_locks(gateway: &Arc<Gateway>, host: &Host, last: u64) {
     if noted >= last {
         return;
     }
-    while let Some(why) = reply_on_presence(gateway, Urgency::Critical, host, note).await.refusal()
+    while let Err(why) =
+        in_transaction(gateway, host, Queueing::on_presence(Urgency::Critical, host), note).await
     {
         let store = &gateway.store;
         if why != Refusal::Unavailable || !store.is_full() || !store.draw_on_spare_reserve() {

@@ -1,8 +1,9 @@
 //! What is known of a person besides their accounts (CSC-STD-002-85, section 4.1.5).
 
-use std::str::FromStr;
+use std::{net::IpAddr, str::FromStr};
 
 use avouch_protocol::{Invalid, PersonId, Timestamp};
+use email_address::EmailAddress;
 use serde::{Deserialize, Serialize};
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -22,9 +23,11 @@ pub struct Details {
     pub due: Option<Timestamp>,
 }
 
+/// A mail address.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(try_from = "String", into = "String")]
-pub struct Contact(pub lettre::Address);
+#[serde(try_from = "String")]
+pub struct Contact(String);
+avouch_protocol::text_schema!(Contact);
 
 impl Details {
     /// These, with the gaps filled from `other`.
@@ -38,11 +41,26 @@ impl Details {
     }
 }
 
+impl Contact {
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
 impl FromStr for Contact {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
-        text.parse().map(Self).map_err(|_| Invalid("expected a mail address"))
+        let is_valid = text.rsplit_once('@').is_some_and(|(user, domain)| {
+            // The rules for a domain hold for its ASCII form, which only the sender of a mail works out.
+            let is_international = !domain.is_ascii()
+                && !domain.contains(|c: char| c.is_control() || c.is_whitespace());
+            EmailAddress::is_valid_local_part(user)
+                && (is_international
+                    || EmailAddress::is_valid_domain(domain)
+                    || domain.parse::<IpAddr>().is_ok())
+        });
+        if is_valid { Ok(Self(text.into())) } else { Err(Invalid("expected a mail address")) }
     }
 }
 
@@ -51,11 +69,5 @@ impl TryFrom<String> for Contact {
 
     fn try_from(text: String) -> Result<Self, Invalid> {
         text.parse()
-    }
-}
-
-impl From<Contact> for String {
-    fn from(contact: Contact) -> Self {
-        contact.0.to_string()
     }
 }

@@ -8,6 +8,7 @@ use avouch_protocol::{
     ssh::AuthorityKey,
     view::{Ending, MadeAccount, Profile},
 };
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 pub use super::hosts::{
@@ -156,7 +157,9 @@ pub struct Emergency {
     pub ended: Option<Timestamp>,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(
+    Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema,
+)]
 #[serde(rename_all = "snake_case")]
 pub enum Standing {
     Active,
@@ -227,7 +230,7 @@ pub struct Endings {
     pub logins: Vec<Ending>,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Rule {
     pub id: u64,
     pub from: Hosts,
@@ -315,14 +318,16 @@ impl Group {
 }
 
 /// Hosts that check people's passwords at the gateway.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 pub struct PasswordHosts {
     pub hosts: Hosts,
     pub emergency: AccountName,
 }
 
 /// How much someone may do. Each may do all that those before may.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(
+    Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema,
+)]
 #[serde(rename_all = "snake_case")]
 pub enum Rank {
     /// A token that serves SCIM, and no command.

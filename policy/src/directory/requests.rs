@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use avouch_protocol::{Address, HostName, PersonId, Reason, Span, Timestamp};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -26,7 +27,7 @@ pub struct AccessRequest {
     pub until: Timestamp,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum RequestState {
     Pending,
@@ -36,6 +37,19 @@ pub enum RequestState {
     Ended,
     /// Its time ran out, or no one answered.
     Expired,
+}
+
+impl RequestState {
+    /// As it is stored and shown.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Pending => "pending",
+            Self::Approved => "approved",
+            Self::Denied => "denied",
+            Self::Ended => "ended",
+            Self::Expired => "expired",
+        }
+    }
 }
 
 impl AccessRequest {

@@ -23,6 +23,7 @@ macro_rules! as_text {
 }
 
 as_text!(Label, Hosts, Accounts, NamePattern);
+avouch_protocol::text_schema!(Label, Hosts, Accounts, NamePattern);
 
 /// `KEY=VALUE`.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]

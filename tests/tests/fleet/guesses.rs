@@ -293,7 +293,9 @@ fn without_a_gateway_the_host_limits_alone_and_reports_later_exactly_once() {
     fleet.unlock_screen(RIGHT).ok();
 
     agent.daemon.start();
-    agent.daemon.wait_until_ready("avouch agent alive");
+    agent.daemon.wait_until_ready(
+        "test -S /run/avouch/agent.sock && avouch agent status --json | grep -q host",
+    );
     fleet.is_throttled(|| fleet.ssh(other_bot, "asmith@db1", RIGHT));
 
     fleet.gw.start();

@@ -20,7 +20,9 @@ fn the_policy_has_no_io_only_the_store_has_sql_and_the_wiring_has_no_agent() {
     let sql = ["rusqlite", "tokio-postgres"];
     for (package, depth, banned) in [
         ("avouch-policy", "99", &["tokio", "rusqlite", "clap", "axum"][..]),
+        ("avouch-api", "99", &["tokio", "rusqlite", "axum"]),
         ("avouch-wiring", "99", &["avouch-agent"]),
+        ("avouch-agent", "99", &["avouch-gateway", "avouch-store"]),
         ("avouch-gateway", "1", &sql),
         ("avouch", "1", &sql),
     ] {

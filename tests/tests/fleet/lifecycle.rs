@@ -266,8 +266,15 @@ fn a_full_disk_loses_no_key_stops_no_login_and_is_caught_up_with() {
 
     db1.sh(&format!("rm {STATE}/filler")).ok();
     wait_until("the agent is well", || status(&db1)["problem"].is_null());
-    assert_eq!(db1.read(&format!("{STATE}/locked")), "1 pat\n");
-    db1_agent.restart();
+    gw.daemon.stop();
+    db1_agent.daemon.stop();
+    db1_agent.daemon.start();
+    wait_until("the agent answers", || {
+        db1.sh("avouch agent status --json | grep -q host").succeeded()
+    });
+    login().fails();
+    gw.start();
+    db1_agent.wait_until_in_step();
     assert_forwarded_login_works(&ws1);
     assert_eq!(gw.events_with(&[("kind", "login"), ("account", "pat")]).len(), 1);
 }

@@ -1,6 +1,7 @@
 //! Whole-fleet tests, a module for each topic. They share one program to be linked only once.
 
 mod alerts;
+mod api;
 mod audit;
 mod clients;
 mod cluster;

@@ -31,7 +31,30 @@ pub(super) fn is_right(config: &Config, service: &str) -> bool {
             .is_some_and(|lines| lines.len() == count && (first..).zip(&lines).all(is_there))
 }
 
-pub(super) fn first_checker(stack: &Stack) -> Option<usize> {
+/// Why a service that asks for a secret has no such line, if it has none.
+pub(super) fn obstacle(config: &Config, service: &str) -> Option<String> {
+    let stack = config.stack(service, Phase::Auth);
+    let mut lines = stack.0.iter().filter_map(|step| step.line());
+    if lines.all(|line| line.is_ours || modules::asks_nothing(line)) || is_right(config, service) {
+        return None;
+    }
+    let Some(checker) = first_checker(&stack) else {
+        return Some("no module that we know checks a password there".into());
+    };
+    let demand = stack.0[..checker].iter().rfind(|step| {
+        step.line()
+            .is_some_and(|line| !modules::asks_nothing(line) && !modules::demands_nothing(line))
+    });
+    Some(match demand {
+        Some(step) => format!(
+            "{} is demanded before the password, and our line may not pass over it",
+            config.cite(&step.place)
+        ),
+        None => format!("no line of ours stands in for {}", config.cite(&stack.0[checker].place)),
+    })
+}
+
+fn first_checker(stack: &Stack) -> Option<usize> {
     (0..stack.0.len()).find(|at| stack.line(*at).is_some_and(modules::checks_password))
 }
 

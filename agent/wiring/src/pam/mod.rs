@@ -20,7 +20,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use avouch_protocol::{Digest, Dirs, ServiceName, frame};
 use serde::{Deserialize, Serialize};
 
@@ -52,11 +52,13 @@ struct Wanted {
     listed: Vec<String>,
 }
 
-/// Gives notes for the operator.
+/// Gives notes for the operator. A host that already takes Avouch passwords is wired even where it no
+/// longer can, so that an upgrade is never held up; `asks_for_passwords` makes that an error.
 pub(crate) fn wire(
     dirs: &Dirs,
     record: &mut Record,
     listed: &[ServiceName],
+    asks_for_passwords: bool,
     plan: &mut Plan,
 ) -> Result<Vec<String>> {
     library::PAM.place(&mut record.copied, plan)?;
@@ -74,14 +76,15 @@ pub(crate) fn wire(
         check(&config, wanted.takes_passwords).context("cannot wire PAM safely")?;
         folders::save(&config, plan)?;
     }
-    let unable = wanted.unable(&config).map(|service| {
-        format!("PAM's service `{service}` takes no Avouch password or ticket: {CANNOT_ACCEPT}")
+    if asks_for_passwords {
+        check_logins_accept(&config)?;
+    }
+    let unable = wanted.unable(&config).filter_map(|service| {
+        let why = accept::obstacle(&config, &service)?;
+        Some(format!("PAM's service `{service}` takes no Avouch password or ticket, so the host's own passwords apply there: {why}"))
     });
     Ok(unable.chain(lines_put_by_hand()).map(|note| format!("Warning: {note}.")).collect())
 }
-
-const CANNOT_ACCEPT: &str =
-    "no line of ours stands where it would pass over the site's password check and nothing else";
 
 impl Wanted {
     fn add(&self, config: &mut Config) {
@@ -100,13 +103,8 @@ impl Wanted {
         let mut services =
             if self.takes_passwords { lines::services(config, Phase::Auth) } else { Vec::new() };
         services.extend(self.listed.iter().filter(|name| config.find(name).is_some()).cloned());
-        services.into_iter().filter(|service| lacks_accept(config, service))
+        services.into_iter().filter(|service| accept::obstacle(config, service).is_some())
     }
-}
-
-fn lacks_accept(config: &Config, service: &str) -> bool {
-    accept::first_checker(&config.stack(service, Phase::Auth)).is_some()
-        && !accept::is_right(config, service)
 }
 
 fn check(config: &Config, takes_passwords: bool) -> Result<()> {
@@ -125,9 +123,18 @@ fn check(config: &Config, takes_passwords: bool) -> Result<()> {
     for duty in Duty::all(takes_passwords) {
         duty.check(config)?;
     }
-    let mut logins = LOGIN_SERVICES.into_iter().filter(|service| config.find(service).is_some());
-    if takes_passwords && let Some(service) = logins.find(|service| lacks_accept(config, service)) {
-        bail!("PAM's service `{service}` takes no Avouch password: {CANNOT_ACCEPT}");
+    Ok(())
+}
+
+fn check_logins_accept(config: &Config) -> Result<()> {
+    // sshd comes first, since its name says most to an operator.
+    for service in LOGIN_SERVICES.into_iter().rev().filter(|service| config.find(service).is_some())
+    {
+        if let Some(why) = accept::obstacle(config, service) {
+            bail!(
+                "PAM's service `{service}` takes no Avouch password, so the host's own apply there: {why}"
+            );
+        }
     }
     Ok(())
 }
@@ -144,7 +151,15 @@ pub(crate) fn unwire(record: &Record, plan: &mut Plan) -> Result<Vec<String>> {
 /// For `doctor`, and for the agent's own watch.
 pub(crate) fn examine(dirs: &Dirs) -> Result<()> {
     library::PAM.check_loads()?;
-    check(&folders::load(&Plan::default())?, dirs.takes_passwords().exists())
+    let config = folders::load(&Plan::default())?;
+    let takes_passwords = dirs.takes_passwords().exists();
+    check(&config, takes_passwords)?;
+    if takes_passwords {
+        check_logins_accept(&config).map_err(|error| {
+            anyhow!("{error} (`install --no-passwords` gives Avouch passwords up)")
+        })?;
+    }
+    Ok(())
 }
 
 /// Changes with anything that [`examine`] depends on.

@@ -5,17 +5,15 @@ use super::{
     file::Line,
 };
 
-const CHECKING: &str = "unix extrausers unix2 sss krb5 ldap winbind radius_auth radius tacplus userdb \
-    pwdfile mysql pgsql systemd_home";
+/// These check an account's own password. RADIUS and TACACS+ are not among them: a server of theirs
+/// often checks a second factor.
+const CHECKING: &str =
+    "unix extrausers unix2 sss krb5 ldap winbind userdb pwdfile mysql pgsql systemd_home";
 
 /// These ask for no secret: they look at who is asking, or set something up.
 const SILENT: &str = "permit deny rootok wheel succeed_if listfile localuser usertype shells securetty \
     nologin access time timestamp env echo warn debug exec faillock faildelay tally tally2 group cap \
     issue rhosts selinux_permit sepermit fprintd ssh_agent_auth rssh sss_gss";
-
-/// These check a second factor, or unlock something with the password.
-const BESIDE_PASSWORDS: &str = "ftp u2f yubico pkcs11 p11 poldi oath google_authenticator duo otpw \
-    gnome_keyring kwallet5 ecryptfs fscrypt mount";
 
 /// These serve the site's own password check, or turn no one away.
 const SERVING: &str = "env faildelay faillock permit cap group";
@@ -32,17 +30,19 @@ pub(super) fn asks_nothing(line: &Line) -> bool {
     is_among(SILENT, line) && !line.has("expose_authtok")
 }
 
-/// A module that we do not know is taken to check passwords if its success lets someone past others.
+/// Whether the line checks the password for which an Avouch password stands in. A module that we do
+/// not know never does.
 pub(super) fn checks_password(line: &Line) -> bool {
-    let lets_in = matches!(line.control.on(Code::SUCCESS), Action::Done | Action::Jump(_));
-    let is_unknown = !line.is_ours && !asks_nothing(line) && !is_among(BESIDE_PASSWORDS, line);
-    is_among(CHECKING, line)
-        || (is_unknown && lets_in)
-        || (line.has("expose_authtok") && line.control.can_refuse())
+    is_among(CHECKING, line) && !line.has("require_cert_auth")
 }
 
 /// Whether the site demands nothing of a person by this line, apart from their password.
 pub(super) fn demands_nothing(line: &Line) -> bool {
-    let can_steer = line.control.jumps().next().is_some() && !is_among(CHOOSING, line);
+    // Another proof that would do in the password's place, such as a fingerprint.
+    let is_alternative = !asks_nothing(line)
+        && Code::all()
+            .all(|code| code == Code::SUCCESS || !matches!(line.control.on(code), Action::Jump(_)));
+    let can_steer =
+        line.control.jumps().next().is_some() && !is_among(CHOOSING, line) && !is_alternative;
     line.is_ours || !can_steer && (is_among(SERVING, line) || !line.control.can_refuse())
 }

@@ -23,6 +23,9 @@ fn wired(site: &Config, takes_passwords: bool) -> Result<Config> {
     let mut config = site.clone();
     Wanted { suffix: String::new(), takes_passwords, listed: Vec::new() }.add(&mut config);
     check(&config, takes_passwords).with_context(|| text(&config))?;
+    if takes_passwords {
+        check_logins_accept(&config)?;
+    }
     Ok(config)
 }
 
@@ -68,9 +71,45 @@ fn an_avouch_password_passes_over_the_password_check_and_nothing_else() {
         (substack_then_code, "sufficient pam_unix.so; required pam_deny.so", "pam_oath.so"),
         (substack_then_code, DEBIAN, "pam_permit.so pam_oath.so"),
         ("auth sufficient pam_ldap.so\n@include common-auth", DEBIAN, ""),
+        (&format!("auth sufficient pam_u2f.so\n{then_code}"), DEBIAN, "pam_permit.so pam_oath.so"),
+        (
+            then_code,
+            &format!("[success=2 default=ignore] pam_radius_auth.so; {DEBIAN}"),
+            "pam_permit.so pam_oath.so",
+        ),
     ] {
         let with = wired(&config(sshd, shared), true).unwrap();
         assert_eq!(after_acceptance(&with).join(" "), expected, "{}", text(&with));
+    }
+}
+
+/// A smart card, a RADIUS server or a module of a vendor's may be all the second factor that a site has.
+#[test]
+fn what_is_demanded_before_the_password_or_in_its_place_is_never_passed_over() {
+    let card =
+        "[success=2 ignore=ignore default=die] pam_sss.so allow_missing_name require_cert_auth";
+    let only = |module| {
+        format!(
+            "[success=1 default=ignore] {module}; requisite pam_deny.so; required pam_permit.so"
+        )
+    };
+    for shared in [
+        format!("{card}; {DEBIAN}"),
+        only("pam_radius_auth.so"),
+        only("pam_vendor.so"),
+        "required pam_tacplus.so".into(),
+    ] {
+        let refused = wired(&config("@include common-auth", &shared), true).err();
+        assert!(refused.unwrap().to_string().contains("takes no Avouch password"), "{shared}");
+    }
+    for demand in ["pam_radius_auth.so", "pam_vendor.so", "pam_exec.so expose_authtok /bin/check"] {
+        let sshd = format!("auth required {demand}\nauth substack common-auth");
+        let with =
+            wired(&config(&sshd, "sufficient pam_unix.so; required pam_deny.so"), true).unwrap();
+        let stack = with.stack("sshd", Phase::Auth);
+        let before =
+            stack.0.iter().filter_map(|step| step.line()).take_while(|line| !line.has("accept"));
+        assert!(before.into_iter().any(|line| demand.starts_with(&line.module)), "{}", text(&with));
     }
 }
 

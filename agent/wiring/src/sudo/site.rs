@@ -81,7 +81,7 @@ impl Site {
         }
         ensure!(
             !name_service::are_groups_cached(),
-            "nscd keeps sudo-rs from asking us; set `enable-cache group no` in /etc/nscd.conf"
+            "with sudo-rs installed, nscd keeps sudo from asking us; set `enable-cache group no` in /etc/nscd.conf, and restart nscd"
         );
         let main = Path::new(if Path::new(SUDOERS_RS).exists() { SUDOERS_RS } else { SUDOERS });
         let lines = lines_of(main);

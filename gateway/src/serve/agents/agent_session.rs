@@ -6,7 +6,6 @@ use avouch_policy::Host;
 use avouch_protocol::{
     Id, Refusal,
     assertion::{Binding, SignedAssertion, Verifier},
-    report::Batch,
     wire::{HeldViews, Reply, Request},
 };
 use avouch_store::Urgency;
@@ -22,11 +21,11 @@ use crate::{
     admin::from_hosts::{Commander, Upload, take_command},
     gateway::Gateway,
     guesses::turns::{Check, take_turn},
-    logins::{reads, tickets, vouch::Vouched},
+    logins::{reads, vouch::vouch},
     passwords::steps::take_step,
     review::own,
     serve::agents::{
-        call::{AgentCall, in_transaction, in_transaction_with, reply_on_presence, reply_to_host},
+        call::{AgentCall, Queueing, in_transaction},
         connection_table::{AgentRun, AgentSlot, ConnectionTable},
         eviction,
         shared::{PendingReply, Shared},
@@ -94,102 +93,70 @@ impl AgentSession {
         }
     }
 
+    /// Does at once what depends on the order of requests, and leaves the rest to [`serve`].
     pub(crate) fn answer(&mut self, gateway: Arc<Gateway>, request: Request) -> PendingReply {
-        let host = self.host.clone();
-        let limits = self.limits.clone();
         self.slot.note_request();
         match request {
             Request::Vouch { assertion } => self.vouch(gateway, assertion),
             Request::Watch(held) => self.watch(gateway, held),
-            Request::Expect => {
-                let (expected, superseded) = (self.slot.expected.clone(), CancellationToken::new());
-                self.expecting = Some(superseded.clone().drop_guard());
-                let tickets =
-                    superseded.run_until_cancelled_owned(async move { expected.next().await });
-                tickets
-                    .map(|it| {
-                        it.map_or(Refusal::Unavailable.into(), |tickets| Reply::Expected {
-                            tickets,
-                        })
-                    })
+            Request::Expect => self.expect(),
+            Request::Rouse { host } => self.rouse(gateway, host),
+            request => {
+                serve_timed(gateway, self.host.clone(), self.from, self.limits.clone(), request)
                     .boxed()
             }
-            Request::Describe(description) => {
-                let from = self.from;
-                async move {
-                    reply_on_presence(&gateway, Urgency::Normal, &host, move |it| {
-                        it.describe(description, from)
-                    })
-                    .await
-                }
-                .boxed()
-            }
-            Request::Rouse { host: target } => {
-                let answered = self.slot.rouse(target);
-                async move {
-                    match answered.await {
-                        Some(true) => Reply::Done,
-                        Some(false) => Refusal::TargetAway.into(),
-                        None => {
-                            reply_to_host(&gateway, &host, move |it| {
-                                it.is_connected_elsewhere(target)
-                            })
-                            .await
-                        }
-                    }
-                }
-                .boxed()
-            }
-            request => async move {
-                let (start, ticket) = (Instant::now(), request.ticket());
-                let name = match request {
-                    Request::Check(_) => Some("check"),
-                    Request::Redeem { .. } => Some("redeem"),
-                    Request::Turn { .. } | Request::OwnTurn { .. } => Some("turn"),
-                    _ => None,
-                };
-                let step = name.filter(|_| ticket.is_some()).map(Step::begin);
-                let reply =
-                    serve(&gateway, &host, &limits, request).await.unwrap_or_else(Reply::from);
-                name.inspect(|name| gateway.metrics.time(name, start.elapsed()));
-                step.into_iter().for_each(|step| step.end(ticket, reply.refusal()));
-                reply
-            }
-            .boxed(),
         }
+    }
+
+    fn expect(&mut self) -> PendingReply {
+        let expected = self.slot.expected.clone();
+        let superseded = CancellationToken::new();
+        self.expecting = Some(superseded.clone().drop_guard());
+        let reply = async move {
+            match superseded.run_until_cancelled(expected.next()).await {
+                Some(tickets) => Reply::Expected { tickets },
+                None => Refusal::Unavailable.into(),
+            }
+        };
+        reply.boxed()
+    }
+
+    fn rouse(&self, gateway: Arc<Gateway>, target: Id) -> PendingReply {
+        let host = self.host.clone();
+        let answered = self.slot.rouse(target);
+        let ask_others = move |call: &mut AgentCall<'_, '_>| call.is_connected_elsewhere(target);
+        let reply = async move {
+            match answered.await {
+                Some(true) => Reply::Done,
+                Some(false) => Refusal::TargetAway.into(),
+                None => in_transaction(&gateway, &host, Queueing::NORMAL, ask_others)
+                    .await
+                    .unwrap_or_else(Reply::from),
+            }
+        };
+        reply.boxed()
     }
 
     /// The assertion is verified at once, because its sequence number depends on the order.
     fn vouch(&mut self, gateway: Arc<Gateway>, assertion: SignedAssertion) -> PendingReply {
-        let from = self.from.into();
-        let (host, start, step) = (self.host.clone(), Instant::now(), Step::begin("vouch"));
+        let start = Instant::now();
+        let step = Step::begin("vouch");
         let verified = self.verifier.verify(assertion);
-        let ssh_key =
-            verified.as_ref().ok().and_then(|it| it.ask().ssh.as_ref()).map(|ssh| ssh.key);
-        let (connections, ask) =
-            (self.slot.connections.clone(), verified.as_ref().ok().map(|it| it.ask()));
-        let reads = ask
-            .filter(|_| gateway.store.is_remote())
-            .map(|ask| reads::of_vouch(host.clone(), ask.clone()));
-        let vouch = move |call: &mut AgentCall<'_, '_>| match verified {
-            Ok(assertion) => Ok(call.vouch(&assertion)?),
-            Err(reason) => Ok(Vouched::Reply(call.reject_assertion(reason, from)?)),
-        };
-        async move {
-            let vouched =
-                in_transaction_with(&gateway, (Urgency::Normal, reads), &host, vouch).await;
-            if let Ok(Vouched::Certify { key, ticket, .. }) = &vouched
-                && let Some(expected) = connections.expecting(&ticket.target)
-            {
-                expected.add(tickets::expected(ticket, *key, &gateway.store.directory()));
-            }
-            let reply = vouched.map_or_else(Reply::from, Vouched::into_reply);
+        let host = self.host.clone();
+        let from = self.from.into();
+        let connections = self.slot.connections.clone();
+        let reply = async move {
+            let ssh_key =
+                verified.as_ref().ok().and_then(|verified| Some(verified.ask().ssh.as_ref()?.key));
+            let reply = vouch(&gateway, host, from, verified, &connections)
+                .await
+                .unwrap_or_else(Reply::from);
             gateway.metrics.time("vouch", start.elapsed());
             gateway.statistics.time(start.elapsed());
             step.end(reply.ticket(ssh_key), reply.refusal());
             reply
-        }
-        .boxed()
+        };
+        reply.boxed()
     }
 
     fn watch(&mut self, gateway: Arc<Gateway>, held: HeldViews) -> PendingReply {
@@ -208,29 +175,23 @@ impl AgentSession {
     }
 
     pub(crate) fn set_silent(&self, gateway: &Arc<Gateway>, is_silent: bool) {
-        let (gateway, host, connection) = (gateway.clone(), self.host.clone(), self.connection);
-        tokio::spawn(async move {
-            reply_on_presence(&gateway, Urgency::Normal, &host, move |it| {
-                it.set_left(connection, is_silent)
-            })
-            .await
-        });
+        tokio::spawn(set_left(gateway.clone(), self.host.clone(), self.connection, is_silent));
     }
 
     /// A gateway that stops says no goodbyes: its silence shows that all of its hosts have left.
     pub(crate) fn end(&mut self, shared: &Shared) {
-        (self.watching, self.expecting) = (None, None);
+        self.watching = None;
+        self.expecting = None;
+        let gateway = shared.gateway.clone();
+        let host = self.host.clone();
+        let connection = self.connection;
+        let goodbye = async move {
+            set_left(gateway.clone(), host.clone(), connection, true).await;
+            sleep(ADDRESS_KEPT_FOR).await;
+            in_transaction(&gateway, &host, Queueing::NORMAL, |call| call.release_address_if_gone())
+                .await
+        };
         if !shared.draining.is_cancelled() {
-            let (gateway, host, connection) =
-                (shared.gateway.clone(), self.host.clone(), self.connection);
-            let goodbye = async move {
-                reply_on_presence(&gateway, Urgency::Normal, &host, move |it| {
-                    it.set_left(connection, true)
-                })
-                .await;
-                sleep(ADDRESS_KEPT_FOR).await;
-                reply_to_host(&gateway, &host, |it| it.release_address_if_gone()).await
-            };
             tokio::spawn(shared.draining.clone().run_until_cancelled_owned(goodbye));
         }
     }
@@ -240,60 +201,96 @@ impl AgentSession {
     }
 }
 
+/// If this cannot be stored, the gateway's own heartbeat stops too, which says as much.
+async fn set_left(gateway: Arc<Gateway>, host: Arc<Host>, connection: Id, has_left: bool) {
+    let queueing = Queueing::on_presence(Urgency::Normal, &host);
+    let _ =
+        in_transaction(&gateway, &host, queueing, move |call| call.set_left(connection, has_left))
+            .await;
+}
+
+async fn serve_timed(
+    gateway: Arc<Gateway>,
+    host: Arc<Host>,
+    from: IpAddr,
+    limits: Arc<RequestLimits>,
+    request: Request,
+) -> Reply {
+    let start = Instant::now();
+    let ticket = request.ticket();
+    let name = match request {
+        Request::Check(_) => Some("check"),
+        Request::Redeem { .. } => Some("redeem"),
+        Request::Turn { .. } | Request::OwnTurn { .. } => Some("turn"),
+        _ => None,
+    };
+    let step = name.filter(|_| ticket.is_some()).map(Step::begin);
+    let reply = serve(&gateway, &host, from, &limits, request).await.unwrap_or_else(Reply::from);
+    if let Some(name) = name {
+        gateway.metrics.time(name, start.elapsed());
+    }
+    if let Some(step) = step {
+        step.end(ticket, reply.refusal());
+    }
+    reply
+}
+
 async fn serve(
     gateway: &Arc<Gateway>,
     host: &Host,
+    from: IpAddr,
     limits: &RequestLimits,
     request: Request,
 ) -> Result<Reply, Refusal> {
-    Ok(match request {
+    let normal = Queueing::NORMAL;
+    match request {
         Request::Check(presented) => {
-            let reads = gateway.store.is_remote().then(|| reads::of_ticket(&host.name, &presented));
-            in_transaction_with(gateway, (Urgency::Normal, reads), host, move |it| {
-                Ok(it.check(&presented)?)
-            })
-            .await?
+            let queueing = reads::of_ticket(gateway, host, &presented);
+            in_transaction(gateway, host, queueing, move |call| call.check(&presented)).await
         }
         Request::Redeem { presented, attempt } => {
-            let reads = gateway.store.is_remote().then(|| reads::of_ticket(&host.name, &presented));
-            in_transaction_with(gateway, (Urgency::Normal, reads), host, move |call| {
-                Ok(call.redeem(&presented, attempt)?)
-            })
-            .await?
+            let queueing = reads::of_ticket(gateway, host, &presented);
+            in_transaction(gateway, host, queueing, move |call| call.redeem(&presented, attempt))
+                .await
         }
-        Request::Proof { key } => reply_to_host(gateway, host, move |it| it.proof(&key)).await,
+        Request::Proof { key } => {
+            in_transaction(gateway, host, normal, move |call| call.proof(&key)).await
+        }
         Request::Prospect(ask) => {
-            in_transaction(gateway, host, move |call| call.prospect(&ask)).await?
+            in_transaction(gateway, host, normal, move |call| call.prospect(&ask)).await
         }
         Request::AdmitKey(entry) => {
-            reply_to_host(gateway, host, move |call| call.admit_key(&entry)).await
+            in_transaction(gateway, host, normal, move |call| call.admit_key(&entry)).await
         }
-        Request::Admit(entry) => reply_to_host(gateway, host, move |call| call.admit(&entry)).await,
+        Request::Admit(entry) => {
+            in_transaction(gateway, host, normal, move |call| call.admit(&entry)).await
+        }
         Request::Sudo { login, account } => {
-            reply_to_host(gateway, host, move |it| it.sudo(login, &account)).await
-        }
-        Request::Serving => {
-            let _lane = limits.questions.lock().await;
-            gateway.in_time(gateway.beat_now()).await.map(|()| Reply::Done)?
-        }
-        Request::Turn { attempt, turn } => take_turn(gateway, host, attempt, turn, None).await,
-        Request::OwnTurn { attempt, turn, for_code } => {
-            take_turn(
-                gateway,
-                host,
-                attempt,
-                turn,
-                Some(if for_code { Check::Code } else { Check::Password }),
-            )
-            .await
-        }
-        Request::Step(steps) => take_step(gateway, host, steps).await?,
-        Request::Report(batch) => {
-            report(gateway, host, &mut *limits.reports.lock().await, batch).await
+            in_transaction(gateway, host, normal, move |call| call.sudo(login, &account)).await
         }
         Request::Inventory(inventory) => {
-            reply_to_host(gateway, host, move |it| it.take_inventory(inventory)).await
+            in_transaction(gateway, host, normal, move |call| call.take_inventory(inventory)).await
         }
+        Request::Describe(description) => {
+            let queueing = Queueing::on_presence(Urgency::Normal, host);
+            in_transaction(gateway, host, queueing, move |call| call.describe(description, from))
+                .await
+        }
+        Request::Report(batch) => {
+            let mut next = limits.reports.lock().await;
+            if *next > Instant::now() {
+                sleep_until(*next).await;
+            }
+            *next = Instant::now()
+                + TIME_PER_REPORT * batch.reports.len().try_into().unwrap_or(u32::MAX);
+            in_transaction(gateway, host, normal, move |call| call.report(batch)).await
+        }
+        Request::Turn { attempt, turn } => Ok(take_turn(gateway, host, attempt, turn, None).await),
+        Request::OwnTurn { attempt, turn, for_code } => {
+            let check = if for_code { Check::Code } else { Check::Password };
+            Ok(take_turn(gateway, host, attempt, turn, Some(check)).await)
+        }
+        Request::Step(steps) => take_step(gateway, host, steps).await,
         Request::Admin { caller, part, via, is_service } => {
             let _slot = limits.commands.try_acquire().map_err(|_| Refusal::Busy)?;
             take_command(
@@ -302,28 +299,24 @@ async fn serve(
                 Commander { caller, via, is_service },
                 (&limits.upload, part),
             )
-            .await?
+            .await
+        }
+        Request::Serving => {
+            let _lane = limits.questions.lock().await;
+            gateway.in_time(gateway.beat_now()).await.map(|()| Reply::Done)
         }
         Request::Compare(held) => {
             let _lane = limits.questions.lock().await;
-            watch::compare(gateway, host, held).await?
+            watch::compare(gateway, host, held).await
         }
         Request::Whoami { account } => {
             let _lane = limits.questions.lock().await;
-            own::whoami(gateway, host, account).await?
+            own::whoami(gateway, host, account).await
         }
         Request::Last { account, before } => {
             let _lane = limits.questions.lock().await;
-            own::last(gateway, host, account, before).await?
+            own::last(gateway, host, account, before).await
         }
-        _ => Refusal::Unsupported.into(),
-    })
-}
-
-async fn report(gateway: &Arc<Gateway>, host: &Host, next: &mut Instant, batch: Batch) -> Reply {
-    if *next > Instant::now() {
-        sleep_until(*next).await;
+        _ => Err(Refusal::Unsupported),
     }
-    *next = Instant::now() + TIME_PER_REPORT * batch.reports.len().try_into().unwrap_or(u32::MAX);
-    reply_to_host(gateway, host, move |call| call.report(batch)).await
 }

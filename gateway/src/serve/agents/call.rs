@@ -58,78 +58,49 @@ pub(crate) struct AgentCall<'a, 't> {
     pub(crate) host: &'a Host,
 }
 
-/// The reply to `host`, once all that it implies is durable.
-pub(crate) async fn reply_to_host(
-    gateway: &Arc<Gateway>,
-    host: &Host,
-    request: impl FnOnce(&mut AgentCall<'_, '_>) -> Answer + Send + 'static,
-) -> Reply {
-    in_transaction(gateway, host, |call| Ok(request(call)?)).await.unwrap_or_else(Reply::from)
+/// How a call waits for the store.
+pub(crate) struct Queueing {
+    pub(crate) urgency: Urgency,
+    /// What it will read, so that a batch can fetch all of that at once.
+    pub(crate) reads: Option<Reads>,
 }
 
-/// Like [`reply_to_host`], for one part of a request. A refusal does not undo what it wrote.
-pub(crate) async fn in_transaction<T: Send + 'static>(
-    gateway: &Arc<Gateway>,
-    host: &Host,
-    work: impl FnOnce(&mut AgentCall<'_, '_>) -> Result<T, CallError> + Send + 'static,
-) -> Result<T, Refusal> {
-    in_transaction_with(gateway, (Urgency::Normal, None), host, work).await
-}
+impl Queueing {
+    pub(crate) const NORMAL: Self = Self::at(Urgency::Normal);
 
-pub(crate) async fn in_transaction_with<T: Send + 'static>(
-    gateway: &Arc<Gateway>,
-    (urgency, reads): (Urgency, Option<Reads>),
-    host: &Host,
-    work: impl FnOnce(&mut AgentCall<'_, '_>) -> Result<T, CallError> + Send + 'static,
-) -> Result<T, Refusal> {
-    let job = job_of(gateway, host, work);
-    gateway.in_time(gateway.store.write_reading(urgency, reads, job)).await?
-}
+    pub(crate) const fn at(urgency: Urgency) -> Self {
+        Self { urgency, reads: None }
+    }
 
-/// For a call that reads the host's `Presence`. A whole fleet makes these at once, after a restart
-/// or a lock.
-pub(crate) async fn reply_on_presence(
-    gateway: &Arc<Gateway>,
-    urgency: Urgency,
-    host: &Host,
-    request: impl FnOnce(&mut AgentCall<'_, '_>) -> Answer + Send + 'static,
-) -> Reply {
-    let how = (urgency, Some(Presence::reads(vec![host.id])));
-    in_transaction_with(gateway, how, host, |it| Ok(request(it)?)).await.unwrap_or_else(Reply::from)
-}
-
-fn job_of<T, W>(
-    gateway: &Arc<Gateway>,
-    host: &Host,
-    work: W,
-) -> impl FnOnce(&mut Transaction<'_>) -> Result<Result<T, Refusal>, StoreError> + use<T, W>
-where
-    W: FnOnce(&mut AgentCall<'_, '_>) -> Result<T, CallError>,
-{
-    let (shared, name, id) = (gateway.clone(), host.name.clone(), host.id);
-    move |transaction| {
-        expire(transaction)?;
-        let gateway = &*shared;
-        let directory = &*transaction.directory();
-        let host = current_host(directory, &name, id).map_err(CallError::from);
-        verdict(
-            host.and_then(|host| work(&mut AgentCall { gateway, transaction, directory, host })),
-        )
+    /// For a call that reads the host's `Presence`. A whole fleet makes these at once, after a
+    /// restart or a lock.
+    pub(crate) fn on_presence(urgency: Urgency, host: &Host) -> Self {
+        Self { urgency, reads: Some(Presence::reads(vec![host.id])) }
     }
 }
 
-/// When the store fails or is slow, the agent is told to ask elsewhere.
-pub(crate) async fn commit_in_time<T: Send + 'static>(
+/// Runs a host's call, and gives its result once all that it implies is durable. A refusal does not
+/// undo what the call wrote. When the store fails or is slow, the agent is told to ask elsewhere.
+pub(crate) async fn in_transaction<T: Send + 'static, E: Into<CallError>>(
     gateway: &Arc<Gateway>,
-    urgency: Urgency,
-    job: impl FnOnce(&Gateway, &mut Transaction<'_>) -> Result<T, StoreError> + Send + 'static,
+    host: &Host,
+    Queueing { urgency, reads }: Queueing,
+    work: impl FnOnce(&mut AgentCall<'_, '_>) -> Result<T, E> + Send + 'static,
 ) -> Result<T, Refusal> {
     let shared = gateway.clone();
-    let written = gateway.store.write_with(urgency, move |transaction| {
+    let name = host.name.clone();
+    let id = host.id;
+    let job = move |transaction: &mut Transaction<'_>| {
         expire(transaction)?;
-        job(&shared, transaction)
-    });
-    gateway.in_time(written).await
+        let directory = &*transaction.directory();
+        let host = match current_host(directory, &name, id) {
+            Ok(host) => host,
+            Err(reason) => return Ok(Err(reason)),
+        };
+        let mut call = AgentCall { gateway: &shared, transaction, directory, host };
+        verdict(work(&mut call).map_err(Into::into))
+    };
+    gateway.in_time(gateway.store.write_reading(urgency, reads, job)).await?
 }
 
 /// Records a refusal of someone who has not shown that they are a host in good standing.

@@ -7,7 +7,7 @@ use avouch_protocol::{
     assertion::Binding,
     wire::{self, Hello, HostKeys, Reply, Request},
 };
-use avouch_store::{StoreError, Transaction, Urgency};
+use avouch_store::{StoreError, Transaction};
 use futures_util::{
     FutureExt,
     future::{BoxFuture, ready},
@@ -15,6 +15,7 @@ use futures_util::{
 use tokio::time::{Instant, sleep_until};
 
 use crate::{
+    directory::deadlines::expire,
     gateway::Gateway,
     hosts::{
         enrolment::{Application, enroll, renew},
@@ -22,7 +23,6 @@ use crate::{
     },
     serve::agents::{
         agent_session::AgentSession,
-        call::commit_in_time,
         connection_table::StrangerSlot,
         shared::{PendingReply, Shared},
     },
@@ -161,11 +161,13 @@ impl Session {
             gateway.refusal_counter.count(application.refusal(None, Refusal::BadSignature));
             return refuse(Refusal::BadSignature);
         }
+        let shared = gateway.clone();
+        let apply = move |transaction: &mut Transaction<'_>| {
+            expire(transaction)?;
+            job(&shared, transaction, &application)
+        };
         let reply = async move {
-            let reply = commit_in_time(&gateway, Urgency::Normal, move |it, transaction| {
-                job(it, transaction, &application)
-            });
-            reply.await.unwrap_or_else(Reply::from)
+            gateway.in_time(gateway.store.write(apply)).await.unwrap_or_else(Reply::from)
         };
         reply.boxed()
     }

@@ -2,29 +2,33 @@
 
 use std::sync::Arc;
 
+use avouch_api::{Body, Command, Declaration, Effect, openapi};
 use avouch_policy::Rank;
 use avouch_protocol::{Port, frame};
 use axum::{
     Extension,
     extract::{Request, State},
-    http::{Method, StatusCode},
-    response::Response,
+    http::{Method, StatusCode, header::ALLOW},
+    response::{IntoResponse, Response},
 };
-use serde_json::{Value, json};
+use serde_json::Value;
 
+use super::{body, failure::Failure};
 use crate::{
-    admin::{execute::execute, outcome::Outcome},
+    admin::execute::execute,
+    audit::streams::Recipient,
+    error::{Error, Result},
     gateway::Gateway,
-    serve::web::{
-        body,
-        failure::{Failure, as_json},
-        operations::{Operation, Parsed},
-        session::PresentedCredential,
-    },
+    serve::web::{failure::as_json, session::PresentedCredential},
 };
 
 /// Only an officer has a file to send.
 const MAX_FILE: usize = 32 << 20;
+
+pub(crate) async fn describe() -> Response {
+    static DOCUMENT: std::sync::LazyLock<Value> = std::sync::LazyLock::new(openapi::document);
+    as_json(StatusCode::OK, &*DOCUMENT)
+}
 
 pub(crate) async fn call(
     State(gateway): State<Arc<Gateway>>,
@@ -32,46 +36,36 @@ pub(crate) async fn call(
     request: Request,
 ) -> Result<Response, Failure> {
     let (head, body) = request.into_parts();
-    let shown = PresentedCredential::of(&head.method, &head.headers, from)?;
-    let actor = shown.actor(&gateway).await?;
-    let unknown =
-        || Failure(StatusCode::NOT_FOUND, "see /api/v1/openapi.json for the operations".into());
-    let operation = Operation::at(head.uri.path()).ok_or_else(unknown)?;
-    let fields = match (head.method, operation.is_read()) {
-        (Method::GET, true) => query_fields(head.uri.query().unwrap_or_default()),
-        (Method::POST, false) if head.uri.query().is_none() => {
+    let credential = PresentedCredential::of(&head.method, &head.headers, from)?;
+    let actor = credential.actor(&gateway).await?;
+    let operation = head.uri.path().strip_prefix(openapi::PREFIX).and_then(Declaration::at);
+    let operation = operation
+        .filter(|operation| operation.is_public)
+        .ok_or_else(|| Error::NotFound("see /api/v1/openapi.json for the operations".into()))?;
+
+    let command = match (head.method, operation.effect) {
+        (Method::GET, Effect::Reads) => {
+            let query = form_urlencoded::parse(head.uri.query().unwrap_or_default().as_bytes());
+            operation.command(query.map(|(name, value)| (name.into(), value.into())))
+        }
+        (_, Effect::Reads) => return Ok(wrong_method("GET", "in the query")),
+        (Method::POST, _) if head.uri.query().is_none() => {
             let is_officer = actor.rank(&gateway.store.directory()) == Ok(Rank::Officer);
-            body::object(body, if is_officer { MAX_FILE } else { frame::MAX_REQUEST })
-                .await?
-                .into_iter()
-                .collect()
+            let limit = if is_officer { MAX_FILE } else { frame::MAX_REQUEST };
+            operation.command(body::object(body, limit).await?)
         }
-        (_, is_read) => {
-            let right = if is_read {
-                "GET, with its fields in the query"
-            } else {
-                "POST, with its fields as JSON"
-            };
-            return Err(Failure(
-                StatusCode::METHOD_NOT_ALLOWED,
-                format!("this operation takes {right}"),
-            ));
-        }
+        _ => return Ok(wrong_method("POST", "as JSON")),
     };
-    match operation.parse(&fields).map_err(|why| Failure(StatusCode::BAD_REQUEST, why))? {
-        Parsed::Stream(stream) => Ok(stream.respond(gateway, shown, &head.headers).await?),
-        Parsed::Command(command) => {
-            let Outcome { rows, notes, is_no, next, total, layout, logins_ending, .. } =
-                execute(&gateway, &actor, command).await?;
-            let lines = layout.into_lines();
-            let body = json!({ "ok": !is_no, "rows": rows, "lines": lines, "notes": notes, "next": next, "total": total, "logins_ending": logins_ending });
-            Ok(as_json(StatusCode::OK, &body))
+    Ok(match command.map_err(Error::from)? {
+        Command::AuditFollow(asked) => {
+            Recipient { gateway, credential }.follow(asked, &head.headers).await?
         }
-    }
+        Command::AuditExport(asked) => Recipient { gateway, credential }.export(asked).await?,
+        command => as_json(StatusCode::OK, &Body::from(execute(&gateway, &actor, command).await?)),
+    })
 }
 
-fn query_fields(query: &str) -> Vec<(String, Value)> {
-    form_urlencoded::parse(query.as_bytes())
-        .map(|(name, value)| (name.into(), value.into()))
-        .collect()
+fn wrong_method(right: &'static str, how: &str) -> Response {
+    let advice = format!("this operation takes {right}, with its fields {how}");
+    ([(ALLOW, right)], Failure(StatusCode::METHOD_NOT_ALLOWED, advice)).into_response()
 }

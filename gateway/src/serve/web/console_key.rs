@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 /// It is kept, under the names that it holds, so that a browser need be told to trust it only once.
 #[derive(Serialize, Deserialize)]
-pub struct SelfSigned {
+pub(crate) struct SelfSigned {
     pub certificate: Bytes,
     pub sealed_key: Bytes,
 }

@@ -1,7 +1,5 @@
 //! Answers in JSON, and the status for each kind of error.
 
-use avouch_protocol::Refusal;
-use avouch_store::StoreError;
 use axum::{
     http::{
         StatusCode,
@@ -9,27 +7,22 @@ use axum::{
     },
     response::{IntoResponse, Response},
 };
-use serde_json::{Value, json};
+use serde::Serialize;
+use serde_json::json;
 
-use crate::officers::actor::Denied;
+use crate::error::Error;
 
 pub(crate) struct Failure(pub(crate) StatusCode, pub(crate) String);
 
-impl From<anyhow::Error> for Failure {
-    fn from(error: anyhow::Error) -> Self {
-        let status = match error.downcast_ref() {
-            Some(Denied(Refusal::UnknownPass)) => StatusCode::UNAUTHORIZED,
-            Some(Denied(_)) => StatusCode::FORBIDDEN,
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        let status = StatusCode::from_u16(error.kind().status());
+        let status = status.unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
+        match error {
             // Its text may name the database's servers, and the caller may be a stranger.
-            None if error.is::<StoreError>() => {
-                return Self(
-                    StatusCode::SERVICE_UNAVAILABLE,
-                    "the store does not answer; try again".into(),
-                );
-            }
-            None => StatusCode::UNPROCESSABLE_ENTITY,
-        };
-        Self(status, format!("{error:#}"))
+            Error::Store(_) => Self(status, "the store does not answer; try again".into()),
+            _ => Self(status, error.to_string()),
+        }
     }
 }
 
@@ -37,10 +30,11 @@ impl IntoResponse for Failure {
     fn into_response(self) -> Response {
         let challenge =
             (self.0 == StatusCode::UNAUTHORIZED).then_some([(WWW_AUTHENTICATE, "Bearer")]);
-        (challenge, as_json(self.0, &json!({ "error": self.1 }))).into_response()
+        (challenge, as_json(self.0, &avouch_api::openapi::Failure { error: self.1 }))
+            .into_response()
     }
 }
 
-pub(crate) fn as_json(status: StatusCode, body: &Value) -> Response {
-    (status, [(CONTENT_TYPE, "application/json")], body.to_string()).into_response()
+pub(crate) fn as_json(status: StatusCode, body: &impl Serialize) -> Response {
+    (status, [(CONTENT_TYPE, "application/json")], json!(body).to_string()).into_response()
 }

@@ -9,8 +9,6 @@ pub(crate) mod console_key;
 pub(crate) mod failure;
 pub(crate) mod health;
 pub(crate) mod listener;
-pub(crate) mod openapi;
-pub(crate) mod operations;
 pub(crate) mod session;
 
 use std::{
@@ -127,7 +125,7 @@ fn routes(gateway: Arc<Gateway>, draining: CancellationToken) -> Router {
     Router::new()
         .route("/sign-in", get(session::enter))
         .route("/sign-out", post(session::leave))
-        .route("/api/v1/openapi.json", get(openapi::serve))
+        .route("/api/v1/openapi.json", get(api::describe))
         .route("/api/{*operation}", any(api::call))
         .route(&format!("{}/{{*resource}}", crate::scim::http::PATH), any(crate::scim::http::call))
         .fallback(get(assets::serve))

@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use anyhow::Result;
 use avouch_protocol::{Port, Refusal};
 use axum::{
     Extension,
@@ -15,6 +14,7 @@ use axum::{
 };
 
 use crate::{
+    error::{Error, Result},
     gateway::Gateway,
     officers::{
         actor::{Actor, Denied},
@@ -46,8 +46,8 @@ impl PresentedCredential {
         {
             return Ok(Self { kind: CredentialKind::Token, secret: token.trim().into(), from });
         }
-        let secret = cookie_in(headers, COOKIE_NAME)
-            .ok_or(anyhow::Error::from(Denied(Refusal::UnknownPass)))?;
+        let secret =
+            cookie_in(headers, COOKIE_NAME).ok_or(Error::from(Denied(Refusal::UnknownPass)))?;
         must_be_own_page(method, headers)?;
         Ok(Self { kind: CredentialKind::Session, secret: secret.into(), from })
     }

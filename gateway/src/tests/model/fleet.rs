@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use avouch_api::{Command, Outcome};
 use avouch_protocol::{
     Account, Fixed, Id, Refusal, ServiceName, Source, Span, Timestamp,
     assertion::Ask,
@@ -16,7 +17,7 @@ use super::world::{
     CLAIMS_LAST, HOSTS, Login, Name, OLD_ACCOUNTS, Origin, PEOPLE, Place, SIGN_IN_LASTS, World,
 };
 use crate::{
-    admin::{command::Command, execute::execute, outcome::Outcome},
+    admin::execute::execute,
     officers::{
         actor::Actor,
         credentials::{CredentialKind, actor_of},

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use avouch_api::{Command, Me};
 use avouch_protocol::{
     Id,
     report::{Attempt, Report, Subject},
@@ -16,7 +17,7 @@ use super::{
     rights::Allowed,
     world::{HOSTS, Login, Name, Origin, Place},
 };
-use crate::{admin::command::Command, tests::web::post_from_laptop};
+use crate::tests::web::post_from_laptop;
 
 impl Run {
     pub(super) async fn compare(&mut self) {
@@ -29,7 +30,7 @@ impl Run {
         }
         self.compare_review().await;
         for token in self.world.tokens.clone() {
-            let me = self.fleet.command_by_token(&token.secret, Command::Me).await;
+            let me = self.fleet.command_by_token(&token.secret, Command::from(Me {})).await;
             self.expect(
                 &format!("the token that {} made", token.maker),
                 me.is_ok_and(|me| me["role"] == "officer"),

@@ -1,70 +1,17 @@
 //! One audit record.
 
 use avouch_policy::AccessRequest;
-use std::{fmt, str::FromStr};
+use std::fmt;
 
+pub use avouch_protocol::EventKind as Kind;
 use avouch_protocol::{
-    AccountName, Address, Bytes, Fingerprint, GroupName, HostName, Id, Invalid, PersonId, Port,
-    PublicKey, Refusal, ServiceName, Signature, Span, Timestamp, report::Method, wire::Sighting,
+    AccountName, Address, Bytes, Fingerprint, GroupName, HostName, Id, PersonId, Port, PublicKey,
+    Refusal, ServiceName, Signature, Span, Timestamp, report::Method, wire::Sighting,
 };
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::chain::Checkpoint;
-
-macro_rules! kinds {
-    ($($variant:ident $name:literal,)*) => {
-        #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
-        pub enum Kind {
-            $(#[serde(rename = $name)] $variant,)*
-            /// A kind that a later version wrote.
-            #[default]
-            #[serde(rename = "other", other)]
-            Other,
-        }
-
-        impl Kind {
-            pub const ALL: &[Self] = &[$(Self::$variant,)*];
-
-            pub fn name(self) -> &'static str {
-                match self {
-                    $(Self::$variant => $name,)*
-                    Self::Other => "other",
-                }
-            }
-        }
-
-        impl FromStr for Kind {
-            type Err = Invalid;
-
-            fn from_str(text: &str) -> Result<Self, Invalid> {
-                match text {
-                    $($name => Ok(Self::$variant),)*
-                    _ => Err(Invalid(concat!("expected one of:", $(" ", $name),*))),
-                }
-            }
-        }
-    };
-}
-
-kinds! {
-    Vouch "vouch",
-    Login "login",
-    Logout "logout",
-    SignIn "sign-in",
-    Sudo "sudo",
-    Refused "refused",
-    Declined "declined",
-    Failure "failure",
-    Throttled "throttled",
-    Alert "alert",
-    Enroll "enroll",
-    Renew "renew",
-    Admin "admin",
-    Password "password",
-    Lost "lost",
-    Checkpoint "checkpoint",
-}
 
 /// A field that an event has only where it applies is an `Option`, and is left out elsewhere.
 trait Field {

@@ -38,20 +38,20 @@ pub enum Fault {
 /// A checkpoint that was kept elsewhere.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Anchor {
-    id: u64,
+    pub id: u64,
     checkpoint: Checkpoint,
 }
 
 impl Anchor {
-    /// The checkpoint on `line` if it is newer than `known`, and otherwise `known`. Anything before
-    /// the line's first brace is skipped, so that a syslog file serves too.
-    pub fn newer(known: Option<Self>, line: &[u8]) -> Option<Self> {
-        let json = line.iter().position(|byte| *byte == b'{').map(|start| &line[start..]);
-        let event = json.and_then(|json| serde_json::from_slice::<Event>(json).ok());
-        let found = event.and_then(|Event { id, time, checkpoint, .. }| {
-            checkpoint.filter(|it| it.is_signed(id, time)).map(|checkpoint| Self { id, checkpoint })
-        });
-        known.into_iter().chain(found).max_by_key(|anchor| anchor.id)
+    /// The signed checkpoint on `line`. Anything before the line's first brace is skipped, so that a
+    /// syslog file serves too.
+    pub fn of(line: &[u8]) -> Option<Self> {
+        let start = line.iter().position(|byte| *byte == b'{')?;
+        let Event { id, time, checkpoint, .. } = serde_json::from_slice(&line[start..]).ok()?;
+        Some(Self {
+            id,
+            checkpoint: checkpoint.filter(|checkpoint| checkpoint.is_signed(id, time))?,
+        })
     }
 }
 

@@ -1,0 +1,235 @@
+//! `avouch host`: enrolled hosts, and the invitations that make them.
+
+use std::num::NonZeroU32;
+
+use avouch_policy::{Label, NamePattern};
+use avouch_protocol::{AccountName, HostName, PersonId, Port, PublicKey, Span, SshName, Timestamp};
+use clap::Args;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::{options::ChangeOptions, page::Page};
+
+/// Print a token with which a host can enrol
+#[derive(Args, Clone, Serialize, Deserialize, JsonSchema)]
+pub struct HostInvite {
+    /// The name by which people reach the host, or a pattern such as 'web-*'
+    pub name: NamePattern,
+    /// A label by which links and rules can name the host
+    #[arg(long = "label", value_name = "KEY=VALUE")]
+    #[serde(rename = "label", default)]
+    pub labels: Vec<Label>,
+    /// Another name or IPv4 address by which people reach the host
+    #[arg(long = "alias", value_name = "NAME")]
+    #[serde(rename = "alias", default)]
+    pub aliases: Vec<HostName>,
+    /// How many hosts may enrol under a pattern
+    #[arg(long, value_name = "N", default_value_t = once())]
+    #[serde(default = "once")]
+    pub uses: NonZeroU32,
+    /// How long the token works
+    #[arg(long, value_name = "TIME", default_value_t = an_hour())]
+    #[serde(default = "an_hour")]
+    pub expires: Span,
+    /// Take over the name of a gateway, or of a present or revoked host, and that host's labels
+    #[arg(long)]
+    #[serde(default)]
+    pub replace: bool,
+    /// Forget each of its hosts once that has been gone for this long, as autoscaling needs
+    #[arg(long, value_name = "TIME")]
+    pub forget_after: Option<Span>,
+}
+
+fn once() -> NonZeroU32 {
+    NonZeroU32::MIN
+}
+
+fn an_hour() -> Span {
+    Span::minutes(60)
+}
+
+/// List the invitations that can still be used
+#[derive(Args, Clone, Serialize, Deserialize, JsonSchema)]
+pub struct HostInvitations {}
+
+/// Take an invitation back
+#[derive(Args, Clone, Serialize, Deserialize, JsonSchema)]
+pub struct HostWithdraw {
+    /// As `avouch host invitations` lists it
+    pub id: String,
+}
+
+/// List every host
+#[derive(Args, Clone, Serialize, Deserialize, JsonSchema)]
+pub struct HostList {
+    #[command(flatten)]
+    #[serde(flatten)]
+    pub page: Page,
+    /// Only those that have a problem
+    #[arg(long)]
+    #[serde(default)]
+    pub unwell: bool,
+}
+
+/// Show one host
+#[derive(Args, Clone, Serialize, Deserialize, JsonSchema)]
+pub struct HostShow {
+    /// The host's name
+    pub name: HostName,
+}
+
+/// List a host's login accounts, and suggest whose they are
+#[derive(Args, Clone, Serialize, Deserialize, JsonSchema)]
+pub struct HostAccountList {
+    /// The host's name
+    pub name: HostName,
+}
+
+/// List everything that someone with root on a host could enter
+#[derive(Args, Clone, Serialize, Deserialize, JsonSchema)]
+pub struct HostReach {
+    /// The host's name
+    pub name: HostName,
+}
+
+/// Set or remove a host's labels
+#[derive(Args, Clone, Serialize, Deserialize, JsonSchema)]
+pub struct HostLabel {
+    /// The host's name
+    pub name: HostName,
+    /// The labels to set
+    #[arg(value_name = "KEY=VALUE")]
+    #[serde(default)]
+    pub labels: Vec<Label>,
+    /// Remove the label with this key
+    #[arg(long, value_name = "KEY")]
+    #[serde(default)]
+    pub remove: Vec<String>,
+    #[command(flatten)]
+    #[serde(flatten)]
+    pub options: ChangeOptions,
+}
+
+/// Add or remove other names and addresses of a host
+#[derive(Args, Clone, Serialize, Deserialize, JsonSchema)]
+pub struct HostAlias {
+    /// The host's name
+    pub name: HostName,
+    /// Names or addresses by which people reach the host
+    #[arg(value_name = "ALIAS", required = true)]
+    #[schemars(length(min = 1))]
+    pub aliases: Vec<SshName>,
+    /// Remove them instead
+    #[arg(long)]
+    #[serde(default)]
+    pub remove: bool,
+}
+
+/// Cut a host off, have the others stop trusting it, and end the logins that came from it
+#[derive(Args, Clone, Serialize, Deserialize, JsonSchema)]
+pub struct HostRevoke {
+    /// The host's name
+    pub name: HostName,
+    #[command(flatten)]
+    #[serde(flatten)]
+    pub options: ChangeOptions,
+}
+
+/// Take a host that is gone for good out of the fleet, with the links, rules and roles that name it
+#[derive(Args, Clone, Serialize, Deserialize, JsonSchema)]
+pub struct HostForget {
+    /// The host's name
+    pub name: HostName,
+    #[command(flatten)]
+    #[serde(flatten)]
+    pub options: ChangeOptions,
+}
+
+/// An invitation that can still be used.
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub struct InvitationRow {
+    pub id: String,
+    pub name: NamePattern,
+    pub aliases: Vec<HostName>,
+    pub labels: Vec<Label>,
+    pub replace: bool,
+    pub uses_left: u32,
+    pub expires: Timestamp,
+    pub maker: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub forget_after: Option<Span>,
+}
+
+/// An invitation with its secret, which is shown only once.
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub struct NewInvitation {
+    #[serde(flatten)]
+    pub invitation: InvitationRow,
+    pub token: String,
+}
+
+/// A host, as listings give it.
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub struct HostRow {
+    pub name: HostName,
+    pub aliases: Vec<SshName>,
+    pub labels: Vec<Label>,
+    pub standing: HostStanding,
+    pub enrolled: Timestamp,
+    pub revoked: Option<Timestamp>,
+    pub forget_after: Option<Span>,
+    /// When its certificate runs out.
+    pub expires: Timestamp,
+    /// Which of the fleet's authorities certified it.
+    pub generation: u32,
+    pub key: PublicKey,
+    pub connected: bool,
+    /// When it connected, or left.
+    pub since: Option<Timestamp>,
+    /// The first thing that is wrong with it.
+    pub problem: Option<String>,
+    /// What it says is wrong with its wiring.
+    pub wiring: Option<String>,
+    pub gateway: Option<HostName>,
+    pub address: Option<Port>,
+    pub software: Option<String>,
+    pub clock_offset_ms: Option<i64>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+pub enum HostStanding {
+    Active,
+    /// Its certificate has run out, and it can still renew.
+    Expired,
+    /// It needs a new invitation.
+    PastGrace,
+    Revoked,
+}
+
+/// All that is known of a host.
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub struct HostInFull {
+    #[serde(flatten)]
+    pub host: HostRow,
+    /// Each linked account, and whose it is.
+    pub accounts: Vec<String>,
+    pub ssh_names: Vec<SshName>,
+    /// True if the host has a guard.
+    pub guarded: Option<bool>,
+}
+
+/// A login account that a host has listed.
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub struct AccountRow {
+    pub account: AccountName,
+    pub uid: u32,
+    pub full_name: Option<AccountName>,
+    /// Whose it is, by a link.
+    pub person: Option<PersonId>,
+    /// A rule shares it.
+    pub shared: bool,
+    /// Whose it may be, going by names.
+    pub suggested: Option<PersonId>,
+    pub because: Option<String>,
+}

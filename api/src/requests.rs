@@ -1,0 +1,128 @@
+//! `avouch request`: access that a rule gives on approval, and changes that wait for a second officer.
+
+use avouch_policy::RequestState;
+use avouch_protocol::{
+    AccountName, Address, GroupName, HostName, PersonId, Reason, Span, Timestamp,
+};
+use clap::Args;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::{options::Why, page::Page, text::Destination};
+
+/// Ask for access that a rule gives on approval, and print the request's ID
+#[derive(Args, Clone, Serialize, Deserialize, JsonSchema)]
+pub struct RequestAdd {
+    /// Where you need to go
+    #[arg(value_name = "[ACCOUNT@]HOST")]
+    pub target: Destination,
+    /// How long you need, from the approval
+    #[arg(long = "for", value_name = "TIME", default_value_t = an_hour())]
+    #[serde(rename = "for", default = "an_hour")]
+    pub lifetime: Span,
+    /// Why, for the approvers and the audit
+    #[arg(long, value_name = "TEXT")]
+    pub reason: Reason,
+    /// Under this rule, where several would do
+    #[arg(long, value_name = "ID")]
+    pub rule: Option<u64>,
+}
+
+fn an_hour() -> Span {
+    Span::minutes(60)
+}
+
+/// Approve someone else's request. Its time starts now
+#[derive(Args, Clone, Serialize, Deserialize, JsonSchema)]
+pub struct RequestApprove {
+    /// As `avouch request list` gives it
+    pub id: u64,
+    #[command(flatten)]
+    #[serde(flatten)]
+    pub why: Why,
+}
+
+/// Turn someone else's request down
+#[derive(Args, Clone, Serialize, Deserialize, JsonSchema)]
+pub struct RequestDeny {
+    /// As `avouch request list` gives it
+    pub id: u64,
+    #[command(flatten)]
+    #[serde(flatten)]
+    pub why: Why,
+}
+
+/// Withdraw a request, or end its access early with the logins that rest on it
+#[derive(Args, Clone, Serialize, Deserialize, JsonSchema)]
+pub struct RequestEnd {
+    /// As `avouch request list` gives it
+    pub id: u64,
+    #[command(flatten)]
+    #[serde(flatten)]
+    pub why: Why,
+}
+
+/// List the requests that are yours, or yours to answer; with a role, all
+#[derive(Args, Clone, Serialize, Deserialize, JsonSchema)]
+pub struct RequestList {
+    #[command(flatten)]
+    #[serde(flatten)]
+    pub page: Page,
+}
+
+/// Show all that a request for a second officer will change
+#[derive(Args, Clone, Serialize, Deserialize, JsonSchema)]
+pub struct RequestShow {
+    /// As `avouch request list` gives it
+    pub id: u64,
+}
+
+/// A request of either kind.
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub struct RequestRow {
+    pub id: u64,
+    /// Null for the request that `gateway.toml` makes, to end `second_officer`.
+    pub person: Option<PersonId>,
+    pub state: RequestState,
+    /// When its present state runs out. Null once it is closed.
+    pub until: Option<Timestamp>,
+    pub approver: Option<String>,
+    /// Whether the caller could answer it.
+    pub may_answer: bool,
+    #[serde(flatten)]
+    pub wanted: Wanted,
+}
+
+/// What a request is for.
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(untagged)]
+pub enum Wanted {
+    Access(WantedAccess),
+    Change(WantedChange),
+}
+
+/// Access to one host under one rule.
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub struct WantedAccess {
+    pub host: HostName,
+    pub rule: u64,
+    #[serde(rename = "as")]
+    pub account: Option<AccountName>,
+    pub sudo: bool,
+    #[serde(rename = "for")]
+    pub lifetime: Span,
+    pub reason: Reason,
+    pub asked: Timestamp,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub asked_from: Option<Address>,
+    pub approvers: Option<GroupName>,
+}
+
+/// A change that widens access.
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub struct WantedChange {
+    pub asker: String,
+    /// The first of its lines.
+    pub change: Option<String>,
+    pub lines: Vec<String>,
+}

@@ -1,0 +1,156 @@
+//! Questions about who may go where: `avouch explain`, `access list` and `host reach`.
+
+use avouch_policy::{Accounts, Rank, Way};
+use avouch_protocol::{
+    AccountName, Address, GroupName, HostName, PersonId, ServiceName, Span, Timestamp,
+};
+use clap::Args;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::{files::TextRow, page::Page, text::Destination};
+
+/// Say whether a login would be forwarded, and which link and rule decide
+#[derive(Args, Clone, Serialize, Deserialize, JsonSchema)]
+pub struct Explain {
+    /// The account that the login starts from, or with --signed-in the person
+    #[arg(value_name = "ACCOUNT@HOST")]
+    pub origin: String,
+    /// Where it goes
+    #[arg(value_name = "[ACCOUNT@]HOST")]
+    pub target: Destination,
+    /// The service to be logged in to
+    #[arg(long, value_name = "NAME", default_value_t = ServiceName::ssh())]
+    #[serde(default = "ServiceName::ssh")]
+    pub service: ServiceName,
+    /// As if after su or sudo from another account
+    #[arg(long)]
+    #[serde(default)]
+    pub switched: bool,
+    /// As if from a system service in that account
+    #[arg(long)]
+    #[serde(default)]
+    pub unattended: bool,
+    /// As if from that person's `avouch login`
+    #[arg(long)]
+    #[serde(default)]
+    pub signed_in: bool,
+}
+
+/// List who can reach which account on which host, by which rule and group, with the last use
+#[derive(Args, Clone, Serialize, Deserialize, JsonSchema)]
+pub struct AccessList {
+    /// Only this person's
+    #[arg(long, value_name = "PERSON")]
+    pub user: Option<PersonId>,
+    /// Only into this host
+    #[arg(long)]
+    pub host: Option<HostName>,
+    /// As CSV; the API gives it in the field `text`
+    #[arg(long)]
+    #[serde(default)]
+    pub csv: bool,
+    #[command(flatten)]
+    #[serde(flatten)]
+    pub page: Page,
+}
+
+/// The decision that a real login would get, and what it rests on.
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub struct Explanation {
+    pub person: Option<PersonId>,
+    /// The link of the account that it starts from.
+    pub link: Option<Accounts>,
+    pub allowed: bool,
+    /// The refusal's code.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reason: Option<String>,
+    /// The rule under which a request would give more.
+    pub on_request: Option<u64>,
+    pub without_ticket: Vec<DirectWay>,
+    #[serde(flatten)]
+    pub grounds: Option<Grounds>,
+}
+
+/// An account that opens with no ticket, and so with no rule.
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub struct DirectWay {
+    pub way: Way,
+    pub account: AccountName,
+}
+
+/// What an allowed login rests on.
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub struct Grounds {
+    pub account: AccountName,
+    pub rule: u64,
+    pub group: Option<GroupName>,
+    pub target_link: Option<Accounts>,
+    pub request: Option<u64>,
+    pub sudo: bool,
+    /// Why the host cannot give the sudo that a rule gives.
+    pub no_sudo: Option<String>,
+    pub needs_code: bool,
+    /// The host has a guard, which must allow it too.
+    pub guarded: bool,
+}
+
+/// A row of the review, or with `csv` all of them as one text.
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(untagged)]
+pub enum AccessListing {
+    Row(Box<AccessRow>),
+    Csv(TextRow),
+}
+
+/// One way by which one person can enter one account.
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub struct AccessRow {
+    pub person: PersonId,
+    pub account: AccountName,
+    pub host: HostName,
+    pub service: ServiceName,
+    pub way: WayIn,
+    /// The rule's hosts, or what opens the account in place of a ticket.
+    pub from: String,
+    /// An account of theirs from which it can start.
+    pub origin: Option<Address>,
+    pub rule: Option<u64>,
+    /// The rule's group.
+    pub group: Option<GroupName>,
+    /// The group that links the account.
+    pub link_group: Option<GroupName>,
+    pub sudo: bool,
+    /// Why the host cannot give that sudo.
+    pub no_sudo: Option<String>,
+    pub confirm: Option<Span>,
+    pub request: Option<u64>,
+    pub expires: Option<Timestamp>,
+    pub last_used: Option<Timestamp>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum WayIn {
+    Ticket,
+    Key,
+    Password,
+}
+
+/// Something that root on one host could gain.
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub struct ReachRow {
+    /// How many logins it takes.
+    pub hops: u32,
+    pub person: PersonId,
+    pub from: Address,
+    #[serde(flatten)]
+    pub prize: Prize,
+}
+
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(untagged)]
+pub enum Prize {
+    Role { role: Rank },
+    Login { host: HostName, account: AccountName, service: ServiceName, sudo: bool },
+}

@@ -1,0 +1,91 @@
+//! Arguments that people write more freely than the gateway keeps them.
+
+use std::{borrow::Cow, str::FromStr};
+
+use avouch_protocol::{EventKind, Invalid, Span, Target, Timestamp, text_schema};
+use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+
+/// A time, or a length of time before now.
+#[derive(Clone, Copy)]
+pub struct TimeOrAge(pub Timestamp);
+
+/// A time, or a length of time from now.
+#[derive(Clone, Copy)]
+pub struct DateOrDelay(pub Timestamp);
+
+/// `[ACCOUNT@]HOST`.
+#[derive(Clone)]
+pub struct Destination(pub Target);
+
+/// A kind of event that this version knows. A stored event may have another.
+#[derive(Clone, Copy)]
+pub struct KnownKind(pub EventKind);
+
+impl FromStr for TimeOrAge {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        match text.parse::<Span>() {
+            Ok(age) => Ok(Self(Timestamp::now() - age)),
+            Err(_) => text.parse().map(Self),
+        }
+    }
+}
+
+impl FromStr for DateOrDelay {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        match text.parse::<Span>() {
+            Ok(delay) => Ok(Self(Timestamp::now() + delay)),
+            Err(_) => text.parse().map(Self),
+        }
+    }
+}
+
+impl FromStr for Destination {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        text.parse().map(Self)
+    }
+}
+
+impl FromStr for KnownKind {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        text.parse().map(Self)
+    }
+}
+
+/// Sends each as the text of what it holds, and reads it as the command line does.
+macro_rules! as_text {
+    ($($name:ident),*) => {$(
+        impl Serialize for $name {
+            fn serialize<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
+                to.collect_str(&self.0)
+            }
+        }
+
+        impl<'de> Deserialize<'de> for $name {
+            fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+                String::deserialize(from)?.parse().map_err(de::Error::custom)
+            }
+        }
+    )*};
+}
+
+as_text!(TimeOrAge, DateOrDelay, Destination, KnownKind);
+text_schema!(TimeOrAge, DateOrDelay, Destination);
+
+impl JsonSchema for KnownKind {
+    fn schema_name() -> Cow<'static, str> {
+        "EventKind".into()
+    }
+
+    fn json_schema(_: &mut SchemaGenerator) -> Schema {
+        json_schema!({ "type": "string", "enum": EventKind::ALL })
+    }
+}

@@ -1,0 +1,62 @@
+//! Arguments that do not go together. The command line and the gateway both check them here.
+
+use avouch_protocol::{Address, Invalid};
+
+use crate::*;
+
+impl Command {
+    /// Refuses what is wrong whatever the directory holds.
+    pub fn check(&self) -> Result<(), Invalid> {
+        match self {
+            Self::UserLink(link) => refuse_if(
+                link.receive_only && (link.vouch || link.unattended),
+                "--receive-only goes with neither --vouch nor --unattended",
+            ),
+            Self::UserBind(bind) => refuse_if(
+                bind.subject.is_some() == bind.remove,
+                "give either a subject or --remove",
+            ),
+            Self::GroupJoin(GroupJoin { members }) | Self::GroupLeave(GroupLeave { members }) => {
+                refuse_if(members.people.is_empty(), "name at least one person")
+            }
+            Self::GroupLinkTo(link) => {
+                refuse_if(link.keys && !link.create, "--keys goes with --create")?;
+                refuse_if(link.unattended && !link.vouch, "--unattended goes with --vouch")
+            }
+            Self::HostLabel(label) => refuse_if(
+                label.labels.is_empty() && label.remove.is_empty(),
+                "give a label to set, or --remove",
+            ),
+            Self::HostAlias(alias) => {
+                refuse_if(alias.aliases.is_empty(), "give at least one alias")
+            }
+            Self::RuleAdd(rule) => rule.terms.check(),
+            Self::RoleAdd(RoleAdd { holder, .. }) | Self::RoleRemove(RoleRemove { holder }) => {
+                origins(holder.from.clone(), holder.signed_in).map(drop)
+            }
+            Self::PasswordReset(reset) => {
+                refuse_if(reset.mail && reset.claim, "give --mail or --claim, and not both")
+            }
+            Self::PasswordCompromised(whose) => {
+                refuse_if(whose.person.is_some() == whose.all, "name one person, or give --all")
+            }
+            Self::LimitClear(LimitClear { person, account, port, all }) => refuse_if(
+                (person.is_some() || account.is_some() || port.is_some()) == *all,
+                "give --user, --account or --port, or else --all",
+            ),
+            Self::AlertAck(ack) => {
+                refuse_if(ack.earlier && ack.only, "give --earlier or --only, and not both")
+            }
+            Self::Explain(question) if question.signed_in => refuse_if(
+                question.switched || question.unattended,
+                "--signed-in goes with neither --switched nor --unattended",
+            ),
+            Self::Explain(question) => question.origin.parse::<Address>().map(drop),
+            _ => Ok(()),
+        }
+    }
+}
+
+fn refuse_if(is_wrong: bool, advice: &'static str) -> Result<(), Invalid> {
+    if is_wrong { Err(Invalid(advice)) } else { Ok(()) }
+}
