@@ -3,7 +3,7 @@
 
 use schemars::{Schema, generate::SchemaSettings};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de, de::DeserializeOwned};
-use serde_json::{Map, Value};
+use serde_json::{Map, Value, json};
 
 use crate::{Command, Declaration, Malformed};
 
@@ -87,5 +87,16 @@ fn as_declared(value: Value, property: &Value) -> Value {
 }
 
 pub(crate) fn read<Arguments: DeserializeOwned>(fields: Value) -> Result<Arguments, Malformed> {
-    serde_path_to_error::deserialize(fields).map_err(|error| Malformed(error.to_string()))
+    let complaint =
+        |fields: &Value| Arguments::deserialize(fields).err().map(|why| why.to_string());
+    Arguments::deserialize(&fields).map_err(|why| {
+        // serde does not say which field it was. That is the one which gives this error by itself.
+        let why = why.to_string();
+        let is_refused_so = |fields| complaint(&fields).as_ref() == Some(&why);
+        let mut given = fields.as_object().into_iter().flatten();
+        let culprit = given.find(|(name, value)| is_refused_so(json!({ *name: value })));
+        let culprit = culprit.filter(|_| !is_refused_so(json!({})));
+        let name = culprit.map(|(name, _)| format!("{name}: ")).unwrap_or_default();
+        Malformed(name + &why)
+    })
 }

@@ -1,6 +1,8 @@
 //! The OpenAPI description. Every schema in it is derived from the operations' own types.
 
-use schemars::{JsonSchema, SchemaGenerator, generate::SchemaSettings};
+use schemars::{
+    JsonSchema, SchemaGenerator, generate::SchemaSettings, transform::ReplaceBoolSchemas,
+};
 use serde::Serialize;
 use serde_json::{Map, Value, json};
 
@@ -21,7 +23,9 @@ pub struct Failure {
 
 /// The whole description, in OpenAPI 3.1.
 pub fn document() -> Value {
-    let mut settings = SchemaSettings::draft2020_12().for_serialize();
+    // Some tools cannot read `true` as a schema.
+    let spelt_out = ReplaceBoolSchemas::default();
+    let mut settings = SchemaSettings::draft2020_12().for_serialize().with_transform(spelt_out);
     settings.definitions_path = "/components/schemas".into();
     let mut generator = settings.into_generator();
     let paths: Map<_, _> = Declaration::all()

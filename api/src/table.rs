@@ -90,7 +90,7 @@ operations! {
     /// The officers' part of `avouch password`.
     PasswordCommand "password/" {
         "reset"        PasswordReset       => NewPassword,     Officer,         Changes,  ForItsAsker;
-        "compromised"  PasswordCompromised => NoRow,           Officer,         Changes,  Never;
+        "compromised"  PasswordCompromised => NoRow,           Officer,         ShutsOut, Never;
         "rotate-key"   PasswordRotateKey   => NoRow,           Officer,         Changes,  Never;
         "list"         PasswordList        => PasswordRow,     Auditor,         Reads,    Never;
         "policy"       PasswordPolicy      => PolicyRow,       Member,          Reads,    Never;
@@ -101,7 +101,7 @@ operations! {
     /// The officers' part of `avouch code`.
     CodeCommand "code/" {
         "invite"       CodeInvite          => CodeInvitation,  Officer,         Changes,  ForItsAsker;
-        "remove"       CodeRemove          => NoRow,           Officer,         Changes,  Never;
+        "remove"       CodeRemove          => NoRow,           Officer,         ShutsOut, Never;
     }
     /// `avouch limit`.
     LimitCommand "limit/" {
@@ -175,7 +175,7 @@ impl Command {
     /// When this very command waits for a second officer.
     pub fn approval(&self) -> Approval {
         match self {
-            // Without `--adopt` it does only what the gateway does unasked.
+            // Without `--adopt` it makes only what the source says, and no officer chooses that.
             Self::SyncNow(sync) if !sync.adopt => Approval::Never,
             _ => self.declaration().approval,
         }

@@ -44,8 +44,11 @@ impl Error {
             Self::NotFound(_) => ErrorKind::NotFound,
             Self::Conflict(_) | Self::Waiting(_) => ErrorKind::Conflict,
             Self::Unacceptable(_) | Self::Scim(_) => ErrorKind::Unacceptable,
+            Self::Internal(_)
+            | Self::Store(StoreError::Unusable(_) | StoreError::Damaged(_) | StoreError::Keys(_)) => {
+                ErrorKind::Internal
+            }
             Self::Unavailable(_) | Self::Store(_) => ErrorKind::Unavailable,
-            Self::Internal(_) => ErrorKind::Internal,
             Self::Denied(Refusal::UnknownPass, _) => ErrorKind::Unauthenticated,
             Self::Denied(..) => ErrorKind::Denied,
         }
@@ -105,7 +108,8 @@ impl From<avouch_pki::Error> for Error {
     fn from(error: avouch_pki::Error) -> Self {
         use avouch_pki::Error::*;
         match error {
-            NotAPublicKey | WrongRootKey => Self::Unacceptable(error.to_string()),
+            NotAPublicKey => Self::Malformed(error.to_string()),
+            WrongRootKey => Self::Unacceptable(error.to_string()),
             RootKeyOffline | Rotating => Self::Conflict(error.to_string()),
             X509(_) | OpenSsh(_) | WrongMasterKey => Self::internal(error),
         }

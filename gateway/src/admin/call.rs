@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use avouch_api::{ChangeOptions, Outcome, Why};
+use avouch_api::{ChangeOptions, Command, Outcome, Why};
 use avouch_policy::Rank;
 use avouch_protocol::{PersonId, Refusal};
 use avouch_store::{Event, Snapshot, Store, Transaction, Urgency};
@@ -64,7 +64,7 @@ impl AdminCall {
             let Some((proposal, savepoint)) = proposal.zip(savepoint) else { return Ok(Ok(made)) };
 
             let trial = Trial::of(&change)?;
-            if proposal.must_wait(&trial, &mut change)? {
+            if !proposal.let_through(&trial, &mut change)? {
                 // The request is committed in the change's place.
                 change.transaction.roll_back(savepoint);
                 let request = proposal.ask(&trial, &mut change)?;
@@ -74,6 +74,13 @@ impl AdminCall {
             Ok(Ok(made))
         };
         self.store.write_with(self.urgency, job).await?
+    }
+
+    /// The same call, with a default that depends on the moment written into its command. A second
+    /// officer then approves that value, and not a later one.
+    pub(crate) fn asking_for(&self, command: &Command) -> Self {
+        let proposal = self.proposal.as_ref().map(|_| Arc::new(Proposal::of(command)));
+        Self { proposal, ..self.clone() }
     }
 
     /// A change of the directory, which may end logins. With `dry_run` it is only shown.

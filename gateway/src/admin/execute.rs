@@ -5,7 +5,6 @@ use std::sync::Arc;
 use avouch_api::{Approval, Command, Effect, Outcome};
 use avouch_store::{Event, Kind, Transaction, Urgency};
 use futures_util::future::BoxFuture;
-use serde_json::json;
 
 use crate::{
     admin::call::AdminCall,
@@ -69,8 +68,7 @@ async fn run(
     let directory = store.write_with(urgency, catch_up).await?;
     let needs = command.declaration().who.needs(actor.ceiling, actor.is_delegated);
     let rank = actor.must_be(needs, &directory)?;
-    let approval = command.approval();
-    let may_wait = directory.second_officer.is_on && approval != Approval::Never;
+    let may_wait = directory.second_officer.is_on && command.approval() != Approval::Never;
     let call = AdminCall {
         gateway: gateway.clone(),
         store,
@@ -78,7 +76,7 @@ async fn run(
         rank,
         needs,
         urgency,
-        proposal: may_wait.then(|| Arc::new(Proposal { approval, command: json!(command) })),
+        proposal: may_wait.then(|| Arc::new(Proposal::of(&command))),
         directory,
     };
     command.perform_by(&call).await

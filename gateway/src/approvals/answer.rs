@@ -1,12 +1,14 @@
 //! Approving, denying and ending a request, whether it is for access or for a change.
 
-use avouch_api::{Command, Done, Outcome, Perform, RequestApprove, RequestDeny, RequestEnd, Why};
+use avouch_api::{
+    Command, Done, ErrorKind, Outcome, Perform, RequestApprove, RequestDeny, RequestEnd, Why,
+};
 use avouch_policy::{
     AccessRequest, Directory, Rank, RequestState, SecondOfficer, decision,
     second_officer::{self, Party},
 };
 use avouch_protocol::{Address, PersonId};
-use avouch_store::Event;
+use avouch_store::{Event, Transaction};
 use serde::Deserialize;
 use serde_json::Value;
 
@@ -55,14 +57,27 @@ impl Perform<RequestApprove, Error> for AdminCall {
             Approved::Done(done) => Ok(done.into_json()),
             Approved::Run(asker, command) => {
                 let command = Command::deserialize(command).map_err(Error::internal)?;
-                execute(&self.gateway, &asker, command).await.map_err(|error| {
-                    Error::Conflict(format!(
-                        "the request is approved, but its change could not be made: {error}"
-                    ))
+                let made = execute(&self.gateway, &asker, command).await;
+                self.store.write(move |transaction| close_unspent(transaction, id, &asker)).await?;
+                made.map_err(|error| match error.kind() {
+                    ErrorKind::Unavailable | ErrorKind::Internal => error,
+                    _ => Error::Conflict(format!(
+                        "the request is approved and closed, but its change could not be made: {error}"
+                    )),
                 })
             }
         }
     }
+}
+
+/// A change that failed, or that had been made already, has not spent its approval. Left open, that
+/// would let the asker undo whatever is decided next.
+fn close_unspent(transaction: &mut Transaction<'_>, id: u64, asker: &Actor) -> Result<()> {
+    let request = transaction.get::<ChangeRequest>(&id.to_string())?;
+    if let Some(request) = request.filter(|request| request.is_open(transaction.now)) {
+        request.close(transaction, asker.did("request end"), RequestState::Approved);
+    }
+    Ok(())
 }
 
 impl Perform<RequestDeny, Error> for AdminCall {

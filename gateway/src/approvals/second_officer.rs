@@ -1,7 +1,7 @@
 //! With `second_officer`, each change is first tried. One that widens access is taken back and
 //! becomes a request, unless another officer has approved just that command and just those records.
 
-use avouch_api::{Approval, Outcome, RequestRow};
+use avouch_api::{Approval, Command, Outcome, RequestRow};
 use avouch_policy::{Directory, Rank, Record, RequestState, SecondOfficer, second_officer};
 use avouch_protocol::{Digest, PersonId};
 use avouch_store::{Event, Kind, Transaction};
@@ -22,8 +22,8 @@ const SHORT: usize = 1000;
 
 /// A command whose change may have to wait.
 pub(crate) struct Proposal {
-    pub(crate) approval: Approval,
-    pub(crate) command: Value,
+    approval: Approval,
+    command: Value,
 }
 
 /// What a change has done in its transaction so far.
@@ -71,8 +71,13 @@ impl Trial {
 }
 
 impl Proposal {
-    /// Whether the change widens access and has no approval. If it has one, that is now spent.
-    pub(crate) fn must_wait(&self, trial: &Trial, change: &mut Change<'_, '_>) -> Result<bool> {
+    pub(crate) fn of(command: &Command) -> Self {
+        Self { approval: command.approval(), command: json!(command) }
+    }
+
+    /// Lets the change through if it widens nothing, or by spending its approval, or with an alert
+    /// if it is root's. Gives false if it has to wait.
+    pub(crate) fn let_through(&self, trial: &Trial, change: &mut Change<'_, '_>) -> Result<bool> {
         let Change { transaction, directory: before, actor, .. } = change;
         let widens = match self.approval {
             Approval::IfItWidens => {
@@ -81,7 +86,7 @@ impl Proposal {
             _ => !trial.events.is_empty() || !trial.records.is_empty(),
         };
         if !widens {
-            return Ok(false);
+            return Ok(true);
         }
         if actor.is_owner() {
             let action = trial.events.first().and_then(|event| event.action.as_deref());
@@ -91,7 +96,7 @@ impl Proposal {
                 action.unwrap_or_default()
             );
             transaction.record(Event::alert("one-officer", message));
-            return Ok(false);
+            return Ok(true);
         }
         let own = open_requests_of(transaction, actor, before)?;
         let approved = own.into_iter().find(|request| {
@@ -99,9 +104,9 @@ impl Proposal {
                 && trial.is_that_of(request)
                 && request.approver.as_ref().is_some_and(|by| request.bars(by, before).is_none())
         });
-        let Some(request) = approved else { return Ok(true) };
+        let Some(request) = approved else { return Ok(false) };
         request.close(transaction, actor.did("request carry-out"), RequestState::Approved);
-        Ok(false)
+        Ok(true)
     }
 
     /// Makes a request of a change that was taken back, unless the same one is pending.
@@ -124,10 +129,12 @@ impl Proposal {
             request.state != RequestState::Pending || !trial.is_that_of(request)
         };
         if let Some(stale) = earlier.take_if(is_stale) {
-            notes.push(format!(
-                "Request {} is closed: its change, or its approver's role, is no longer the same.",
-                stale.id
-            ));
+            let why = if trial.is_that_of(stale) {
+                "its approver may no longer approve it"
+            } else {
+                "the command would now change something else"
+            };
+            notes.push(format!("Request {} is closed: {why}.", stale.id));
             stale.clone().close(transaction, actor.did("request end"), RequestState::Ended);
         }
         let request = match earlier {

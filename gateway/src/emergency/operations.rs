@@ -98,7 +98,7 @@ fn issue(
     let issuer = draft.actor.human(&directory);
     let holder = user.or(issuer.clone());
     let holder = holder.ok_or_else(|| {
-        Error::Unacceptable(
+        Error::Malformed(
             "a certificate needs a holder, whose lock revokes it; name them with --user".into(),
         )
     })?;

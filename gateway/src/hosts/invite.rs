@@ -90,28 +90,24 @@ fn draft(change: &mut Change<'_, '_>, invite: HostInvite) -> Result<Invitation> 
         let is_plain = !replace && invitation.aliases.is_empty();
         ensure!(
             is_plain,
-            Unacceptable,
+            Malformed,
             "--replace and --alias need one host's name, and not a pattern"
         );
         return Ok(invitation);
     };
     ensure!(
         uses_left == 1,
-        Unacceptable,
+        Malformed,
         "one name can be used once; for --uses give a pattern such as 'web-*'"
     );
     match invitation.taken_name(change.directory, &exact) {
         None => Ok(invitation),
         Some(taken) if replace => {
-            return Err(Error::Conflict(format!(
-                "refused (name-taken): {taken} is a name of another host"
-            )));
+            Err(Error::Conflict(format!("refused (name-taken): {taken} is a name of another host")))
         }
-        Some(taken) => {
-            return Err(Error::Conflict(format!(
-                "refused (name-taken): a gateway, or a present or revoked host, is called {taken}; add --replace to take the name over"
-            )));
-        }
+        Some(taken) => Err(Error::Conflict(format!(
+            "refused (name-taken): a gateway, or a present or revoked host, is called {taken}; add --replace to take the name over"
+        ))),
     }
 }
 

@@ -189,7 +189,8 @@ impl Perform<PasswordList, Error> for AdminCall {
 impl Perform<CodeInvite, Error> for AdminCall {
     async fn perform(&self, CodeInvite { person }: CodeInvite) -> Result<Outcome<CodeInvitation>> {
         self.change(move |change| {
-            find_person(change.directory, &person)?;
+            let is_retired = find_person(change.directory, &person)?.standing == Standing::Retired;
+            ensure!(!is_retired, Conflict, "{person} is retired");
             let token = format!("avc1.{}", Id::random());
             let ends = change.transaction.now + Span::days(1);
             let mut codes: Codes = change.transaction.get(person.as_str())?.unwrap_or_default();
@@ -273,6 +274,7 @@ fn reset(
 
 fn mark_compromised(change: &mut Change<'_, '_>, person: Option<PersonId>) -> Result<Done> {
     if let Some(person) = &person {
+        find_person(change.directory, person)?;
         let mut entry = PasswordEntry::of(change.transaction, person)?
             .ok_or_else(|| Error::NotFound(format!("{person} has no password")))?;
         entry.life.is_compromised = true;

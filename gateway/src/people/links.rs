@@ -130,11 +130,9 @@ impl Draft {
             rivals.extend(others.filter(overlaps));
         }
         match rivals.iter().find(|rival| rival.person != *person) {
-            Some(Link { person, accounts, .. }) => {
-                return Err(Error::Conflict(format!(
-                    "{accounts} belongs to {person}, and an account has one owner; unlink it first"
-                )));
-            }
+            Some(Link { person, accounts, .. }) => Err(Error::Conflict(format!(
+                "{accounts} belongs to {person}, and an account has one owner; unlink it first"
+            ))),
             None => Ok(()),
         }
     }

@@ -1,5 +1,6 @@
 //! `avouch user`: people, and the accounts that are theirs.
 
+use avouch_api::{Command, DateOrDelay};
 use std::collections::BTreeMap;
 
 use avouch_api::{
@@ -11,10 +12,7 @@ use avouch_protocol::PersonId;
 
 use crate::{
     admin::call::AdminCall,
-    directory::{
-        draft::Draft,
-        lookup::{SCIM, find_person},
-    },
+    directory::lookup::{SCIM, find_person},
     error::{Error, Result},
     locks::report::LockReport,
     passwords::{operations::password_of, records::Codes},
@@ -40,10 +38,10 @@ impl Perform<UserSet, Error> for AdminCall {
 impl Perform<UserRevalidate, Error> for AdminCall {
     async fn perform(&self, UserRevalidate { person, due }: UserRevalidate) -> Result<Done> {
         let every = self.gateway.settings.revalidation.every;
-        let revalidate = move |draft: &mut Draft| {
-            draft.revalidate(&person, due.map_or(draft.now + every, |due| due.0))
-        };
-        self.edit(ChangeOptions::default(), revalidate).await
+        let due = due.unwrap_or(DateOrDelay(self.store.now().await? + every));
+        let dated = UserRevalidate { person: person.clone(), due: Some(due) };
+        let call = self.asking_for(&Command::UserRevalidate(dated));
+        call.edit(ChangeOptions::default(), move |draft| draft.revalidate(&person, due.0)).await
     }
 }
 

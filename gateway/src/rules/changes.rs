@@ -90,7 +90,7 @@ impl Draft {
         person.as_ref().map(|person| lookup::find_person(&self.directory, person)).transpose()?;
         group.as_ref().map(|group| lookup::find_group(&self.directory, group)).transpose()?;
 
-        ensure!(!sudo || service.is_ssh(), Unacceptable, "only a login by ssh can have sudo");
+        ensure!(!sudo || service.is_ssh(), Malformed, "only a login by ssh can have sudo");
         let (id, expires) = (self.directory.last_rule + 1, lifetime.map(|it| self.now + it));
         let mut rule = Rule {
             id,

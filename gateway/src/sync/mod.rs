@@ -22,7 +22,7 @@ use avouch_api::{
     ChangeOptions, ChangeRow, Layout, Outcome, Perform, SourceRow, SourceStatus, SyncNow,
 };
 use avouch_policy::{Rank, Review};
-use avouch_protocol::{Id, Span};
+use avouch_protocol::{Digest, Id, Span};
 use avouch_sources::{Ldap, Roster};
 use avouch_store::{Event, StoreError, Transaction, Urgency, background};
 use serde_json::json;
@@ -73,7 +73,7 @@ pub(crate) async fn keep_synced(gateway: Arc<Gateway>) {
     };
     loop {
         if let Ok(Some(run)) = begin_sync(&call, ldap.every).await
-            && let Err(error) = run_sync(&call, run, &ldap, &SyncNow::default()).await
+            && let Err(error) = run_sync(&call, run, &ldap, &SyncNow::default(), None).await
         {
             tracing::warn!("{error:#}");
         }
@@ -99,9 +99,15 @@ impl Perform<SyncNow, Error> for AdminCall {
         if options.dry_run {
             return preview_sync(self, plan_sync(self, &ldap, &options).await?).await;
         }
+        let mut approved = None;
         if self.proposal.is_some() {
             // A sync is many changes, so what is approved is its dry run.
-            let Plan { lines, digest, .. } = plan_sync(self, &ldap, &options).await?;
+            let Plan { mut lines, rows, changes, digest, .. } =
+                plan_sync(self, &ldap, &options).await?;
+            if changes > rows.len() {
+                lines.push(format!("and {}", counted(changes - rows.len(), "more change")));
+            }
+            approved = Some(digest);
             self.change(move |change| {
                 change.rests_on = json!(digest);
                 change.record(
@@ -124,7 +130,7 @@ impl Perform<SyncNow, Error> for AdminCall {
         };
         // It goes on if the officer stops waiting.
         let call = self.clone();
-        tokio::spawn(async move { run_sync(&call, run, &ldap, &options).await }).await?
+        tokio::spawn(async move { run_sync(&call, run, &ldap, &options, approved).await }).await?
     }
 }
 
@@ -172,6 +178,7 @@ async fn run_sync(
     run: Id,
     ldap: &Ldap,
     options: &SyncNow,
+    approved: Option<Digest>,
 ) -> Result<Outcome<ChangeRow>> {
     let store = &call.gateway.store;
     let keep_lease = async {
@@ -181,7 +188,7 @@ async fn run_sync(
         }
     };
     let (ending, result) = tokio::select! {
-        ended = plan_and_store(call, run, ldap, options) => ended,
+        ended = plan_and_store(call, run, ldap, options, approved) => ended,
         never = keep_lease => never,
     };
     store.write(move |it| Status::end(it, run, ending)).await?;
@@ -193,14 +200,20 @@ async fn plan_and_store(
     run: Id,
     ldap: &Ldap,
     options: &SyncNow,
+    approved: Option<Digest>,
 ) -> (Ending, Result<Outcome<ChangeRow>>) {
-    let failed = |why: String| (Ending::Failed(why.clone()), Err(Error::Unavailable(why)));
-    let Plan { steps, mut remarks, doubt, rows, result, .. } =
+    let failed = |error: Error| (Ending::Failed(error.to_string()), Err(error));
+    let Plan { steps, mut remarks, doubt, rows, result, digest, .. } =
         match plan_sync(call, ldap, options).await {
             Ok(plan) => plan,
-            Err(error) => return failed(format!("{error:#}")),
+            Err(error) => return failed(error),
         };
     background::free(result);
+    if approved.is_some_and(|approved| approved != digest) {
+        return failed(Error::Conflict(
+            "the directory has changed since this sync was approved; ask again".into(),
+        ));
+    }
     if let Some(doubt) = doubt.filter(|_| !options.force) {
         let why = held(&doubt);
         return (Ending::Held(why.clone()), Err(Error::Conflict(why)));
@@ -208,7 +221,8 @@ async fn plan_and_store(
     let (changes, logins) = match store_steps(call, run, steps.into()).await {
         Ok(made) => made,
         Err(error) => {
-            return failed(format!("a sync was cut short, and the next will go on: {error:#}"));
+            let why = format!("a sync was cut short, and the next will go on: {error}");
+            return (Ending::Failed(why), Err(error));
         }
     };
     remarks.truncate(MOST_REMARKS);

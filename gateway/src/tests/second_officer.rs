@@ -311,3 +311,25 @@ async fn no_one_answers_their_own_request_of_either_kind_by_a_path_that_they_hav
         approve(&mut ws2, "bob", id).await.unwrap();
     }
 }
+
+#[tokio::test]
+async fn a_revalidation_is_approved_for_the_date_at_which_it_was_asked() {
+    let (rig, mut ws1) = staffed().await;
+    rig.admin("user set alice --due 1d").await;
+    let id = request_of(&mut ws1, "ann", "user revalidate alice").await.unwrap();
+    tokio::time::sleep(std::time::Duration::from_millis(1100)).await;
+    assert_ne!(approve(&mut ws1, "ben", id).await.unwrap()["state"], "pending");
+    let events = rig.events(avouch_store::Kind::Admin).await;
+    assert!(events.iter().any(|event| event.action.as_deref() == Some("user revalidate")));
+}
+
+#[tokio::test]
+async fn an_approval_that_was_not_needed_cannot_be_kept_for_later() {
+    let (rig, mut ws1) = staffed().await;
+    let command = "role add alice officer --from ws1";
+    let id = request_of(&mut ws1, "ann", command).await.unwrap();
+    rig.admin(command).await;
+    approve(&mut ws1, "ben", id).await.unwrap();
+    rig.admin("role remove alice --from ws1").await;
+    assert!(request_of(&mut ws1, "ann", command).await.is_some());
+}

@@ -54,7 +54,7 @@ const OPERATIONS: &str = r#"
     source/status auditor {}
     sync officer {"dry_run":true}
     emergency/list auditor {}
-    emergency/issue officer {"key":"x","to":"*","as":"root"}
+    emergency/issue officer {"key":"ssh-ed25519 AAAAC3NzaC1lZDI1NTE5AAAAIFoPn86s9Jg7MQU/IzjgQIJmAjPHu4UHIPuc5vSKaY1X","user":"x","to":"*","as":"root"}
     emergency/revoke officer {"id":1}
     group/list auditor {}
     group/show auditor {"group":"x"}

@@ -2,7 +2,7 @@
 # Lays a Debian host out as openSUSE is: pam-config's stacks, and the vendor's files under /usr.
 set -euo pipefail
 
-rm /usr/sbin/pam-auth-update /etc/pam.d/*
+rm /usr/sbin/pam-auth-update /etc/pam.d/* /var/lib/dpkg/info/openssh-client.conffiles
 mv /usr/lib/*-linux-gnu/security /usr/lib64/security
 # Debian's libpam looks here when its own folder is gone.
 ln -s ../lib64/security /usr/lib/security
