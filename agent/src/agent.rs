@@ -56,8 +56,8 @@ impl Agent {
         let store = Store::open(&dirs.agent_state())?;
         let spool = Arc::new(Spool::new(&store));
         let uplink = Arc::new(Uplink::new(state.clone()));
-        let marks: Table<(), Mark> = store.table("mark");
-        uplink.set_mark(marks.get(&()).copied());
+        let marks: Table<(), Mark> = store.table("seen");
+        uplink.set_mark(marks.get(&()).cloned());
         Ok(Self {
             used_keys: store.table("guard").into(),
             marks: marks.into(),

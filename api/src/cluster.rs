@@ -25,7 +25,7 @@ pub struct GatewayReseal {
     #[arg(long)]
     #[serde(default)]
     pub dry_run: bool,
-    /// Go on although what is lost cannot be named
+    /// Go on although what is lost may have held access back
     #[arg(long)]
     #[serde(default)]
     pub force: bool,
@@ -97,15 +97,19 @@ pub struct GatewayRow {
     pub alive: bool,
     pub seen: Option<Timestamp>,
     pub software: Option<String>,
+    /// What is wrong with it. Only the gateway that answers lists its own.
+    pub problems: Vec<String>,
 }
 
 /// What a halted store has lost.
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct DamageRow {
-    /// The names of the rows, as far as they are known.
+    /// The names of the rows.
     pub rows: Vec<String>,
     /// What else is wrong.
     pub remarks: Vec<String>,
+    /// What hosts still held, and is in force again.
+    pub recovered: Vec<String>,
 }
 
 /// What is public of the fleet's authorities.

@@ -113,6 +113,9 @@ fn rows(operation: &Declaration, generator: &mut SchemaGenerator) -> Value {
         kinds.push(generator.subschema_for::<RequestRow>());
     }
     kinds.retain(|kind| *kind != generator.subschema_for::<NoRow>());
+    for kind in &mut kinds {
+        kind.ensure_object();
+    }
     match kinds.as_slice() {
         [] => json!({ "maxItems": 0 }),
         [only] => json!({ "items": only }),

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use serde_json::{Value, json};
 
 /// An operation's answer. Its rows are plain JSON only on their way to the caller.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(default, bound(deserialize = "Row: Deserialize<'de>"))]
 pub struct Outcome<Row = Value> {
     /// What the command line prints with `--json`, one a line.
@@ -28,7 +28,7 @@ pub struct Outcome<Row = Value> {
 }
 
 /// The row of an operation that answers with none.
-#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[schemars(inline)]
 pub enum NoRow {}
 
@@ -36,7 +36,7 @@ pub enum NoRow {}
 pub type Done = Outcome<NoRow>;
 
 /// One change of one record, as the audit has it or would have it.
-#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 pub struct ChangeRow {
     pub action: Option<String>,
     pub person: Option<PersonId>,
@@ -45,7 +45,7 @@ pub struct ChangeRow {
 }
 
 /// How people are shown the rows.
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Layout {
     #[default]

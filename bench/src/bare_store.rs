@@ -86,7 +86,7 @@ impl Sample {
             (self, Timestamp::now().millis());
         let mut events = into
             .prepare("INSERT INTO events VALUES (NULL, ?1, 'vouch', ?2, ?3, ?4, NULL, ?5, ?6)")?;
-        let mut tickets = into.prepare("INSERT INTO state VALUES ('ticket', ?1, ?2, ?3, 0, ?4)")?;
+        let mut tickets = into.prepare("INSERT INTO state VALUES ('ticket', ?1, ?2, ?3, ?4)")?;
         for Entry { request, uid } in entries {
             let host = format!("h{}", *uid as usize % HOSTS);
             events.execute(params![

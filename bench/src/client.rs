@@ -99,7 +99,7 @@ impl Host {
     pub(crate) async fn connect_once(&self, gateway: SocketAddr) -> Result<Connection> {
         let connection = Connection::open(gateway, &self.tls).await?;
         let hello = Hello {
-            mark: None,
+            marks: Vec::new(),
             version: VERSION,
             software: "bench".into(),
             instance: self.run,

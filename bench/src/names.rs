@@ -79,7 +79,7 @@ pub(crate) async fn news_of_an_enrolment() -> Result<()> {
             (0..50).map(|n| format!("[people.p{n}]\nlinks = ['local{n}@h0', 'remote{n}@*']\n"));
         gateway
             .admin_with("apply", people.collect::<String>() + "[[rules]]\nfrom = '*'\nto = '*'")?;
-        let Reply::View { fleet, host } =
+        let Reply::View { fleet, host, .. } =
             connection.call(Request::Compare(HeldViews::default())).await?
         else {
             bail!("no view")

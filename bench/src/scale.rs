@@ -119,7 +119,7 @@ async fn until_all(connected: &Connected) -> Result<()> {
 
 /// What an agent that has run before has on its disk.
 async fn views_of(connection: &Connection) -> Result<HeldViews> {
-    let Reply::View { fleet, host } =
+    let Reply::View { fleet, host, .. } =
         connection.call(Request::Compare(HeldViews::default())).await?
     else {
         anyhow::bail!("no view")

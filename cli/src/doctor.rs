@@ -48,9 +48,12 @@ pub(crate) fn run(context: &mut Context, options: Options) -> Result<ExitCode> {
     });
     let is_root = nix::unistd::geteuid().is_root();
     if is_gateway && target.is_none() {
-        findings.push(gateway(context));
-        findings.extend(sinks(context));
-        findings.extend(source(context));
+        match gateway(context) {
+            Ok(found) => {
+                findings.extend([found, sinks(context), source(context)].into_iter().flatten())
+            }
+            Err(error) => findings.push(fault(format!("{error:#}"))),
+        }
         findings.push(gateway_settings(context));
     }
 
@@ -76,15 +79,22 @@ pub(crate) fn run(context: &mut Context, options: Options) -> Result<ExitCode> {
     context.output.show(&outcome)
 }
 
-fn gateway(context: &Context) -> Finding {
+fn fault(detail: String) -> Finding {
+    Finding { check: "gateway", ok: false, detail }
+}
+
+fn gateway(context: &Context) -> Result<Vec<Finding>> {
     let is_running = std::os::unix::net::UnixStream::connect(context.dirs.admin_socket()).is_ok();
-    let listed = context.officer().and_then(|mut officer| officer.rows(GatewayList {}));
-    let (ok, detail) = match listed {
-        Err(error) => (false, format!("{error:#}")),
-        Ok(_) if !is_running => (false, "it is not running; start it".into()),
-        Ok(_) => (true, "it runs, and reaches its store".into()),
-    };
-    Finding { check: "gateway", ok, detail }
+    let rows = context.officer()?.rows(GatewayList {})?;
+    let mut findings: Vec<_> = rows.into_iter().flat_map(|row| row.problems).map(fault).collect();
+    if !is_running {
+        findings.push(fault("it is not running; start it".into()));
+    }
+    if findings.is_empty() {
+        let detail = "it runs, and reaches its store".into();
+        findings.push(Finding { check: "gateway", ok: true, detail });
+    }
+    Ok(findings)
 }
 
 fn sinks(context: &Context) -> Vec<Finding> {

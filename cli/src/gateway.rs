@@ -143,8 +143,7 @@ pub(crate) fn run(context: &mut Context, command: Command) -> Result<ExitCode> {
             return context.output.write(events.as_bytes()).map(|()| ExitCode::SUCCESS);
         }
         Command::Restore { file, key_file, reach, database } => {
-            let events = setup::restore(dirs, (&file, &key_file), reach, database)?;
-            let redo = "Locks and revocations made since the backup are gone; make them again.";
+            let (events, redo) = setup::restore(dirs, (&file, &key_file), reach, database)?;
             Outcome::done(format!("Restored the fleet, with {events} events."))
                 .noting(redo)
                 .noting(next)

@@ -16,9 +16,10 @@ use tokio::time::timeout;
 use crate::{
     alerts::courier::Courier,
     audit::statistics::Statistics,
+    cluster::problems::Failure,
     guesses::wait_cache::WaitCache,
     lifecycle::folder::{Node, StateFolder},
-    limits::refusal_counter::RefusalCounter,
+    limits::{refusal_counter::RefusalCounter, ticket_budgets::TicketBudgets},
     passwords::pool::Pool,
     serve::metrics::Metrics,
     settings::Settings,
@@ -41,6 +42,9 @@ pub(crate) struct Gateway {
     pub console: OnceLock<Console>,
     /// The latest lock that each host is known to have. It spares the store a question.
     pub locks_noted: DashMap<Id, u64>,
+    pub(crate) ticket_budgets: TicketBudgets,
+    /// By the chore's name.
+    pub(crate) failing: DashMap<&'static str, Failure>,
     pub(crate) folder: StateFolder,
     /// Held while the files of `master.key` are being changed.
     pub(crate) key_files: std::sync::Mutex<()>,
@@ -100,6 +104,8 @@ impl Gateway {
             run: Id::random(),
             console,
             locks_noted: DashMap::new(),
+            ticket_budgets: TicketBudgets::default(),
+            failing: DashMap::new(),
             folder,
             key_files: ().into(),
         }

@@ -3,6 +3,8 @@
 use avouch_protocol::Timestamp;
 use serde::{Deserialize, Serialize};
 
+use crate::tally::CLOCK_SLACK;
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Budget {
@@ -26,8 +28,10 @@ impl Budget {
     pub fn spend(self, spent: Spent, now: Timestamp) -> Option<Spent> {
         let now = now.millis() * 1000;
         let cost = (1_000_000 / i64::from(self.per_second.get())).max(1);
-        let whole_again = spent.0.max(now) + cost;
-        (whole_again - now <= cost * i64::from(self.burst.get())).then_some(Spent(whole_again))
+        let all = cost * i64::from(self.burst.get());
+        let is_possible = spent.0 <= now + all + CLOCK_SLACK.millis() * 1000;
+        let whole_again = if is_possible { spent.0.max(now) } else { now } + cost;
+        (whole_again - now <= all).then_some(Spent(whole_again))
     }
 }
 
@@ -55,5 +59,7 @@ mod tests {
         assert_eq!(drain(start + Span::from_millis(99)), 0);
         assert_eq!(drain(start + Span::seconds(2)), 20);
         assert_eq!(drain(start + Span::days(1)), 50);
+        assert_eq!(drain(start + Span::days(1) - Span::seconds(1)), 0);
+        assert_eq!(drain(start + Span::days(1) - Span::minutes(3)), 50);
     }
 }

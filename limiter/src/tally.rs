@@ -8,6 +8,9 @@ use serde::{Deserialize, Serialize};
 /// A turn with no result after this long counts as a failure.
 pub const TURN_LENGTH: Span = Span::seconds(10);
 
+/// What is dated further ahead than this shows that the clock has been set back, and holds no one up.
+pub(crate) const CLOCK_SLACK: Span = Span::seconds(2);
+
 /// Far more than it takes to reach any longest wait.
 const MAX_FAILURES: usize = 64;
 
@@ -33,7 +36,9 @@ impl Tally {
         if let Some((_, overdue)) = self.turn.take_if(|(_, mark)| mark.time <= now) {
             self.fail(overdue);
         }
-        self.failures.retain(|mark| mark.time + limits.forget_after > now);
+        self.turn.take_if(|(_, ends)| ends.time > now + TURN_LENGTH + CLOCK_SLACK);
+        self.failures
+            .retain(|mark| mark.time + limits.forget_after > now && mark.time <= now + CLOCK_SLACK);
     }
 
     pub fn failures(&self) -> usize {

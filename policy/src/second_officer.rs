@@ -118,6 +118,7 @@ pub fn substance(record: &Record, is_present: bool) -> Option<Record> {
         | Record::SecondOfficer(_)
         | Record::HostAccounts(_)
         | Record::Passage(_)
+        | Record::KeptUid { .. }
         | Record::SpentUids { .. } => return None,
     }
     Some(record)

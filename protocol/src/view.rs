@@ -17,6 +17,8 @@ pub struct FleetView {
     pub trust: Trust,
     /// The sshd keys of revoked hosts, until their credentials would have expired.
     pub revoked_ssh_keys: Vec<PublicKey>,
+    /// The names of revoked hosts. An agent only keeps them, for a gateway that has been restored.
+    pub revoked_hosts: Vec<HostName>,
     /// People whose live logins are to end.
     pub ended: Vec<PersonId>,
     /// People whose logins into shared accounts are to leave no process behind.

@@ -20,6 +20,9 @@ pub const VERSION: u32 = 2;
 /// The UDP and TCP port on which gateways listen unless told otherwise.
 pub const DEFAULT_PORT: u16 = 7443;
 
+/// For each view that an agent is asked to give back.
+pub const TIME_TO_GIVE_BACK: std::time::Duration = std::time::Duration::from_secs(60);
+
 /// A reply carries the `id` of its request. ID 0 answers a frame that had none.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Envelope<T> {
@@ -32,6 +35,8 @@ pub struct Envelope<T> {
 pub enum Request {
     Hello(Hello),
     Ping,
+    /// A piece of the view that a greeting was answered with a demand for.
+    GiveBack(Part),
     Enroll {
         secret: Secret,
         name: Option<HostName>,
@@ -127,18 +132,30 @@ pub enum Reply {
         now: Timestamp,
         heartbeat: Span,
         #[serde(default, skip_serializing_if = "Option::is_none")]
-        mark: Option<Mark>,
+        seen: Option<Mark>,
+        /// It can tell hosts of locks, and give no tickets.
+        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        takes_no_writes: bool,
+    },
+    /// In place of a welcome: the store lacks what the view with this digest was made from. The agent
+    /// gives it back, and greets again.
+    GiveBack {
+        view: Digest,
     },
     Credentials(Box<Credentials>),
     /// Each part is the CBOR of a view, or absent if unchanged.
     View {
         fleet: Option<Bytes>,
         host: Option<Bytes>,
+        #[serde(default)]
+        marks: ViewMarks,
     },
     /// As `View`, with the fleet's part as its difference from the one that the agent holds.
     Spliced {
         fleet: Splice,
         host: Option<Bytes>,
+        #[serde(default)]
+        marks: ViewMarks,
     },
     Printed {
         ticket: PrintedTicket,
@@ -219,6 +236,20 @@ impl Reply {
     }
 }
 
+impl Part {
+    /// `bytes`, in pieces that each fit a request.
+    pub fn all_of(bytes: &[u8]) -> impl Iterator<Item = Self> {
+        const PIECE: usize = crate::frame::MAX_REQUEST - 1024;
+        let command = Id::random();
+        bytes.chunks(PIECE).enumerate().map(move |(number, piece)| Self {
+            command,
+            offset: (number * PIECE) as u64,
+            bytes: piece.into(),
+            is_last: number * PIECE + piece.len() == bytes.len(),
+        })
+    }
+}
+
 impl From<Refusal> for Reply {
     fn from(reason: Refusal) -> Self {
         Self::Refused { reason }
@@ -233,16 +264,21 @@ pub struct Hello {
     /// Random for each run of the agent. Two at once betray a cloned key.
     pub instance: Id,
     pub now: Timestamp,
-    /// The latest that any gateway has given it.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub mark: Option<Mark>,
+    /// The latest that any gateway has given it, and those that its views came with.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub marks: Vec<Mark>,
 }
 
-/// A gateway's word on how far its store had come. A store that has been put back lacks that state.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Mark {
-    pub revision: u64,
-    pub seal: Digest,
+/// A gateway's sealed word on how far its store had come. A store that has been put back lacks that state.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Mark(pub Bytes);
+
+/// One for each view that is sent.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct ViewMarks {
+    pub fleet: Option<Mark>,
+    pub host: Option<Mark>,
 }
 
 /// A guess names its turn, and any other step the account.
@@ -254,7 +290,7 @@ pub struct Steps {
     pub step: Step,
 }
 
-/// A piece of a command's JSON. Most commands are one piece.
+/// A piece of a command's JSON, or of a view. Most commands are one piece.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Part {
     /// Random, and the same for each piece.

@@ -47,6 +47,9 @@ pub async fn examine_host(dirs: &Dirs) -> Vec<Finding> {
         findings.note("certificate", certificate(known));
         network::examine(known, &mut findings).await;
     }
+    if let Err(full) = has_room(dirs) {
+        findings.note("disk", Err(full));
+    }
     let status = status(dirs);
     findings.note("agent", status.and_then(well));
     findings.note("sockets", ssh_socket(dirs));
@@ -74,6 +77,20 @@ fn certificate(known: &Snapshot) -> Result<String> {
         "it expired at {when}; start the agent, which renews it, and check the clock"
     );
     Ok(format!("for {name}, until {when}"))
+}
+
+/// Files that are up to date need no room, so the agent itself would notice only at the next lock.
+fn has_room(dirs: &Dirs) -> Result<()> {
+    const NEEDED: u64 = 256 << 10;
+    let folder = dirs.agent_state();
+    let Ok(disk) = nix::sys::statvfs::statvfs(&folder) else { return Ok(()) };
+    let is_full = disk.blocks() > 0 && disk.blocks_free() * disk.fragment_size() < NEEDED;
+    ensure!(
+        !is_full,
+        "the disk of {} is full, so a new lock would not outlast the agent; free some room",
+        folder.display()
+    );
+    Ok(())
 }
 
 fn status(dirs: &Dirs) -> Result<Status> {

@@ -16,6 +16,11 @@ use crate::{local::clock_problem, state::Snapshot};
 
 pub(super) const PATIENCE: Duration = Duration::from_secs(3);
 
+/// The gateway answers, and can give no tickets.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct Unwell(&'static str);
+
 pub(super) async fn examine(known: &Snapshot, findings: &mut Findings) {
     let listed = &known.fleet().gateways;
     let mut offset = None;
@@ -25,12 +30,15 @@ pub(super) async fn examine(known: &Snapshot, findings: &mut Findings) {
             let tries = addresses.iter().map(|to| Box::pin(ping(known, *to, by)));
             let answer = select_ok(tries).await.map(|(offset, _)| offset);
             offset = offset.or(answer.as_ref().ok().copied());
-            let advice = format!(
-                "check that it runs, and that firewalls let {} through",
-                check.to_uppercase()
-            );
             let said = answer.map(|_| format!("{gateway} answers"));
-            findings.note(check, said.map_err(|error| anyhow!("{gateway}: {error:#}; {advice}")));
+            let explain = |error: anyhow::Error| match error.downcast_ref::<Unwell>() {
+                Some(_) => anyhow!("{gateway}: {error}; run `avouch doctor` as root there"),
+                None => anyhow!(
+                    "{gateway}: {error:#}; check that it runs, and that firewalls let {} through",
+                    check.to_uppercase()
+                ),
+            };
+            findings.note(check, said.map_err(explain));
         }
     }
     if let Some(offset) = offset {
@@ -72,8 +80,11 @@ async fn ping(known: &Snapshot, to: SocketAddr, by: Transport) -> Result<Span> {
         let body =
             frame::read(&mut channel.reader, frame::MAX_REQUEST).await?.context("it hung up")?;
         match frame::decode::<Envelope<Reply>>(&body)?.body {
+            Reply::Pong { takes_no_writes: true, .. } => {
+                Err(Unwell("its disk is full, or its store fails").into())
+            }
             Reply::Pong { now, .. } => Ok(Timestamp::now() - now),
-            _ => Err(anyhow!("it cannot reach its store")),
+            _ => Err(Unwell("it is halted, or cannot reach its store").into()),
         }
     };
     timeout(PATIENCE, exchange).await.map_err(|_| anyhow!("no answer"))?

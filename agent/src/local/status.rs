@@ -63,7 +63,7 @@ async fn compare(agent: &Agent) -> Result<bool, String> {
         let _ = timeout(SETTLING, agent.describe(&connection)).await;
     }
     match agent.uplink.ask(GatewayNeed::Optional, Request::Compare(held)).await {
-        Reply::View { fleet: None, host: None } => Ok(true),
+        Reply::View { fleet: None, host: None, .. } => Ok(true),
         Reply::View { .. } | Reply::Spliced { .. } => Ok(false),
         other => Err(other.into_refusal().to_string()),
     }

@@ -11,7 +11,7 @@ use avouch_protocol::{
     files::{self, Access},
     inventory::Description,
     view::LockedAccount,
-    wire::Credentials,
+    wire::{Credentials, ViewMarks},
 };
 use avouch_wiring::{Facts, Upkeep};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
@@ -35,6 +35,8 @@ struct CachedViews {
     of: Id,
     fleet: Option<Bytes>,
     host: Option<Bytes>,
+    #[serde(default)]
+    marks: ViewMarks,
 }
 
 fn identity_file(dirs: &Dirs) -> PathBuf {
@@ -64,7 +66,8 @@ impl Snapshot {
             None
         });
         let cached = cached.filter(|cached| cached.of == known.identity.credentials.id);
-        let viewed = cached.and_then(|cached| known.with_views(cached.fleet, cached.host).ok());
+        let viewed = cached
+            .and_then(|cached| known.with_views(cached.fleet, cached.host, cached.marks).ok());
         Ok(viewed.unwrap_or(known))
     }
 
@@ -76,6 +79,7 @@ impl Snapshot {
             of: credentials.id,
             fleet: self.fleet.bytes.clone(),
             host: self.host.bytes.clone(),
+            marks: self.marks(),
         };
         let own = write_versioned(&identity_file(dirs), identity)
             .and(self.write_locked_accounts(dirs))

@@ -15,7 +15,7 @@ use avouch_protocol::{
     Account, Bytes, Digest, Dirs, PersonId, Refusal, SigningKey, frame,
     inventory::Description,
     view::{FleetView, HostView, Trust},
-    wire::{Credentials, HeldViews, Reply},
+    wire::{Credentials, HeldViews, Mark, Reply, ViewMarks},
 };
 use avouch_wiring::Upkeep;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
@@ -54,6 +54,7 @@ struct Part<T> {
     view: T,
     bytes: Option<Bytes>,
     digest: Option<Digest>,
+    mark: Option<Mark>,
 }
 
 pub(crate) struct State {
@@ -68,10 +69,14 @@ pub(crate) struct State {
 }
 
 impl<T: DeserializeOwned> Part<T> {
-    fn decode(bytes: Bytes, edit: impl FnOnce(&mut T)) -> Result<Arc<Self>, Refusal> {
+    fn decode(
+        bytes: Bytes,
+        mark: Option<Mark>,
+        edit: impl FnOnce(&mut T),
+    ) -> Result<Arc<Self>, Refusal> {
         let (mut view, digest) = (frame::decode(&bytes)?, Digest::of(&[&bytes]));
         edit(&mut view);
-        Ok(Arc::new(Self { view, bytes: Some(bytes), digest: Some(digest) }))
+        Ok(Arc::new(Self { view, bytes: Some(bytes), digest: Some(digest), mark }))
     }
 }
 
@@ -109,14 +114,35 @@ impl Snapshot {
         self.host.view.emergency.as_ref()
     }
 
-    fn with_views(&self, fleet: Option<Bytes>, host: Option<Bytes>) -> Result<Self, Refusal> {
+    fn with_views(
+        &self,
+        fleet: Option<Bytes>,
+        host: Option<Bytes>,
+        marks: ViewMarks,
+    ) -> Result<Self, Refusal> {
         let restrict = if self.is_guarded { crate::guard::restrict } else { |_: &mut HostView| () };
         Ok(Self {
             identity: self.identity.clone(),
-            fleet: fleet.map_or_else(|| Ok(self.fleet.clone()), |it| Part::decode(it, |_| ()))?,
-            host: host.map_or_else(|| Ok(self.host.clone()), |it| Part::decode(it, restrict))?,
+            fleet: fleet.map_or_else(
+                || Ok(self.fleet.clone()),
+                |it| Part::decode(it, marks.fleet, |_| ()),
+            )?,
+            host: host.map_or_else(
+                || Ok(self.host.clone()),
+                |it| Part::decode(it, marks.host, restrict),
+            )?,
             is_guarded: self.is_guarded,
         })
+    }
+
+    pub(crate) fn marks(&self) -> ViewMarks {
+        ViewMarks { fleet: self.fleet.mark.clone(), host: self.host.mark.clone() }
+    }
+
+    /// The bytes of the view that has this digest.
+    pub(crate) fn view_with(&self, digest: Digest) -> Option<&Bytes> {
+        let both = [(self.fleet.digest, &self.fleet.bytes), (self.host.digest, &self.host.bytes)];
+        both.into_iter().find(|(own, _)| *own == Some(digest))?.1.as_ref()
     }
 
     fn held(&self) -> HeldViews {
@@ -216,15 +242,15 @@ impl State {
 
     pub(crate) fn learn(&self, reply: Reply) -> Result<(), Refusal> {
         let known = self.known();
-        let (fleet, host) = match reply {
-            Reply::View { fleet, host } => (fleet, host),
-            Reply::Spliced { fleet, host } => {
+        let (fleet, host, marks) = match reply {
+            Reply::View { fleet, host, marks } => (fleet, host, marks),
+            Reply::Spliced { fleet, host, marks } => {
                 let spliced = known.fleet.bytes.as_ref().and_then(|old| fleet.apply(old));
-                (Some(spliced.ok_or(Refusal::Malformed)?), host)
+                (Some(spliced.ok_or(Refusal::Malformed)?), host, marks)
             }
             other => return Err(other.into_refusal()),
         };
-        let learnt = known.with_views(fleet, host)?;
+        let learnt = known.with_views(fleet, host, marks)?;
         self.known.send_if_modified(|now| !std::mem::replace(now, learnt).is(now));
         Ok(())
     }
@@ -250,7 +276,7 @@ pub(crate) mod tests {
 
     pub(crate) fn viewing(fleet: &FleetView, host: &HostView) -> Snapshot {
         let (fleet, host) = (frame::encode(fleet).into(), frame::encode(host).into());
-        known().with_views(Some(fleet), Some(host)).unwrap()
+        known().with_views(Some(fleet), Some(host), ViewMarks::default()).unwrap()
     }
 
     pub(crate) fn account(name: &str, uid: u32) -> Account {

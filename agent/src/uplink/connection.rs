@@ -14,7 +14,7 @@ use avouch_protocol::{
     assertion::Binding,
     frame,
     transport::{Channel, Transport},
-    wire::{Envelope, Hello, Reply, Request},
+    wire::{Envelope, Hello, Part, Reply, Request},
 };
 use serde::de::IgnoredAny;
 use tokio::{
@@ -24,7 +24,10 @@ use tokio::{
     time::{Instant, sleep_until, timeout},
 };
 
-use crate::lock;
+use crate::{lock, state::Snapshot};
+
+/// The fleet's, and the host's own.
+pub(super) const VIEWS: u32 = 2;
 
 /// A gateway takes 256 requests at once. The rest of that room is for pings.
 const IN_FLIGHT: usize = 240;
@@ -106,8 +109,25 @@ impl Connection {
         Self { gateway: gateway.into(), transport, binding, shared, driver }
     }
 
-    pub(super) async fn greet(&self, hello: Hello) -> Result<(), Refusal> {
-        match self.call(Request::Hello(hello)).await {
+    /// Greets again after each view that the gateway asks for. `answer` is that to the first `hello`.
+    pub(super) async fn finish_greeting(
+        &self,
+        mut answer: Reply,
+        hello: &Hello,
+        known: &Snapshot,
+    ) -> Result<(), Refusal> {
+        for _ in 0..VIEWS {
+            let Reply::GiveBack { view } = answer else { break };
+            for part in Part::all_of(known.view_with(view).ok_or(Refusal::Malformed)?) {
+                match self.call(Request::GiveBack(part)).await {
+                    Reply::Done => {}
+                    other => return Err(other.into_refusal()),
+                }
+            }
+            answer =
+                self.call(Request::Hello(Hello { now: Timestamp::now(), ..hello.clone() })).await;
+        }
+        match answer {
             Reply::Welcome { .. } => Ok(()),
             other => Err(other.into_refusal()),
         }
@@ -222,8 +242,8 @@ impl Shared {
     fn receive(&self, Envelope { id, body }: Envelope<Reply>) {
         let mut calls = lock(&self.calls);
         calls.answered = true;
-        if let Reply::Pong { mark: Some(mark), .. } = body {
-            *lock(&self.mark) = Some(mark);
+        if let Reply::Pong { seen: Some(mark), .. } = &body {
+            *lock(&self.mark) = Some(mark.clone());
         }
         match body {
             Reply::Welcome { now, heartbeat, .. } | Reply::Pong { now, heartbeat, .. } => {

@@ -10,13 +10,16 @@ use std::{
 use avouch_protocol::{
     Id, Refusal, Timestamp,
     transport::{self, ClientTls, Transport, is_certificate_error},
-    wire::{Hello, VERSION},
+    wire::{Hello, Request, TIME_TO_GIVE_BACK, VERSION},
 };
 use futures_util::{StreamExt, stream::FuturesUnordered};
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 
-use super::{ConnectError, Connection, connection::SharedMark};
-use crate::lookups::Lookups;
+use super::{
+    ConnectError, Connection,
+    connection::{SharedMark, VIEWS},
+};
+use crate::{lookups::Lookups, state::Snapshot};
 
 /// QUIC's head start on TCP.
 const TCP_AFTER: Duration = Duration::from_millis(300);
@@ -34,13 +37,20 @@ pub(crate) struct Dialler {
     names: Lookups<String, Result<Vec<SocketAddr>, String>>,
 }
 
-/// One way to one gateway. `instance` is absent when no certificate is shown and no hello sent.
+/// One way to one gateway. `greeter` is absent when no certificate is shown and no hello sent.
 #[derive(Clone, Copy)]
 struct Route<'a> {
     gateway: &'a str,
     tls: &'a ClientTls,
-    instance: Option<Id>,
+    greeter: Option<Greeter<'a>>,
     mark: &'a SharedMark,
+}
+
+/// One run of an enrolled host's agent, and what it holds.
+#[derive(Clone, Copy)]
+pub(crate) struct Greeter<'a> {
+    pub(crate) instance: Id,
+    pub(crate) known: &'a Snapshot,
 }
 
 type Dialled = Result<Arc<Connection>, ConnectError>;
@@ -51,17 +61,21 @@ impl Dialler {
         &self,
         gateways: &[String],
         tls: &ClientTls,
-        instance: Option<Id>,
+        greeter: Option<Greeter<'_>>,
     ) -> Dialled {
         let transports = &[Transport::Quic, Transport::Tcp];
-        let each =
-            gateways.iter().map(|gateway| Route { gateway, tls, instance, mark: &self.mark });
+        let each = gateways.iter().map(|gateway| Route { gateway, tls, greeter, mark: &self.mark });
         race(STAGGER, each.map(|route| self.dial_gateway(route, transports)).collect()).await
     }
 
-    pub(super) async fn dial_by_quic(&self, gateway: &str, tls: &ClientTls, id: Id) -> Dialled {
+    pub(super) async fn dial_by_quic(
+        &self,
+        gateway: &str,
+        tls: &ClientTls,
+        greeter: Greeter<'_>,
+    ) -> Dialled {
         self.dial_gateway(
-            Route { gateway, tls, instance: Some(id), mark: &self.mark },
+            Route { gateway, tls, greeter: Some(greeter), mark: &self.mark },
             &[Transport::Quic],
         )
         .await
@@ -85,18 +99,19 @@ impl Dialler {
 
 impl Route<'_> {
     async fn connect(self, to: SocketAddr, by: Transport) -> Dialled {
-        let connected = timeout(STEP_DEADLINE, self.handshake(to, by)).await;
-        connected.unwrap_or_else(|_| Err(self.unreachable("timed out")))
-    }
-
-    async fn handshake(self, to: SocketAddr, by: Transport) -> Dialled {
-        let channel = transport::connect(to, by, self.tls).await.map_err(|e| self.explain(&e))?;
+        let deadline = Instant::now() + STEP_DEADLINE;
+        let too_slow = |_| self.unreachable("timed out");
+        let connected = timeout_at(deadline, transport::connect(to, by, self.tls)).await;
+        let channel = connected.map_err(too_slow)?.map_err(|error| self.explain(&error))?;
         let connection = Arc::new(Connection::new(self.gateway, channel, self.mark.clone()));
-        let Some(instance) = self.instance else { return Ok(connection) };
+        let Some(Greeter { instance, known }) = self.greeter else { return Ok(connection) };
         let software = concat!("avouch ", env!("CARGO_PKG_VERSION")).into();
-        let mark = *crate::lock(self.mark);
-        let hello = Hello { version: VERSION, software, instance, now: Timestamp::now(), mark };
-        match connection.greet(hello).await {
+        let (latest, of_views) = (crate::lock(self.mark).clone(), known.marks());
+        let marks = [latest, of_views.fleet, of_views.host].into_iter().flatten().collect();
+        let hello = Hello { version: VERSION, software, instance, now: Timestamp::now(), marks };
+        let answer = timeout_at(deadline, connection.call(Request::Hello(hello.clone()))).await;
+        let rest = connection.finish_greeting(answer.map_err(too_slow)?, &hello, known);
+        match timeout(VIEWS * TIME_TO_GIVE_BACK, rest).await.map_err(too_slow)? {
             Ok(()) => Ok(connection),
             // In TLS 1.3 the client's handshake is over before the server judges its certificate.
             Err(Refusal::Unavailable) if connection.hung_up_unanswered() => {

@@ -10,6 +10,7 @@ use avouch_protocol::{
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use tokio::time::{Instant, sleep, timeout};
 
+use super::dial::Greeter;
 use super::{Backoff, ConnectError, Connection, Link, Uplink, jittered};
 use crate::state::Snapshot;
 
@@ -107,7 +108,10 @@ impl Uplink {
         let known = self.state.known();
         let (tls, issued) = (mutual_tls(&known)?, known.identity.credentials.issued);
         let gateways = gateways_in_order(&known, &self.instance, failed);
-        let dialled = self.dialler.dial(&gateways, &tls, Some(self.instance)).await;
+        let dialled = self
+            .dialler
+            .dial(&gateways, &tls, Some(Greeter { instance: self.instance, known: &known }))
+            .await;
         if matches!(dialled, Err(ConnectError::Rejected)) {
             self.rejected.send_replace(Some(issued));
         }
@@ -117,7 +121,10 @@ impl Uplink {
     async fn dial_by_quic(&self, gateway: &str) -> Result<CurrentConnection, ConnectError> {
         let known = self.state.known();
         let (tls, issued) = (mutual_tls(&known)?, known.identity.credentials.issued);
-        let connection = self.dialler.dial_by_quic(gateway, &tls, self.instance).await?;
+        let connection = self
+            .dialler
+            .dial_by_quic(gateway, &tls, Greeter { instance: self.instance, known: &known })
+            .await?;
         Ok(CurrentConnection { connection, issued })
     }
 

@@ -209,7 +209,7 @@ impl Uplink {
 
     /// The latest that a gateway has given.
     pub(crate) fn mark(&self) -> Option<Mark> {
-        *lock(&self.dialler.mark)
+        lock(&self.dialler.mark).clone()
     }
 
     pub(crate) fn set_mark(&self, mark: Option<Mark>) {

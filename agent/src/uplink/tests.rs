@@ -51,7 +51,12 @@ fn compare() -> Request {
 }
 
 fn pings_only(request: Request) -> Option<Reply> {
-    let pong = Reply::Pong { now: Timestamp::now(), heartbeat: Span::seconds(10), mark: None };
+    let pong = Reply::Pong {
+        now: Timestamp::now(),
+        heartbeat: Span::seconds(10),
+        seen: None,
+        takes_no_writes: false,
+    };
     matches!(request, Request::Ping).then_some(pong)
 }
 

@@ -3,17 +3,22 @@
 use std::sync::Arc;
 
 use avouch_api::{Approval, Command, Effect, Outcome};
+use avouch_protocol::Span;
 use avouch_store::{Event, Kind, Transaction, Urgency};
 use futures_util::future::BoxFuture;
+use tokio::time::timeout;
 
 use crate::{
     admin::call::AdminCall,
     approvals::second_officer::Proposal,
-    directory::deadlines::expire,
+    directory::deadlines::{expire, try_to_expire},
     error::{Error, Result},
     gateway::Gateway,
     officers::actor::Actor,
 };
+
+/// For the first word from the store. No transaction may take longer.
+const PATIENCE: Span = Span::seconds(60);
 
 /// It is boxed, since an approval executes the command that was approved.
 pub(crate) fn execute<'a>(
@@ -63,9 +68,18 @@ async fn run(
     } else {
         gateway.store.clone()
     };
-    let catch_up =
-        |transaction: &mut Transaction<'_>| expire(transaction).map(|()| transaction.directory());
-    let directory = store.write_with(urgency, catch_up).await?;
+    let is_owner = actor.is_owner();
+    let catch_up = move |transaction: &mut Transaction<'_>| {
+        // Root's rights rest on nothing that expires.
+        if is_owner { try_to_expire(transaction).map(drop) } else { expire(transaction) }?;
+        Ok::<_, Error>(transaction.directory())
+    };
+    let stuck = |_| {
+        Error::Unavailable(format!("the store has not answered for {PATIENCE}; check its disk"))
+    };
+    let directory = timeout(PATIENCE.duration(), store.write_with(urgency, catch_up))
+        .await
+        .map_err(stuck)??;
     let needs = command.declaration().who.needs(actor.ceiling, actor.is_delegated);
     let rank = actor.must_be(needs, &directory)?;
     let may_wait = directory.second_officer.is_on && command.approval() != Approval::Never;

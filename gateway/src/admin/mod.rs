@@ -4,5 +4,6 @@ pub(crate) mod call;
 pub(crate) mod client;
 pub(crate) mod execute;
 pub(crate) mod from_hosts;
+pub(crate) mod large_change;
 pub(crate) mod socket;
 pub(crate) mod wording;

@@ -39,6 +39,11 @@ struct Acknowledged {
 }
 state!(Acknowledged = "acknowledged");
 
+pub(crate) async fn is_acknowledged(store: &Store, alert: u64) -> Result<bool, StoreError> {
+    let Acknowledged { through, others } = store.peek(String::new()).await?.unwrap_or_default();
+    Ok(alert <= through || others.contains(&alert))
+}
+
 impl Perform<AlertList, Error> for AdminCall {
     /// A group's row is its newest alert, with a few more fields.
     async fn perform(&self, AlertList { page, each }: AlertList) -> Result<Outcome<AlertRow>> {

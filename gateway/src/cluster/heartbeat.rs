@@ -29,7 +29,7 @@ impl Gateway {
     pub(crate) fn beat(&self, transaction: &mut Transaction<'_>) -> Result<(), StoreError> {
         let last = transaction.get::<Heartbeat>(self.member.name.as_str())?;
         if last.is_none_or(|last| {
-            last.run != self.run || transaction.now - last.time >= HEARTBEAT_EVERY
+            last.run != self.run || (transaction.now - last.time).abs() >= HEARTBEAT_EVERY
         }) {
             self.write_beat(transaction);
         }

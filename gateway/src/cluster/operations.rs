@@ -18,7 +18,9 @@ impl Perform<GatewayList, Error> for AdminCall {
         let mut rows = Vec::new();
         for Member { name, aliases, port } in self.directory.gateways.values().cloned() {
             let beat: Option<Heartbeat> = self.store.get(name.to_string()).await?;
+            let is_this = name == self.gateway.member.name;
             rows.push(GatewayRow {
+                problems: if is_this { self.gateway.problems().await? } else { Vec::new() },
                 name,
                 aliases,
                 port,
@@ -27,7 +29,8 @@ impl Perform<GatewayList, Error> for AdminCall {
                 software: beat.map(|beat| beat.software),
             });
         }
-        Ok(Outcome::table("name aliases port alive seen software", rows, ""))
+        let notes = rows.iter().flat_map(|row| row.problems.clone()).collect();
+        Ok(Outcome { notes, ..Outcome::table("name aliases port alive seen software", rows, "") })
     }
 }
 

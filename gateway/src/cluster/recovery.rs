@@ -1,19 +1,23 @@
 //! What must be given up when the store may be out of date, or someone else may have written to it.
 
-use avouch_policy::{AccessRequest, Emergency, SignIns, Ticket};
+use avouch_policy::{AccessRequest, Emergency, Rank, Record, SignIns, Ticket};
 use avouch_store::{Event, StoreError, Transaction};
 
 use crate::{
+    admin::wording::{counted, some_of},
     approvals::change_request::ChangeRequest,
     hosts::invitation::Invitation,
-    officers::credentials,
+    officers::credentials::{self, Token},
     passwords::records::{Codes, PasswordSite, mark_stolen_passwords},
     serve::web::console_key::SelfSigned,
 };
 
 /// Ends everything that lets its bearer in, or that is about to: any of it may have been used,
-/// revoked or forged.
-pub(crate) fn void_what_was_issued(transaction: &mut Transaction<'_>) -> Result<(), StoreError> {
+/// revoked or forged. Gives a sentence that names it.
+pub(crate) fn void_what_was_issued(
+    transaction: &mut Transaction<'_>,
+) -> Result<String, StoreError> {
+    let ended = describe_issued(transaction)?;
     transaction.delete_all::<Ticket>()?;
     transaction.delete_all::<Invitation>()?;
     transaction.delete_all::<ChangeRequest>()?;
@@ -28,7 +32,40 @@ pub(crate) fn void_what_was_issued(transaction: &mut Transaction<'_>) -> Result<
     for request in directory.requests.values().filter(|it| it.is_open()) {
         transaction.set(AccessRequest { until: transaction.now, ..request.clone() })?;
     }
-    Ok(())
+    Ok(ended)
+}
+
+fn describe_issued(transaction: &mut Transaction<'_>) -> Result<String, StoreError> {
+    let (directory, now) = (transaction.directory(), transaction.now);
+    let mut parts = Vec::new();
+    for (name, token) in transaction.all::<Token>()? {
+        let effect =
+            if token.role == Rank::Scim { ", without which SCIM locks no leaver" } else { "" };
+        parts.push(format!("the token {name}{effect}"));
+    }
+    let invitations = transaction.all::<Invitation>()?;
+    if !invitations.is_empty() {
+        let names = some_of(invitations.iter().map(|(_, invitation)| &invitation.name));
+        parts.push(format!("the invitations of {names}"));
+    }
+    let changes = transaction.all::<ChangeRequest>()?;
+    let requests = changes.iter().filter(|(_, request)| request.is_open(now)).count()
+        + directory.requests.values().filter(|request| request.is_open()).count();
+    let sign_ins = directory.people.keys().map(|person| directory.sign_ins_of(person).len()).sum();
+    let emergencies = directory.emergencies.values().filter(|one| one.ended.is_none()).count();
+    let counts =
+        [(requests, "request"), (sign_ins, "sign-in"), (emergencies, "emergency certificate")];
+    parts.extend(
+        counts.iter().filter(|(count, _)| *count > 0).map(|(count, noun)| counted(*count, noun)),
+    );
+    parts.push("all console sessions".into());
+    Ok(format!("These have ended: {}.", parts.join("; ")))
+}
+
+/// Hosts may have made accounts that the store has lost, and have yet to say so.
+pub(crate) fn skip_uids(transaction: &mut Transaction<'_>) -> Result<(), StoreError> {
+    let last = transaction.directory().last_uid_to_skip(transaction.now);
+    last.map_or(Ok(()), |last| transaction.set(Record::SpentUids { last }))
 }
 
 /// Also what the thief could read. It is for when the stolen key vouches for no row any more.

@@ -3,7 +3,7 @@
 use avouch_api::{
     ChangeOptions, DamageRow, Done, GatewayReplaceKey, GatewayReseal, KeyOptions, Outcome, Perform,
 };
-use avouch_policy::{Person, Standing, Ticket};
+use avouch_policy::{FormerLink, Link, Person, Standing, Ticket};
 use avouch_protocol::{HostName, PersonId, Secret};
 use avouch_store::{Damage, Event};
 
@@ -12,7 +12,12 @@ use crate::{
         call::{AdminCall, Change},
         wording::some_of,
     },
-    cluster::{heartbeat::Heartbeat, recovery::void_what_was_issued},
+    approvals::change_request,
+    cluster::{
+        heartbeat::Heartbeat,
+        lost_views::TakenBack,
+        recovery::{skip_uids, void_what_was_issued},
+    },
     directory::{consequences, draft::Draft},
     error::{Error, Result, ensure},
     keys::master_key::{self, Replacement},
@@ -77,6 +82,40 @@ impl Perform<GatewayReplaceKey, Error> for AdminCall {
 
 const VOIDED: &str = "Tokens, console sessions, sign-ins, invitations, requests and emergency certificates have ended.";
 
+/// The kinds of row whose loss opens nothing, or whose place [`close_gaps`] fills.
+const SAFE_TO_LOSE: [&str; 17] = [
+    "person ",
+    "former ",
+    "second officer",
+    "role ",
+    "token ",
+    "pass ",
+    "invitation ",
+    "sign-ins ",
+    "request ",
+    "change request ",
+    "emergency ",
+    "gateway ",
+    "spent ",
+    "forwarded login ",
+    "sink ",
+    "clock ",
+    "writer ",
+];
+
+/// Why accepting the store could open something, if it could.
+fn risk_of(damage: &Damage) -> Option<String> {
+    if !damage.remarks.is_empty() {
+        return Some("a rule, link or role that was removed since may be back".into());
+    }
+    let is_safe = |name: &&String| {
+        *name != "spent uids" && SAFE_TO_LOSE.iter().any(|kind| name.starts_with(kind))
+    };
+    let risky: Vec<_> =
+        damage.rows.iter().filter(|name| !is_safe(name)).map(|name| format!("{name:?}")).collect();
+    (!risky.is_empty()).then(|| format!("{} may have held access back", some_of(risky)))
+}
+
 fn reseal(
     change: &mut Change<'_, '_>,
     GatewayReseal { dry_run, force }: &GatewayReseal,
@@ -84,43 +123,67 @@ fn reseal(
     let Some(damage) = change.transaction.get::<Damage>("")? else {
         return Ok(Outcome::done("The fleet is not halted, so there is nothing to do."));
     };
-    let lines =
-        damage.rows.iter().map(|name| format!("lost: {name:?}")).chain(damage.remarks.clone());
-    let mut outcome = Outcome::lines(
-        lines,
-        DamageRow { rows: damage.rows.clone(), remarks: damage.remarks.clone() },
-    );
+    let Damage { rows, remarks, recovered, .. } = damage.clone();
+    let lost = rows.iter().map(|name| format!("lost: {name:?}"));
+    let from_hosts = recovered.iter().map(|line| format!("from a host: {line}"));
+    let lines: Vec<_> = lost.chain(remarks.clone()).chain(from_hosts).collect();
+    let mut outcome = Outcome::lines(lines, DamageRow { rows, remarks, recovered });
+    let advice = risk_of(&damage).map(|risk| {
+        format!("{risk}; as root here, compare `avouch dump` with what it should be, and then run `avouch gateway reseal --force`")
+    });
     if *dry_run {
-        return Ok(outcome.noting(
-            "Make those changes again as root here, and then run `avouch gateway reseal`.",
-        ));
+        return Ok(outcome.noting(match advice {
+            Some(advice) => format!("Take care: {advice}."),
+            None => "Nothing would open. Run `avouch gateway reseal`.".into(),
+        }));
     }
-    let lost = |kind: &str| damage.rows.iter().any(|name| name.starts_with(kind));
-    let is_all_named = damage.remarks.is_empty() && !lost("damage ");
-    ensure!(
-        *force || is_all_named,
-        Conflict,
-        "not all that is lost can be named, and it may include locks; restore a backup, or review `avouch dump` and give --force"
-    );
-    let mut draft = Draft::new(change.directory, change.transaction.now, change.actor);
-    let people =
-        damage.rows.iter().flat_map(|name| name.strip_prefix("person ")?.parse::<PersonId>().ok());
-    for person in people.filter(|it| !change.directory.people.contains_key(it)) {
-        draft.set(Person::new(person.clone(), draft.now));
-        draft.shut_out(&person, Standing::Locked, Extent { logins: true, processes: false })?;
-        outcome.notes.push(format!("{person} is locked, since their standing was lost."));
+    if let Some(advice) = advice.filter(|_| !force) {
+        return Err(Error::Conflict(advice));
     }
-    draft.conclude(change.transaction, &ChangeOptions::default())?;
+
+    outcome.notes.extend(close_gaps(change, &damage.rows)?);
     change.transaction.delete_all::<Ticket>()?;
-    if lost("token ") {
+    if !damage.rows.is_empty() {
+        change.transaction.delete_all::<TakenBack>()?;
+    }
+    if damage.rows.iter().any(|name| name.starts_with("token ")) {
         credentials::forget_all(change.transaction)?;
     }
-    if !is_all_named {
-        void_what_was_issued(change.transaction)?;
-        outcome.notes.push(VOIDED.into());
+    if !damage.remarks.is_empty() {
+        outcome.notes.push(void_what_was_issued(change.transaction)?);
+        skip_uids(change.transaction)?;
     }
     consequences::follow_up(change.transaction)?;
     change.record("gateway reseal", Event::default(), Some(&damage), NOTHING);
-    change.transaction.resume();
+    change.transaction.resume()?;
     Ok(outcome.noting("The store is accepted as it is, and the fleet goes on."))
+}
+
+/// Gives each lost row that held access back the strictest value that it could have had.
+fn close_gaps(change: &mut Change<'_, '_>, lost: &[String]) -> Result<Vec<String>> {
+    let mut draft = Draft::new(change.directory, change.transaction.now, change.actor);
+    let mut notes = Vec::new();
+    let keys = |kind| lost.iter().filter_map(move |name| name.strip_prefix(kind));
+    for person in keys("person ").filter_map(|key| key.parse::<PersonId>().ok()) {
+        if !change.directory.people.contains_key(&person) {
+            draft.set(Person::new(person.clone(), draft.now));
+        }
+        // It may have been added again meanwhile, with no memory of a lock.
+        if !draft.directory.is_shut_out(&person) {
+            draft.shut_out(&person, Standing::Locked, Extent { logins: true, processes: false })?;
+            notes.push(format!("{person} is locked, since their standing was lost."));
+        }
+    }
+    for (accounts, person) in keys("former ").filter_map(|key| key.split_once('\n')) {
+        let link = Link::new(person.parse()?, accounts.parse()?);
+        let former = draft.directory.as_former(&link, draft.now);
+        draft.set(FormerLink { uids: Default::default(), ..former });
+        notes.push(format!("A lock of {person} shuts {accounts}, which they once had."));
+    }
+    draft.conclude(change.transaction, &ChangeOptions::default())?;
+    if keys("second officer").next().is_some() {
+        change_request::turn_on(change.transaction, true)?;
+        notes.push("Changes wait for a second officer again.".into());
+    }
+    Ok(notes)
 }

@@ -1,5 +1,7 @@
 //! What follows from a change of the directory: logins end, and invitations and tokens lapse.
 
+use std::mem::take;
+
 use avouch_api::{ChangeOptions, ChangeRow, Layout, Outcome};
 use avouch_policy::{ForwardedLogin, Review, Voucher};
 use avouch_store::{Event, StoreError, Transaction};
@@ -46,18 +48,24 @@ impl Draft {
         options: &ChangeOptions,
     ) -> Result<Consequences, StoreError> {
         self.revoke_unbacked_emergencies(&transaction.directory());
-        let is_change = self.directory.access_revision != transaction.directory().access_revision;
-        let may_end_logins = is_change || !self.spares_no_more.is_empty();
+        let (before, actor) = (transaction.directory(), self.actor.clone());
+        let (spared, remarks) = (take(&mut self.spares_no_more), take(&mut self.remarks));
+        // Hosts may have enrolled since a large draft was begun, so it is the stored result that counts.
+        let after = if options.dry_run {
+            self.directory
+        } else {
+            self.store(transaction)?;
+            transaction.directory().directory.clone()
+        };
+        let may_end_logins = after.access_revision != before.access_revision || !spared.is_empty();
         let logins = if may_end_logins { live::all(transaction)? } else { Vec::new() };
-        let logins = logins.into_iter().map(|(id, login)| (id, self.unspared(login))).collect();
-        let review = Review::of(&self.directory, logins);
+        let logins = logins.into_iter().map(|(id, login)| (id, unspared(login, &spared))).collect();
+        let review = Review::of(&after, logins);
         let mut consequences = Consequences::of(&review);
-        consequences.notes.append(&mut self.remarks);
+        consequences.notes.extend(remarks);
         if options.dry_run {
             return Ok(consequences);
         }
-        let actor = self.actor.clone();
-        self.store(transaction)?;
         match options.keep_logins {
             true => live::spare_failed(review, transaction, &actor.did("login keep"))?,
             false => live::end_failed(review, transaction, &actor.did("login end"))?,
@@ -66,18 +74,18 @@ impl Draft {
         consequences.notes.extend(credentials::revoke_unbacked(transaction, &actor)?);
         Ok(consequences)
     }
+}
 
-    fn unspared(&self, login: ForwardedLogin) -> ForwardedLogin {
-        let is_meant = |spared: &Spared| match spared {
-            Spared::Of(person) => login.person == *person,
-            Spared::From(key) => {
-                let host = Voucher::Host(*key);
-                login.origin == host || login.earlier.iter().any(|hop| hop.origin == host)
-            }
-        };
-        let spared = login.spared.filter(|_| !self.spares_no_more.iter().any(is_meant));
-        ForwardedLogin { spared, ..login }
-    }
+fn unspared(login: ForwardedLogin, no_more: &[Spared]) -> ForwardedLogin {
+    let is_meant = |spared: &Spared| match spared {
+        Spared::Of(person) => login.person == *person,
+        Spared::From(key) => {
+            let host = Voucher::Host(*key);
+            login.origin == host || login.earlier.iter().any(|hop| hop.origin == host)
+        }
+    };
+    let spared = login.spared.filter(|_| !no_more.iter().any(is_meant));
+    ForwardedLogin { spared, ..login }
 }
 
 /// For a change that the transaction has made by itself.

@@ -8,6 +8,7 @@ use avouch_store::{Event, StoreError, Transaction};
 
 use crate::{
     alerts::warnings::warn,
+    cluster::clock::Clock,
     directory::{draft::Draft, lookup::about_person},
     error::Result,
     locks::changes::Extent,
@@ -17,10 +18,21 @@ use crate::{
 
 /// Every decision is preceded by this, so none rests on what has expired.
 pub(crate) fn expire(transaction: &mut Transaction<'_>) -> Result<(), StoreError> {
+    if try_to_expire(transaction)? {
+        return Ok(());
+    }
+    Err(StoreError::Database("the gateway's clock has jumped; see `avouch doctor` there".into()))
+}
+
+/// Gives false, and ends nothing, if something has run out by a clock that hosts contradict.
+pub(crate) fn try_to_expire(transaction: &mut Transaction<'_>) -> Result<bool, StoreError> {
     let (directory, now) = (transaction.directory(), transaction.now);
     let mut expired = directory.expired(now).peekable();
     if expired.peek().is_none() {
-        return Ok(());
+        return Ok(true);
+    }
+    if transaction.get::<Clock>("")?.is_some_and(|clock| !clock.ends_grants()) {
+        return Ok(false);
     }
     let mut draft = Draft::new(&directory, now, &Actor::avouch());
     for record in expired {
@@ -39,7 +51,7 @@ pub(crate) fn expire(transaction: &mut Transaction<'_>) -> Result<(), StoreError
             _ => {}
         }
     }
-    draft.conclude(transaction, &ChangeOptions::default()).map(drop)
+    draft.conclude(transaction, &ChangeOptions::default()).map(|_| true)
 }
 
 /// It looks at everyone, so it is for a thread on which no login waits.

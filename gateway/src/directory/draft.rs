@@ -4,7 +4,7 @@
 use std::collections::HashSet;
 
 use avouch_policy::{Directory, Record};
-use avouch_protocol::{Digest, Id, PersonId, PublicKey, Reason, Timestamp};
+use avouch_protocol::{Digest, HostName, Id, PersonId, PublicKey, Reason, Timestamp};
 use avouch_store::{Event, Part, Snapshot, StoreError, Transaction};
 use serde::Serialize;
 use serde_json::Value;
@@ -129,6 +129,15 @@ impl Draft {
             "nothing was done, because the file makes over {MOST_CHANGES} changes; make them in parts"
         );
         Ok(())
+    }
+
+    /// The hosts whose records its steps replace.
+    pub(crate) fn hosts_set(&self) -> Vec<HostName> {
+        let name = |(record, _): &(Record, bool)| match record {
+            Record::Host(host) => Some(host.name.clone()),
+            _ => None,
+        };
+        self.records.iter().filter_map(name).collect()
     }
 
     pub(crate) fn is_large(&self) -> bool {

@@ -7,7 +7,7 @@ use avouch_api::{
     Layout, Outcome, Perform, PlannedChange, TextRow,
 };
 use avouch_policy::{Accounts, Directory, Hosts};
-use avouch_store::{Urgency, background};
+use avouch_store::background;
 use serde_json::Value;
 
 use crate::{
@@ -68,61 +68,23 @@ async fn write_file(
     Ok(Outcome::rows([TextRow { text }], Layout::Hidden))
 }
 
-/// A file is worked through apart from the store's writer, where it would hold logins up.
 async fn read_file<T: Send + 'static>(
     call: &AdminCall,
     options: &ChangeOptions,
     read: impl FnOnce(&mut Draft) -> anyhow::Result<T> + Send + 'static,
 ) -> Result<(Draft, T)> {
-    let mut draft = Draft::new(&call.directory, call.store.now().await?, &call.actor);
-    draft.reason = options.why.reason.clone();
-    background::spawn(move || read(&mut draft).map(|result| (draft, result)))
-        .await?
-        .map_err(Error::in_file)
+    call.work_out(options, move |draft| read(draft).map_err(Error::in_file)).await
 }
 
 async fn adopt<Row: Send + 'static>(
     call: &AdminCall,
-    mut draft: Draft,
+    draft: Draft,
     mut outcome: Outcome<Row>,
     options: ChangeOptions,
 ) -> Result<Outcome<Row>> {
-    let based_on = call.directory.view_revision;
-    // What a second officer is shown must be tried in one transaction.
-    let is_staged = draft.is_large() && !options.dry_run && call.proposal.is_none();
-    let prepare = move || (unknown_hosts(&draft), is_staged.then(|| draft.take_parts()), draft);
-    let (note, staged, draft) = background::spawn(prepare).await?;
+    let (note, draft) = background::spawn(move || (unknown_hosts(&draft), draft)).await?;
     outcome.notes.extend(note);
-    // With this copy, the writer's thread is not the one to free it all.
-    let (copy, change) = (draft.directory.clone(), staged.as_ref().map(|it| it.0));
-    let made = async {
-        for (number, part) in staged.into_iter().flat_map(|it| it.1).enumerate() {
-            let is_stored =
-                call.store.write_with(Urgency::Bulk, move |it| it.stage(number, part)).await?;
-            ensure!(
-                is_stored,
-                Conflict,
-                "another large change is being stored, so nothing was done; run this again"
-            );
-        }
-        call.change(move |change| {
-            ensure!(
-                options.dry_run || change.directory.view_revision == based_on,
-                Conflict,
-                "{CHANGED}"
-            );
-            Ok(draft.conclude(change.transaction, &options)?.added_to(outcome, &options))
-        })
-        .await
-    };
-    let made = made.await;
-    background::free(copy);
-    // Failing this, a gateway's upkeep does the same.
-    if let Some(change) = change {
-        let _ = call.store.write(move |it| it.give_up_staging(change)).await;
-        let _ = call.store.unstage_all().await;
-    }
-    made
+    call.store_large(draft, outcome, options).await
 }
 
 /// A mistyped name is no error, since a host may be enrolled after its links are made.

@@ -6,11 +6,13 @@ use avouch_api::{
 };
 use avouch_policy::{Directory, Group, GroupLink, Hosts};
 
+use crate::directory::draft::Draft;
 use crate::{
     admin::{call::AdminCall, wording::some_of},
     directory::lookup::{SCIM, find_group, resolve_hosts},
     error::{Error, Result, ensure},
 };
+use avouch_protocol::GroupName;
 
 impl Perform<GroupAdd, Error> for AdminCall {
     async fn perform(&self, GroupAdd { group, from_provider }: GroupAdd) -> Result<Done> {
@@ -67,18 +69,19 @@ impl Perform<GroupLinkTo, Error> for AdminCall {
         let earlier = self.directory.groups.get(&group).and_then(|known| known.links.get(&spelt));
         done.notes.extend(note);
         done.notes.extend(earlier.and_then(|earlier| flags_lost(earlier, &link)));
-        self.edit(options, move |draft| {
-            draft.set_group_link(&group, hosts, Some(link)).map(|()| done)
-        })
-        .await
+        let steps = move |draft: &mut Draft, group: &_| {
+            draft.set_group_link(group, hosts.clone(), Some(link))
+        };
+        edit_group(self, group, options, done, steps).await
     }
 }
 
 impl Perform<GroupUnlink, Error> for AdminCall {
     async fn perform(&self, GroupUnlink { group, hosts, options }: GroupUnlink) -> Result<Done> {
         let done = Outcome::done(format!("{group} has no link to {hosts} now."));
-        self.edit(options, move |draft| draft.set_group_link(&group, hosts, None).map(|()| done))
-            .await
+        let steps =
+            move |draft: &mut Draft, group: &_| draft.set_group_link(group, hosts.clone(), None);
+        edit_group(self, group, options, done, steps).await
     }
 }
 
@@ -88,8 +91,22 @@ impl Perform<GroupRemove, Error> for AdminCall {
             && self.directory.members(&group).next().is_some();
         ensure!(!is_kept, Conflict, "{group} comes from the directory; remove it there");
         let done = Outcome::done(format!("Removed the group {group}."));
-        self.edit(options, move |draft| draft.remove_group(&group).map(|()| done)).await
+        edit_group(self, group, options, done, Draft::remove_group).await
     }
+}
+
+/// For steps that concern every member.
+async fn edit_group(
+    call: &AdminCall,
+    group: GroupName,
+    options: ChangeOptions,
+    done: Done,
+    steps: impl Fn(&mut Draft, &GroupName) -> Result<()> + Clone + Send + 'static,
+) -> Result<Done> {
+    const FEW: usize = 300;
+    let is_large = call.directory.members(&group).nth(FEW).is_some();
+    let edit = move |draft: &mut Draft| steps(draft, &group).map(|()| done.clone());
+    if is_large { call.edit_apart(options, edit).await } else { call.edit(options, edit).await }
 }
 
 impl Perform<GroupShow, Error> for AdminCall {

@@ -158,11 +158,10 @@ pub(crate) async fn follow(gateway: Arc<Gateway>) {
             }
             reseal_rows(&gateway).await
         };
-        if let Err(error) = step.await {
-            tracing::warn!("replacing master.key: {error:#}");
-            sleep(25 * LOOK_EVERY).await;
-        }
-        sleep(LOOK_EVERY).await;
+        let result = step.await.map_err(|error| format!("{error:#}"));
+        let pause = if result.is_ok() { LOOK_EVERY } else { 25 * LOOK_EVERY };
+        gateway.note_chore("replacing master.key", result);
+        sleep(pause).await;
     }
 }
 
@@ -241,10 +240,6 @@ async fn reseal_rows(gateway: &Gateway) -> Result<()> {
     }
     let mut next = Some(Resealing::default());
     while let Some(from) = next {
-        // A row that is sealed anew would pass for a later change than the import's.
-        while store.is_staging() {
-            sleep(LOOK_EVERY).await;
-        }
         next = store.write_with(Urgency::Low, move |it| it.reseal(from)).await?;
     }
     let retire = move |transaction: &mut Transaction<'_>| -> Result<(), StoreError> {

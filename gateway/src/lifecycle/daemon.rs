@@ -74,6 +74,7 @@ async fn serve_until(dirs: Dirs, mut stop: BoxFuture<'_, ()>) -> Result<()> {
     }
     web::start(&gateway, &draining, &mut chores).await?;
     chores.spawn(crate::keys::master_key::follow(gateway.clone()));
+    chores.spawn(crate::cluster::clock::keep_judged(gateway.clone()));
     chores.spawn(upkeep::keep_unstaged(gateway.clone()));
     chores.spawn(upkeep::run(gateway.clone()));
     chores.spawn(upkeep::release_addresses_after_start(gateway.clone()));

@@ -10,9 +10,9 @@ use std::{
 
 use anyhow::{Context, Result, bail, ensure};
 use avouch_pki::Keyring;
-use avouch_policy::{ForwardedLogin, Member, Record, Ticket};
+use avouch_policy::{ForwardedLogin, Member, Ticket};
 use avouch_protocol::{
-    Dirs, HostName, Secret, Timestamp,
+    Dirs, HostName, Secret, Span, Timestamp,
     files::{self, Access},
     wire::DEFAULT_PORT,
 };
@@ -20,7 +20,7 @@ use avouch_store::{Event, Location, Opener, Store, StoreError, Transaction};
 use serde_json::{Value, json};
 
 use crate::{
-    cluster::recovery,
+    cluster::{problems::Restored, recovery},
     guesses::turns::OpenTurn,
     hosts::inventory::Tracked,
     lifecycle::folder::{Node, StateFolder, key_credentials},
@@ -131,13 +131,14 @@ pub fn backup(dirs: &Dirs, out: &mut File) -> Result<u64> {
     head.map(|head| head.last + 1 - head.first)
 }
 
-/// Makes this machine the only gateway of the fleet in `backup`. Returns the number of events.
+/// Makes this machine the only gateway of the fleet in `backup`. Returns the number of events, and
+/// what the operator must know.
 pub fn restore(
     dirs: &Dirs,
     (backup, key_file): (&Path, &Path),
     reach: Reach,
     database: Option<String>,
-) -> Result<u64> {
+) -> Result<(u64, String)> {
     let (folder, node) = (StateFolder::of(dirs), Node::new(reach.member()?, database)?);
     let mut source = File::open(backup).map_err(files::at(backup))?;
     let master = become_owner_with_key(&folder, key_file)?;
@@ -152,8 +153,8 @@ pub fn restore(
     let head = checked.and_then(|()| Ok(Store::copy(&from, &empty_store(&folder, &node)?)?));
     remove_sqlite(&draft)?;
     let head = head?;
-    enter(&folder, &node, &opener, "gateway restore", forget_the_moment)?;
-    Ok(head.last + 1 - head.first)
+    let message = enter(&folder, &node, &opener, "gateway restore", forget_the_moment)?;
+    Ok((head.last + 1 - head.first, message))
 }
 
 /// For a machine that is no gateway yet. The key may be root's, or the gateway's account's.
@@ -171,18 +172,28 @@ fn fresh(folder: &StateFolder, master: Secret) -> Result<Opener> {
 }
 
 /// A ticket or an invitation in a backup may have been used since, and a certificate revoked.
-fn forget_the_moment(transaction: &mut Transaction<'_>) -> Result<(), StoreError> {
+fn forget_the_moment(transaction: &mut Transaction<'_>) -> Result<String, StoreError> {
     forget_unfinished(transaction)?;
-    recovery::void_what_was_issued(transaction)?;
+    let message = format!(
+        "A backup was restored, and all changes after {} are lost. Hosts give back the locks and \
+         revocations that they hold; make the other changes again. {}",
+        transaction.last_changed().readable(),
+        recovery::void_what_was_issued(transaction)?
+    );
+    let alert = transaction.record(Event::alert("store-restored", message.clone()));
+    transaction.put(
+        "",
+        &Restored { alert, message: message.clone() },
+        transaction.now + Span::days(30),
+    );
+    recovery::skip_uids(transaction)?;
     let directory = transaction.directory();
-    if let Some(last) = directory.last_uid_to_skip(transaction.now) {
-        transaction.set(Record::SpentUids { last })?;
-    }
     // Hosts have seen later states, and that is known. A backup of a halted fleet stays halted.
     if !directory.is_halted {
-        transaction.resume();
+        transaction.resume()?;
     }
-    directory.gateways.values().try_for_each(|member| transaction.unset(member.clone()))
+    directory.gateways.values().try_for_each(|member| transaction.unset(member.clone()))?;
+    Ok(message)
 }
 
 fn empty_store(folder: &StateFolder, node: &Node) -> Result<Location> {
@@ -200,13 +211,13 @@ fn empty_store(folder: &StateFolder, node: &Node) -> Result<Location> {
 }
 
 /// Lists this gateway in the store, and only then writes the files that make it one.
-fn enter(
+fn enter<T: Send + 'static>(
     folder: &StateFolder,
     node: &Node,
     opener: &Opener,
     action: &'static str,
-    prepare: fn(&mut Transaction<'_>) -> Result<(), StoreError>,
-) -> Result<()> {
+    prepare: fn(&mut Transaction<'_>) -> Result<T, StoreError>,
+) -> Result<T> {
     let store = Store::open(folder.location(node.database.as_deref()), opener)?;
     folder.keep_master_key(&opener.masters[0])?;
     let (member, actor) = (node.member.clone(), Actor::of_this_process(&node.member.name));
@@ -214,12 +225,12 @@ fn enter(
     let listed = store.write(move |transaction| {
         let before: Option<Value> =
             transaction.directory().gateways.get(&member.name).map(|it| json!(it));
-        prepare(transaction)?;
+        let prepared = prepare(transaction)?;
         transaction.record(Event { before, after: Some(json!(member)), ..actor.did(action) });
-        transaction.set(member)
+        transaction.set(member).map(|()| prepared)
     });
-    tokio::runtime::Builder::new_current_thread().build()?.block_on(listed)?;
-    folder.write_node(node)
+    let prepared = tokio::runtime::Builder::new_current_thread().build()?.block_on(listed)?;
+    folder.write_node(node).map(|()| prepared)
 }
 
 fn remove_sqlite(path: &Path) -> Result<()> {

@@ -96,7 +96,7 @@ pub(crate) async fn open(dirs: &Dirs) -> Result<Arc<Gateway>> {
     if let Err(error) = recover_former_links(&gateway.store).await {
         tracing::warn!("links that format 1 removed are not yet known to locks: {error:#}");
     }
-    upgrade::run(&gateway.store).await;
+    gateway.note_chore(upgrade::CHORE, upgrade::run(&gateway.store).await);
     let is_wanted = gateway.settings.second_officer;
     if let Err(error) =
         gateway.store.write(move |it| change_request::follow_settings(it, is_wanted)).await

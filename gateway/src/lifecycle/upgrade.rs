@@ -22,18 +22,12 @@ use crate::{
 struct Upgraded;
 state!(Upgraded = "format 3");
 
-/// Does nothing once it has been done.
-pub(crate) async fn run(store: &Store) {
-    if let Err(error) = try_to_run(store).await {
-        tracing::warn!(
-            "what an earlier format stored is not yet under today's defaults: {error:#}"
-        );
-    }
-}
+pub(crate) const CHORE: &str = "bringing what an earlier format stored under today's defaults";
 
-async fn try_to_run(store: &Store) -> Result<()> {
+/// Does nothing once it has been done.
+pub(crate) async fn run(store: &Store) -> Result<()> {
     // In a halt rows may be missing, and what they held would be passed over for good.
-    if store.peek::<Upgraded>(String::new()).await?.is_some() || store.directory().is_halted {
+    if store.lately::<Upgraded>("")?.is_some() || store.directory().is_halted {
         return Ok(());
     }
     store.write(upgrade).await

@@ -10,12 +10,13 @@ use tokio::time::{Instant, MissedTickBehavior, interval};
 
 use crate::{
     alerts::warnings::warn,
-    cluster::heartbeat::Heartbeat,
+    cluster::{clock::Clock, heartbeat::Heartbeat},
     directory::deadlines,
     gateway::Gateway,
     guesses::turns::{OpenTurn, lapse_turns},
     hosts::{absences, description::release_addresses},
     keys::rotation::{self, NOTICE},
+    lifecycle::upgrade,
     officers::credentials,
     passwords::ends::record_ends,
     serve::agents::call::record_refusal,
@@ -44,12 +45,10 @@ pub(crate) async fn run(gateway: Arc<Gateway>) {
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
     for number in 0.. {
         ticks.tick().await;
-        if let Err(error) = round(&gateway, number % SELDOM == 0).await {
-            tracing::debug!(%error, "upkeep failed");
-        }
+        gateway.note_chore("upkeep", round(&gateway, number % SELDOM == 0).await);
         gateway.metrics.set_store_up(gateway.store.takes_writes());
         if number % STATISTICS_EVERY == 0 {
-            let _ = gateway.statistics.flush(&gateway.store).await;
+            gateway.note_chore("saving statistics", gateway.statistics.flush(&gateway.store).await);
         }
     }
 }
@@ -57,13 +56,21 @@ pub(crate) async fn run(gateway: Arc<Gateway>) {
 /// No gateway saw the hosts leave that went while this one was down.
 pub(crate) async fn release_addresses_after_start(gateway: Arc<Gateway>) {
     tokio::time::sleep(ALL_BACK_AFTER).await;
-    let _ = release_addresses(&gateway).await;
+    loop {
+        let released = release_addresses(&gateway).await;
+        let is_done = released.is_ok();
+        gateway.note_chore("releasing the addresses of hosts that are gone", released);
+        if is_done {
+            return;
+        }
+        tokio::time::sleep(ALL_BACK_AFTER).await;
+    }
 }
 
 /// For a large change whose command or gateway has died.
 pub(crate) async fn keep_unstaged(gateway: Arc<Gateway>) {
     loop {
-        let _ = gateway.store.unstage_all().await;
+        gateway.note_chore("finishing a large change", gateway.store.unstage_all().await);
         tokio::time::sleep(LEFT_FOR).await;
     }
 }
@@ -75,7 +82,8 @@ pub(crate) async fn keep_absences_tended(gateway: Arc<Gateway>) {
     changes.mark_changed();
     loop {
         tokio::time::sleep(2 * EVERY).await;
-        if !gateway.store.takes_writes() {
+        if !gateway.store.takes_writes() || !Clock::of(&gateway.store).is_ok_and(Clock::is_trusted)
+        {
             serving_since = Instant::now();
         }
         if changes.has_changed().is_ok_and(|it| it) {
@@ -84,9 +92,8 @@ pub(crate) async fn keep_absences_tended(gateway: Arc<Gateway>) {
         }
         if shortest.is_some_and(|it| looked.elapsed() >= LONGEST_PAUSE.min(it.duration() / 10)) {
             let served = Span::from_millis(serving_since.elapsed().as_millis() as i64);
-            if let Err(error) = absences::tend(&gateway.store, served).await {
-                tracing::warn!(%error, "cannot look for hosts that are gone");
-            }
+            let tended = absences::tend(&gateway.store, served).await;
+            gateway.note_chore("looking for hosts that are gone", tended);
             looked = Instant::now();
         }
     }
@@ -103,9 +110,11 @@ pub(crate) async fn keep_sinks_measured(gateway: Arc<Gateway>) {
 
 pub(crate) async fn round(gateway: &Arc<Gateway>, is_thorough: bool) -> Result<(), StoreError> {
     gateway.wait_cache.forget_stale();
+    gateway.ticket_budgets.forget_whole(Timestamp::now());
     record_counted_refusals(gateway).await?;
     // A halt or a full disk may have kept it from being done at the start.
-    crate::lifecycle::upgrade::run(&gateway.store).await;
+    gateway.note_chore(upgrade::CHORE, upgrade::run(&gateway.store).await);
+    let clock = Clock::of(&gateway.store)?;
     let shared = gateway.clone();
     let mut survey = None;
     if is_thorough {
@@ -116,11 +125,16 @@ pub(crate) async fn round(gateway: &Arc<Gateway>, is_thorough: bool) -> Result<(
     }
     let chores = move |transaction: &mut Transaction<'_>| {
         transaction.read_for_upkeep::<OpenTurn>()?;
-        deadlines::expire(transaction)?;
+        deadlines::try_to_expire(transaction)?;
         crate::approvals::change_request::turn_on(transaction, shared.settings.second_officer)?;
         lapse_turns(&shared, transaction)?;
-        rotation::tend(transaction, &shared.settings)?;
         shared.beat(transaction)?;
+        sign_in_time(&shared, transaction)?;
+        // What follows cannot be undone.
+        if !clock.is_trusted() {
+            return Ok(());
+        }
+        rotation::tend(transaction, &shared.settings)?;
         if let Some((due, scim)) = survey {
             forget_revoked_keys(transaction)?;
             credentials::warn_of_ends(transaction)?;
@@ -129,13 +143,12 @@ pub(crate) async fn round(gateway: &Arc<Gateway>, is_thorough: bool) -> Result<(
             warn_of_expiries(&shared, transaction)?;
             record_ends(transaction, &shared.settings.passwords.lifetimes())?;
         }
-        sign_in_time(&shared, transaction)?;
         transaction.sweep()
     };
     let name = gateway.member.name.clone();
     let reads: Reads = Box::new(move |prefetch| prefetch.want::<Heartbeat>(name.as_str()));
     gateway.store.write_reading(Urgency::Normal, Some(reads), chores).await?;
-    prune(gateway).await
+    prune(gateway, clock).await
 }
 
 /// Counts that cannot be written are kept for the next try.
@@ -154,9 +167,12 @@ pub(crate) async fn record_counted_refusals(gateway: &Gateway) -> Result<(), Sto
 }
 
 /// The audit is cut at a checkpoint, since a verifier can start only at one.
-async fn prune(gateway: &Gateway) -> Result<(), StoreError> {
+async fn prune(gateway: &Gateway, clock: Clock) -> Result<(), StoreError> {
     let Some(retention) = gateway.settings.audit.retention else { return Ok(()) };
     let until = gateway.store.now().await? - retention;
+    if !clock.is_trusted() {
+        return Ok(());
+    }
     let filter =
         EventFilter { kind: Some(Kind::Checkpoint), until: Some(until), ..EventFilter::default() };
     let found = gateway.store.read(move |reader| reader.search(&filter, None, 1)).await?;
@@ -195,7 +211,9 @@ fn sign_in_time(gateway: &Gateway, transaction: &mut Transaction<'_>) -> Result<
     let head = transaction.head();
     if head.last > head.checkpoint {
         let signed = transaction.event(head.checkpoint)?.map(|checkpoint| checkpoint.time);
-        if signed.is_none_or(|at| transaction.now - at >= gateway.settings.audit.checkpoint_every) {
+        if signed.is_none_or(|at| {
+            (transaction.now - at).abs() >= gateway.settings.audit.checkpoint_every
+        }) {
             transaction.checkpoint();
         }
     }

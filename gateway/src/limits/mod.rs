@@ -4,6 +4,7 @@ pub(crate) mod allowance;
 pub(crate) mod notice;
 pub(crate) mod refusal_counter;
 pub(crate) mod streaks;
+pub(crate) mod ticket_budgets;
 pub(crate) mod user_key;
 
 use avouch_limiter::Budget;

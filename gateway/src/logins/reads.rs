@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use avouch_limiter::Spent;
 use avouch_policy::{Host, Ticket, decision};
 use avouch_protocol::{
     HostName, PersonId, Port, Source, TicketId,
@@ -14,14 +13,13 @@ use avouch_store::{Prefetch, Reads};
 use crate::{
     gateway::Gateway,
     limits::{notice, streaks::Run, user_key},
-    logins::{redeem::ON_THE_HOST, vouch},
+    logins::redeem::ON_THE_HOST,
     serve::agents::call::Queueing,
 };
 
 pub(crate) fn of_vouch(host: Arc<Host>, ask: Ask) -> Reads {
     Box::new(move |prefetch| {
         let port = Source::of_process(ask.caller.uid, ask.login_uid).port(&host.name);
-        prefetch.want::<Spent>(&vouch::budget_of_port(&port));
         ask.ssh
             .iter()
             .for_each(|ssh| prefetch.want::<Ticket>(&TicketId::of_ssh_key(&ssh.key).to_string()));
@@ -31,7 +29,6 @@ pub(crate) fn of_vouch(host: Arc<Host>, ask: Ask) -> Reads {
             .get(&host.name)
             .and_then(|it| decision::owner(directory, &ask.caller, it))
         {
-            prefetch.want::<Spent>(&vouch::budget_of_person(person));
             want_streaks(prefetch, &host.name, person, &port);
         }
     })

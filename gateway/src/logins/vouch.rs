@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use avouch_limiter::Budget;
 use avouch_policy::{Grant, Hop, Host, Origin, Pin, ProposedLogin, Ticket, decision, review};
 use avouch_protocol::{
     Account, AccountName, Address, Port, PrintedTicket, PublicKey, Refusal, Source, Span, TicketId,
@@ -15,7 +14,7 @@ use avouch_store::{Event, Kind, Proof, StoreError};
 
 use crate::{
     gateway::Gateway,
-    limits,
+    limits::ticket_budgets::Spender,
     logins::{live, reads, tickets},
     serve::agents::{
         call::{AgentCall, CallError, Queueing, in_transaction},
@@ -97,7 +96,8 @@ impl<'a> AgentCall<'a, '_> {
     /// Every check that stands between an assertion and its ticket, in order.
     fn issue(&mut self, ask: &Ask, event: Event) -> Result<(Form, Ticket), CallError> {
         let limits = &self.gateway.settings.limits;
-        self.spend(&budget_of_port(&self.port_of(ask)), limits.tickets_per_port)?;
+        let (budgets, now) = (&self.gateway.ticket_budgets, self.transaction.now);
+        budgets.spend(Spender::Port(self.port_of(ask)), limits.tickets_per_port, now)?;
         let proposed = self.proposed(ask)?;
         let grant = decision::decide(self.directory, proposed)?;
         let (accounts, rule) = accounts_asked(ask, &grant)?;
@@ -105,7 +105,7 @@ impl<'a> AgentCall<'a, '_> {
         if ask.ssh.is_some() {
             sshd_would_take(proposed.target, &accounts)?;
         }
-        self.spend(&budget_of_person(grant.person()), limits.tickets_per_person)?;
+        budgets.spend(Spender::Person(grant.person().clone()), limits.tickets_per_person, now)?;
         let form = match &ask.ssh {
             Some(ssh) => Form::Certificate(ssh.key),
             None => Form::Printed(PrintedTicket::random()),
@@ -230,10 +230,6 @@ impl<'a> AgentCall<'a, '_> {
         }
     }
 
-    fn spend(&mut self, key: &str, budget: Budget) -> Result<(), CallError> {
-        Ok(limits::spend(self.transaction, key, budget)?.then_some(()).ok_or(Refusal::Throttled)?)
-    }
-
     /// A link remembers its UID from first use.
     pub(crate) fn pin(&mut self, account: &Account) -> Result<(), StoreError> {
         if self.directory.pinned_uid(&account.name, self.host).is_some() {
@@ -266,14 +262,6 @@ impl<'a> AgentCall<'a, '_> {
             ..Event::of(Kind::Vouch)
         })
     }
-}
-
-pub(crate) fn budget_of_port(port: &Port) -> String {
-    format!("tickets\nport\n{port}")
-}
-
-pub(crate) fn budget_of_person(person: &avouch_protocol::PersonId) -> String {
-    format!("tickets\nperson\n{person}")
 }
 
 /// The accounts that the ticket covers, and the rule that opens the first.

@@ -18,6 +18,7 @@ pub(crate) struct Metrics {
     events: Counter<u64>,
     refusals: Counter<u64>,
     deliveries: Counter<u64>,
+    failed_chores: Counter<u64>,
     sink_backlog: Gauge<u64>,
     sink_failing: Gauge<u64>,
     sink_delivered: Gauge<u64>,
@@ -42,6 +43,7 @@ impl Default for Metrics {
             events: counter("avouch.events", "What this gateway has recorded, by kind."),
             refusals: counter("avouch.refusals", "What this gateway has refused, by reason."),
             deliveries: counter("avouch.sink.deliveries", "Tries to deliver to alert sinks."),
+            failed_chores: counter("avouch.upkeep.failures", "Tries of a chore that failed."),
             sink_backlog: gauge("avouch.sink.backlog", "What a sink has yet to take.").build(),
             sink_failing: gauge("avouch.sink.failing", "Whether a sink's latest try failed.")
                 .build(),
@@ -72,6 +74,7 @@ impl Default for Metrics {
         ["delivered", "failed"]
             .into_iter()
             .for_each(|it| metrics.deliveries.add(0, &[KeyValue::new("result", it)]));
+        metrics.failed_chores.add(0, &[]);
         metrics
     }
 }
@@ -96,6 +99,10 @@ impl Metrics {
     pub(crate) fn delivery(&self, succeeded: bool) {
         self.deliveries
             .add(1, &[KeyValue::new("result", if succeeded { "delivered" } else { "failed" })]);
+    }
+
+    pub(crate) fn count_failed_chore(&self) {
+        self.failed_chores.add(1, &[]);
     }
 
     pub(crate) fn set_sink(&self, status: &SinkRow) {

@@ -33,8 +33,8 @@ async fn admits(rig: &Rig, host: &mut Peer, account: Account) -> bool {
 fn views(rig: &Rig, host: &Peer) -> (FleetView, HostView) {
     let (gateway, directory) = (&rig.gateway, rig.gateway.store.directory());
     let host = directory.host(&host.identity.credentials.name).unwrap();
-    match gateway.views.news(&directory, &gateway.settings, host, HeldViews::default()) {
-        Reply::View { fleet: Some(fleet), host: Some(host) } => {
+    match gateway.views.news(gateway, &directory, host, HeldViews::default()) {
+        Reply::View { fleet: Some(fleet), host: Some(host), .. } => {
             (frame::decode(&fleet).unwrap(), frame::decode(&host).unwrap())
         }
         other => panic!("{other:?}"),

@@ -19,6 +19,7 @@ mod overview;
 mod passwords;
 mod peer;
 mod provider;
+mod recovery;
 pub(crate) mod rig;
 mod roles;
 mod scale;

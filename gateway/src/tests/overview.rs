@@ -43,8 +43,13 @@ async fn a_host_shows_its_version_its_clock_and_what_is_wrong_with_it() {
     let identity = rig.host("ws1").await.identity;
     let mut line = Line::open(&rig, Some(&identity), Transport::Tcp).await;
     let now = Timestamp::now() + Span::minutes(60);
-    let hello =
-        Hello { version: VERSION, software: "0.9".into(), instance: identity.run, now, mark: None };
+    let hello = Hello {
+        version: VERSION,
+        software: "0.9".into(),
+        instance: identity.run,
+        now,
+        marks: Vec::new(),
+    };
     line.call(Request::Hello(hello)).await.unwrap();
 
     rig.pass(Span::ZERO).await;

@@ -1,5 +1,9 @@
 //! A host, played by hand.
 
+use avouch_protocol::{
+    Bytes, Digest,
+    wire::{Mark, Part},
+};
 use std::{io, net::IpAddr, sync::Arc};
 
 use avouch_pki::Token;
@@ -22,7 +26,8 @@ pub(crate) struct Identity {
     pub(crate) key: Arc<SigningKey>,
     pub(crate) credentials: Credentials,
     pub(crate) run: Id,
-    pub(crate) mark: Option<avouch_protocol::wire::Mark>,
+    pub(crate) marks: Vec<Mark>,
+    pub(crate) views: Vec<Bytes>,
 }
 
 pub(crate) struct Peer {
@@ -114,7 +119,13 @@ impl Peer {
         let (secret, name) = (token.secret.clone(), name.map(|name| name.parse().unwrap()));
         let reply = line.call(Request::Enroll { secret, name, keys: line.keys(&key) }).await?;
         let Reply::Credentials(credentials) = reply else { panic!("{reply:?}") };
-        Ok(Identity { key: key.into(), credentials: *credentials, run: Id::random(), mark: None })
+        Ok(Identity {
+            key: key.into(),
+            credentials: *credentials,
+            run: Id::random(),
+            marks: Vec::new(),
+            views: Vec::new(),
+        })
     }
 
     pub(crate) async fn greet(rig: &Rig, identity: &Identity) -> Result<Self, Refusal> {
@@ -125,10 +136,24 @@ impl Peer {
             software: "by hand".into(),
             instance,
             now,
-            mark: identity.mark,
+            marks: identity.marks.clone(),
         };
-        line.call(Request::Hello(hello)).await?;
+        while let Reply::GiveBack { view } = line.call(Request::Hello(hello.clone())).await? {
+            let held = identity.views.iter().find(|bytes| Digest::of(&[bytes]) == view);
+            for part in Part::all_of(held.unwrap_or(&identity.views[0])) {
+                line.call(Request::GiveBack(part)).await?;
+            }
+        }
         Ok(Self { line, identity: identity.clone(), sequence: 0 })
+    }
+
+    /// Its identity, with the views and the marks that an agent would now hold.
+    pub(crate) async fn holding_views(&mut self) -> Identity {
+        let views = self.line.call(Request::Compare(Default::default())).await;
+        let Ok(Reply::View { fleet, host, marks }) = views else { panic!("{views:?}") };
+        let Ok(Reply::Pong { seen, .. }) = self.line.call(Request::Ping).await else { panic!() };
+        let marks = [seen, marks.fleet, marks.host].map(Option::unwrap).into();
+        Identity { marks, views: [fleet, host].map(Option::unwrap).into(), ..self.identity.clone() }
     }
 
     pub(crate) fn assertion(&mut self, ask: Ask) -> Assertion {

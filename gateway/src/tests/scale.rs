@@ -68,10 +68,10 @@ async fn an_enrolment_sends_other_agents_under_a_kilobyte_and_their_mappings_cov
         software: String::new(),
         instance: ws1.run,
         now: Timestamp::now(),
-        mark: None,
+        marks: Vec::new(),
     };
     line.call(Request::Hello(hello)).await.unwrap();
-    let Ok(Reply::View { fleet: Some(fleet), host: Some(host) }) =
+    let Ok(Reply::View { fleet: Some(fleet), host: Some(host), .. }) =
         line.call(Request::Compare(HeldViews::default())).await
     else {
         panic!()
@@ -84,7 +84,7 @@ async fn an_enrolment_sends_other_agents_under_a_kilobyte_and_their_mappings_cov
     };
     let news = line.call(Request::Watch(held)).await.unwrap();
     assert!(frame::encode(&news).len() < 1024);
-    let Reply::Spliced { fleet: splice, host: None } = news else { panic!("{news:?}") };
+    let Reply::Spliced { fleet: splice, host: None, .. } = news else { panic!("{news:?}") };
     let fleet: FleetView = frame::decode(&splice.apply(&fleet).unwrap()).unwrap();
     let mappings = frame::decode::<HostView>(&host).unwrap().all_mappings(&fleet.servers);
     assert_eq!(mappings.len(), 10);
@@ -125,11 +125,52 @@ async fn an_agent_that_is_too_old_is_refused_and_its_host_listed_so() {
         software: String::new(),
         instance: ws1.run,
         now: Timestamp::now(),
-        mark: None,
+        marks: Vec::new(),
     };
     assert_eq!(
         line.call(Request::Hello(hello)).await.err(),
         Some(avouch_protocol::Refusal::Unsupported)
     );
     assert!(rig.admin("host show ws1").await.to_string().contains("too old"));
+}
+
+#[tokio::test]
+async fn a_large_import_outlasts_an_enrolment_and_one_whose_gateway_died() {
+    let rig = Rig::new("").await;
+    let dead = avouch_store::Part {
+        change: avouch_protocol::Id::random(),
+        records: Vec::new(),
+        events: Vec::new(),
+    };
+    rig.gateway.store.write(|it| it.stage(0, dead)).await.unwrap();
+    let rows: String = (0..700).map(|number| format!("p{number},a{number},db1\n")).collect();
+    let csv = format!("person,account,host\n{rows}");
+    let meanwhile = async {
+        rig.host("db1").await;
+        rig.gateway.store.advance_clock(avouch_protocol::Span::seconds(5));
+    };
+    let (imported, ()) = tokio::join!(biased; rig.execute(DirectoryImport { csv, options: Default::default() }), meanwhile);
+    imported.unwrap();
+    let directory = rig.gateway.store.directory();
+    assert_eq!((directory.people.size(), directory.hosts.size()), (700, 1));
+}
+
+#[tokio::test]
+async fn a_large_group_is_linked_unlinked_and_removed_in_parts() {
+    let rig = Rig::new("").await;
+    let rows: String = (0..1200).map(|number| format!("p{number},,,staff\n")).collect();
+    let csv = format!("person,account,host,groups\n{rows}");
+    rig.execute(DirectoryImport { csv, options: Default::default() }).await.unwrap();
+    let last = "p1199".parse().unwrap();
+    for (command, links) in [
+        ("link staff * --dry-run", 0),
+        ("link staff *", 1),
+        ("unlink staff *", 0),
+        ("link staff db1", 1),
+        ("remove staff", 0),
+    ] {
+        rig.admin(&format!("group {command}")).await;
+        assert_eq!(rig.gateway.store.directory().links_of(&last).count(), links, "{command}");
+    }
+    assert_eq!(rig.admin("audit verify").await["verified"], true);
 }

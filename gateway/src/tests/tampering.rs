@@ -19,21 +19,25 @@ use super::{
 };
 use crate::{admin::execute::execute, officers::actor::Actor};
 
-/// Each way to gain access, and the row that the alert must name. `old` is an earlier copy.
-const ATTACKS: [(&str, &str); 9] = [
+/// Each way to gain access, and the row that the alert must name. `old` is an earlier copy, and
+/// `latest` gives the position of a key's latest entry.
+const ATTACKS: [(&str, &str); 8] = [
     (
-        "INSERT INTO directory SELECT 'rule 9', json_set(body, '$.id', 9), 1, revision + 99999999, seal
-            FROM old.directory WHERE key = 'rule 2'; UPDATE head SET revision = revision + 1",
+        "INSERT INTO log SELECT position + 150, kind, 'rule 9', json_set(body, '$.id', 9), 1, writer, made, link
+            FROM old.log WHERE key = 'rule 2'",
         "rule 9",
     ),
-    ("UPDATE directory SET body = json_set(body, '$.standing', 'active') WHERE key = 'person bob'", "person bob"),
-    ("DELETE FROM directory WHERE key = 'person bob'", "person bob"),
-    ("REPLACE INTO directory SELECT * FROM old.directory WHERE key = 'person bob'", "person bob"),
-    ("UPDATE directory SET present = 1 WHERE key = 'rule 2'", "rule 2"),
-    ("REPLACE INTO directory SELECT * FROM old.directory WHERE key = 'rule 2'", "rule 2"),
-    ("REPLACE INTO state SELECT * FROM old.state WHERE kind IN ('token', 'pass')", "token ci"),
-    ("REPLACE INTO state SELECT * FROM old.state WHERE kind = 'invitation' AND body LIKE '%late%'", "invitation "),
-    ("INSERT INTO state (kind, key, body, expires) SELECT kind, 'mine', body, expires FROM old.state WHERE kind = 'token'", "token mine"),
+    ("UPDATE log SET body = json_set(body, '$.standing', 'active') WHERE position = latest('person bob')", "person bob"),
+    ("DELETE FROM log WHERE position = latest('person bob')", "person bob"),
+    (
+        "UPDATE log SET (body, made) = (SELECT body, made FROM old.log WHERE key = 'person bob')
+            WHERE position = latest('person bob')",
+        "person bob",
+    ),
+    ("UPDATE log SET until = 1 WHERE position = latest('rule 2')", "rule 2"),
+    ("DELETE FROM log WHERE position = latest('rule 2')", "rule 2"),
+    ("DELETE FROM log WHERE position = latest('ci')", "token ci"),
+    ("DELETE FROM log WHERE position = (SELECT max(position) FROM log WHERE kind = 'invitation')", "invitation "),
 ];
 
 /// A fleet in which bob is locked, and a rule for root, a token and an invitation are gone.
@@ -65,7 +69,7 @@ impl Scene {
     /// What ws1 is given to show which state it has seen.
     async fn mark(&self) -> Mark {
         let mut peer = Peer::greet(&self.rig, &self.ws1).await.unwrap();
-        let Ok(Reply::Pong { mark: Some(mark), .. }) = peer.line.call(Request::Ping).await else {
+        let Ok(Reply::Pong { seen: Some(mark), .. }) = peer.line.call(Request::Ping).await else {
             panic!("no mark")
         };
         mark
@@ -73,6 +77,7 @@ impl Scene {
 
     fn tamper(&self, store: &Connection, sql: &str) {
         store.execute("ATTACH ?1 AS old", [self.old.to_str()]).unwrap();
+        let sql = sql.replace("latest(", "(SELECT max(position) FROM log WHERE key = ");
         store.execute_batch(&format!("BEGIN IMMEDIATE; {sql}; COMMIT")).unwrap();
     }
 
@@ -119,10 +124,9 @@ async fn wait_for_alert(rig: &Rig, text: &str) {
 }
 
 const PUT_ALL_BACK: &str = "
-    DELETE FROM head; DELETE FROM sketch; DELETE FROM directory; DELETE FROM state; DELETE FROM events;
-    INSERT INTO head SELECT * FROM old.head; INSERT INTO sketch SELECT * FROM old.sketch;
-    INSERT INTO directory SELECT * FROM old.directory; INSERT INTO state SELECT * FROM old.state;
-    INSERT INTO events SELECT * FROM old.events";
+    DELETE FROM head; DELETE FROM log; DELETE FROM state; DELETE FROM events;
+    INSERT INTO head SELECT * FROM old.head; INSERT INTO log SELECT * FROM old.log;
+    INSERT INTO state SELECT * FROM old.state; INSERT INTO events SELECT * FROM old.events";
 
 #[tokio::test]
 async fn a_running_gateway_names_and_undoes_a_row_that_is_added_changed_deleted_or_put_back() {
@@ -147,7 +151,9 @@ async fn a_gateway_that_starts_names_such_a_row_and_halts_if_the_true_one_is_los
         if rig.gateway.store.directory().is_halted {
             assert_eq!(Peer::greet(&rig, &scene.ws1).await.err(), Some(Refusal::Unavailable));
             assert!(rig.admin("gateway reseal --dry-run").await["rows"].to_string().contains(name));
-            rig.admin("gateway reseal").await;
+            // A lost rule may have been a demand for a code.
+            assert_eq!(rig.try_admin("gateway reseal").await.is_err(), name == "rule 2");
+            rig.admin("gateway reseal --force").await;
         }
         scene.assert_nothing_is_gained(&rig).await;
     }
@@ -174,7 +180,7 @@ async fn in_a_halt_root_alone_gives_commands_and_gets_no_new_master_key() {
         group add dba; group join dba carol; group show dba; rule list; rule remove 2;
         token list; token revoke ci; role list; host list; host show db1; host invitations;
         host revoke ws1; access list; emergency list; request list; limit list; alert list;
-        pki status; gateway list; audit list; audit status; audit checkpoint; audit verify";
+        pki status; audit list; audit status; audit checkpoint; audit verify";
     let mut refused = Vec::new();
     for command in usual.split(';') {
         let said = match rig.try_admin(command).await {
@@ -183,6 +189,7 @@ async fn in_a_halt_root_alone_gives_commands_and_gets_no_new_master_key() {
         };
         refused.extend(said.map(|said| format!("{}: {said}", command.trim())));
     }
+    assert!(rig.admin("gateway list").await["problems"].to_string().contains("is halted"));
     // So many are stored in parts.
     let people: String = (0..1500).map(|number| format!("p{number},,\n")).collect();
     refused.extend(import(&rig, &format!("person,account,host\n{people}")).await.err());
@@ -210,13 +217,15 @@ async fn a_command_of_roots_that_is_under_way_outlives_a_halt() {
     let scene = Scene::new().await;
     let mark = scene.mark().await;
     for command in ["user list", "user add carol", "user lock bob --timeout 0s"] {
+        let mark = mark.clone();
         let rig = scene.start_after(PUT_ALL_BACK, &[]).await;
         let (began, has_begun) = tokio::sync::oneshot::channel();
         let (go, wait) = std::sync::mpsc::channel();
         let halt = rig.gateway.store.write(move |it| {
             began.send(()).unwrap();
             wait.recv().unwrap();
-            it.is_behind("ws1", &mark)
+            let seen = it.open_mark(&mark).unwrap();
+            it.compare("ws1", &seen).map(|missing| missing == avouch_store::Missing::Changes)
         });
         let meanwhile = async {
             has_begun.await.unwrap();
@@ -235,15 +244,18 @@ async fn a_roll_back_before_a_start_is_caught_by_the_gateways_own_file_or_by_a_h
     wait_for_alert(&by_file, "this gateway has seen a change").await;
 
     let mark = scene.mark().await;
-    let junk = "INSERT INTO directory VALUES ('junk', '', 1, 1, '')";
+    let junk = "INSERT INTO log VALUES (9999, '', 'junk', '', 1, 1, 1, '')";
     let by_mark = scene.start_after(&format!("{PUT_ALL_BACK}; {junk}"), &[]).await;
     by_mark.admin("user add later").await;
-    let invented = Mark { revision: mark.revision + 1, ..mark };
-    Peer::greet(&by_mark, &Identity { mark: Some(invented), ..scene.ws1.clone() }).await.unwrap();
-    let ws1 = Identity { mark: Some(mark), ..scene.ws1.clone() };
+    let invented = Mark([&mark.0[1..], &[0]].concat().into());
+    Peer::greet(&by_mark, &Identity { marks: vec![invented], ..scene.ws1.clone() }).await.unwrap();
+    let ws1 = Identity { marks: vec![mark], ..scene.ws1.clone() };
     for rig in [by_file, by_mark] {
         assert_eq!(Peer::greet(&rig, &ws1).await.err(), Some(Refusal::Unavailable));
         assert!(rig.alerts().await.contains(&"store-rolled-back".into()));
+        assert!(
+            rig.try_admin("gateway reseal --dry-run").await.unwrap().notes[0].contains("--force")
+        );
         assert!(rig.try_admin("gateway reseal").await.unwrap_err().to_string().contains("--force"));
         rig.admin("user lock bob; rule remove 2; gateway reseal --force").await;
         Peer::greet(&rig, &ws1).await.unwrap();
@@ -292,4 +304,52 @@ async fn gateways_that_only_do_their_work_raise_no_alarm() {
         one.pass(Span::minutes(7)).await;
     }
     assert!(!rigs[0].alerts().await.iter().any(|it| it.starts_with("store-")));
+}
+
+#[tokio::test]
+async fn a_lost_former_link_or_second_officer_comes_back_at_its_strictest() {
+    let scene = Scene::new().await;
+    let turn_on = |it: &mut avouch_store::Transaction<'_>| {
+        crate::approvals::change_request::turn_on(it, true)
+    };
+    scene.rig.admin("user unlink bob bob@db1; user add spacer").await;
+    scene.rig.gateway.store.write(turn_on).await.unwrap();
+    let sql = "DELETE FROM log WHERE key LIKE 'former %' OR key = 'second officer'";
+    let rig = scene.start_after(sql, &[]).await;
+    assert!(!rig.gateway.store.directory().second_officer.is_on);
+    rig.admin("gateway reseal").await;
+    let directory = rig.gateway.store.directory();
+    let db1 = directory.hosts.get(&"db1".parse().unwrap()).unwrap();
+    assert_eq!(directory.shut_out_holders(&"bob".parse().unwrap(), db1).len(), 1);
+    assert!(directory.second_officer.is_on);
+}
+
+#[tokio::test]
+async fn a_host_gives_back_what_a_snapshot_lacks_even_in_the_halt() {
+    let scene = Scene::new().await;
+    let ws1 = Peer::greet(&scene.rig, &scene.ws1).await.unwrap().holding_views().await;
+    let rig = scene.start_after(PUT_ALL_BACK, &[]).await;
+    assert_eq!(Peer::greet(&rig, &ws1).await.err(), Some(Refusal::Unavailable));
+    wait_for_alert(&rig, "`avouch gateway reseal --force`").await;
+    let said = rig.admin("gateway reseal --dry-run").await;
+    assert_eq!(said["recovered"], json!(["bob is locked again"]));
+    rig.admin("gateway reseal --force").await;
+    let mut ws1 = Peer::greet(&rig, &ws1).await.unwrap();
+    assert_eq!(ws1.vouch(ask("bob", "db1")).await.err(), Some(Refusal::Locked));
+}
+
+#[tokio::test]
+async fn a_snapshot_that_lacks_only_logins_raises_one_alert_and_halts_nothing() {
+    let scene = Scene::new().await;
+    let mut ws1 = Peer::greet(&scene.rig, &scene.ws1).await.unwrap();
+    ws1.vouch(ask("alice", "db1")).await.unwrap();
+    std::fs::remove_file(&scene.old).unwrap();
+    store_of(&scene.rig).execute("VACUUM INTO ?1", [scene.old.to_str()]).unwrap();
+    ws1.vouch(ask("alice", "db1")).await.unwrap();
+    let ws1 = ws1.holding_views().await;
+    let rig = scene.start_after(PUT_ALL_BACK, &["revision"]).await;
+    for _ in 0..2 {
+        Peer::greet(&rig, &ws1).await.unwrap();
+    }
+    assert_eq!(rig.alerts().await.iter().filter(|it| *it == "store-rolled-back").count(), 1);
 }

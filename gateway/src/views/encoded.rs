@@ -13,8 +13,4 @@ impl Encoded {
         let bytes = frame::encode(view);
         Self { digest: Digest::of(&[&bytes]), bytes: bytes.into() }
     }
-
-    pub(crate) fn unless_held(self, held: Option<Digest>) -> Option<Bytes> {
-        (held != Some(self.digest)).then_some(self.bytes)
-    }
 }

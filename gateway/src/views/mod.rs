@@ -15,11 +15,12 @@ use avouch_policy::{Directory, Host, Hosts, Person};
 use avouch_protocol::{
     Digest, PublicKey, Span, Splice, Timestamp,
     view::{FleetView, Server},
-    wire::{HeldViews, Reply},
+    wire::{HeldViews, Reply, ViewMarks},
 };
-use avouch_store::Snapshot;
+use avouch_store::{MarkedView, Snapshot};
 
 use crate::{
+    gateway::Gateway,
     settings::Settings,
     views::{encoded::Encoded, host::HostViews},
 };
@@ -48,17 +49,30 @@ impl Views {
     /// The parts that differ from what the host holds.
     pub(crate) fn news(
         &self,
+        gateway: &Gateway,
         directory: &Snapshot,
-        settings: &Settings,
         host: &Host,
         held: HeldViews,
     ) -> Reply {
-        let host = self.hosts.of(directory, host).unless_held(held.host);
+        let mark = |view: &Encoded, host| {
+            let (digest, length) = (view.digest, view.bytes.len());
+            gateway.store.mark(Some(MarkedView { host, digest, length }))
+        };
+        let own = Some(self.hosts.of(directory, host)).filter(|own| held.host != Some(own.digest));
         let mut history = self.fleet.lock().unwrap_or_else(PoisonError::into_inner);
-        let latest = history.latest(directory.view_revision, || fleet_view(directory, settings));
-        match held.fleet.and_then(|held| history.splice(held, &latest)) {
-            Some(fleet) => Reply::Spliced { fleet, host },
-            None => Reply::View { fleet: latest.unless_held(held.fleet), host },
+        let latest =
+            history.latest(directory.view_revision, || fleet_view(directory, &gateway.settings));
+        let splice = held.fleet.and_then(|held| history.splice(held, &latest));
+        drop(history);
+        let fleet = Some(latest).filter(|latest| held.fleet != Some(latest.digest));
+        let marks = ViewMarks {
+            fleet: fleet.as_ref().map(|view| mark(view, None)),
+            host: own.as_ref().map(|view| mark(view, Some(host.id))),
+        };
+        let host = own.map(|view| view.bytes);
+        match splice {
+            Some(fleet) => Reply::Spliced { fleet, host, marks },
+            None => Reply::View { fleet: fleet.map(|view| view.bytes), host, marks },
         }
     }
 }
@@ -112,6 +126,10 @@ fn fleet_view(directory: &Snapshot, settings: &Settings) -> FleetView {
     // Machines made from one image share a key, and a replaced host usually keeps its own.
     let in_use: BTreeSet<_> = good().flat_map(|host| &host.ssh_keys).map(|ssh| ssh.key).collect();
     let revoked = directory.revoked_keys.keys().filter(|key| !in_use.contains(key));
+    let kept =
+        directory.hosts.values().filter(|host| host.revoked.is_some()).map(|host| &host.name);
+    let forgotten = directory.forgotten_hosts.values().filter(|host| host.was_revoked);
+    let revoked_hosts: BTreeSet<_> = kept.chain(forgotten.map(|host| &host.name)).collect();
     let recent = Timestamp::now() - END_LOGINS_FOR;
     let lately = |is_meant: fn(&Person) -> bool| {
         let people = directory.people.values().filter(|it| is_meant(it) && it.since > recent);
@@ -122,6 +140,7 @@ fn fleet_view(directory: &Snapshot, settings: &Settings) -> FleetView {
         servers: good().map(|host| server(host, directory, settings)).collect(),
         trust: directory.keyring.trust(),
         revoked_ssh_keys: revoked.copied().collect(),
+        revoked_hosts: revoked_hosts.into_iter().cloned().collect(),
         ended: lately(|person| person.end_logins),
         processes_ended: lately(|person| person.end_processes),
         limits: settings.limits.guesses(),

@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use avouch_policy::{Host, decision};
 use avouch_protocol::{
     Refusal,
-    wire::{HeldViews, Reply},
+    wire::{HeldViews, Reply, ViewMarks},
 };
 use avouch_store::{Snapshot, Urgency};
 
@@ -14,7 +14,8 @@ use crate::{
     serve::agents::call::{AgentCall, Queueing, in_transaction},
 };
 
-pub(crate) const NO_NEWS: Reply = Reply::View { fleet: None, host: None };
+pub(crate) const NO_NEWS: Reply =
+    Reply::View { fleet: None, host: None, marks: ViewMarks { fleet: None, host: None } };
 
 /// Changes that come in a rush, as from a script, are looked at together.
 const LOOK_AGAIN_AFTER: Duration = Duration::from_millis(100);
@@ -45,7 +46,7 @@ pub(crate) async fn watch(gateway: &Arc<Gateway>, host: &Host, held: HeldViews) 
     loop {
         let directory = gateway.store.directory();
         match news(gateway, &directory, host, held) {
-            Ok(Reply::View { fleet: None, host: None }) => {}
+            Ok(Reply::View { fleet: None, host: None, .. }) => {}
             news => return news.unwrap_or_else(Reply::from),
         }
         // Every idle agent has one of these waiting, so what is over soon is boxed.
@@ -87,5 +88,5 @@ fn news(
         return Err(Refusal::Unavailable);
     }
     let host = decision::current_host(directory, &host.name, host.id)?;
-    Ok(gateway.views.news(directory, &gateway.settings, host, held))
+    Ok(gateway.views.news(gateway, directory, host, held))
 }

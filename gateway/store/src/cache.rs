@@ -1,11 +1,11 @@
-//! Untracked state that the writer has lately read or written, and so need not ask the database for.
+//! Rows of `state` that the writer has lately read or written, and so need not ask the database for.
 //!
 //! Every commit leaves a random stamp in the head. While the stamp is the one that we last saw, no
 //! one else has written, and the cache is exact. Any other stamp empties it.
 
 use std::collections::HashMap;
 
-use crate::{fleeting::Fleeting, sealing::row::Name, values::Known};
+use crate::{name::Name, values::Known};
 
 /// Values and keys together, in each of the two generations.
 const CAPACITY_BYTES: usize = 8 << 20;
@@ -21,8 +21,6 @@ pub(crate) struct Cache {
     young: HashMap<Name, Known>,
     young_bytes: usize,
     old: HashMap<Name, Known>,
-    /// Absent until their row is read.
-    pub(crate) fleeting: Option<Fleeting>,
 }
 
 impl Cache {

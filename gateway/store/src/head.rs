@@ -8,7 +8,7 @@ use crate::{
 };
 
 /// That of the tables which this program knows.
-pub(crate) const VERSION: u64 = 3;
+pub(crate) const VERSION: u64 = 4;
 
 pub(crate) const SELECT: &str =
     "SELECT version, first_id, last_id, checkpoint_id, hash, stamp, seal, summary FROM head";
@@ -28,17 +28,21 @@ pub struct Head {
     pub(crate) seal: Digest,
 }
 
-impl Head {
-    pub(crate) const EMPTY: Self = Self {
-        first: 1,
-        last: 0,
-        checkpoint: 0,
-        hash: Fixed([0; 32]),
-        stamp: 0,
-        seal: Fixed([0; 32]),
-    };
+impl Default for Head {
+    fn default() -> Self {
+        Self {
+            first: 1,
+            last: 0,
+            checkpoint: 0,
+            hash: Fixed([0; _]),
+            stamp: 0,
+            seal: Fixed([0; _]),
+        }
+    }
+}
 
-    /// With its summary of the rows. Also stops a running gateway once a newer one has migrated the
+impl Head {
+    /// With what it says of the log. Also stops a running gateway once a newer one has migrated the
     /// store.
     pub(crate) fn read(engine: &mut dyn Engine) -> Result<(Self, String), StoreError> {
         let row = engine.query(SELECT, &[])?.pop().ok_or(StoreError::Empty)?;

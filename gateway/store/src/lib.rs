@@ -6,23 +6,25 @@ pub mod background;
 mod batch;
 mod cache;
 mod catch_up;
+mod damage;
 mod engine;
 mod error;
-mod fleeting;
-mod halt;
 mod head;
-mod inspection;
+mod keys;
 mod ledger;
 mod location;
+mod log;
+mod marks;
 mod migration;
+mod name;
 mod postgres;
 mod prefetch;
 mod queue;
 mod reader;
 mod rekey;
 mod reserve;
+mod row;
 mod schema;
-mod sealing;
 mod shared;
 mod snapshot;
 mod sqlite;
@@ -48,15 +50,16 @@ pub use self::{
         event::{Event, EventFilter, Kind, Proof},
         verify::{Anchor, Fault, Summary, Verifier},
     },
+    damage::Damage,
     error::StoreError,
     head::Head,
     location::Location,
+    marks::{MarkedView, Missing, Seen},
     postgres::url::with_absolute_paths,
     prefetch::{Prefetch, Reads},
     queue::Urgency,
     reader::{Reader, StoredEvent},
     rekey::Resealing,
-    sealing::damage::Damage,
     snapshot::Snapshot,
     staged::Part,
     store::{Opener, Store},

@@ -7,10 +7,9 @@ use crate::{
     cache::Cache,
     engine::{Engine, Query},
     error::StoreError,
-    fleeting::Fleeting,
-    sealing::row::{self, Name, STATE},
+    name::Name,
+    row::{self, STATE},
     snapshot::Snapshot,
-    transaction::known,
     values::{State, parse},
 };
 
@@ -35,12 +34,9 @@ pub(crate) struct Wanted {
 }
 
 impl Prefetch<'_> {
-    /// Of a kind that is not tracked.
+    /// Of a kind that is not in the log.
     pub fn want<T: State>(&mut self, key: &str) {
         let name = Name::new(T::KIND, key);
-        if Fleeting::may_hold(&name) && self.cache.fleeting.is_none() {
-            self.want::<Fleeting>("");
-        }
         if self.cache.get(&name).is_none() {
             self.wanted.names.insert(name);
         }
@@ -90,7 +86,7 @@ impl Wanted {
             // One that is forged is left for its job to find.
             let (name, row) = row::examine(&found, &directory.keys);
             if let Some((name, row)) = self.names.take(&name).zip(row) {
-                cache.insert(name, Some(known(row)));
+                cache.insert(name, Some((row.body, row.expires)));
             }
         }
         self.names.into_iter().for_each(|name| cache.insert(name, None));

@@ -1,8 +1,12 @@
 //! Queries, on a connection of their own so that they hold no login up.
 
 use std::{
-    sync::{Arc, mpsc::Receiver},
-    time::Duration,
+    sync::{
+        Arc,
+        atomic::Ordering,
+        mpsc::{Receiver, RecvTimeoutError},
+    },
+    time::{Duration, Instant},
 };
 
 use avouch_protocol::Timestamp;
@@ -14,13 +18,16 @@ use crate::{
     error::StoreError,
     head::Head,
     location::Location,
+    log::patrol::Patrol,
+    name::{self, Name},
+    row::{self, STATE},
     schema::RUN_OF,
-    sealing::row::{self, Name, STATE},
     shared::Shared,
     values::{State, parse},
 };
 
 const IN_RANGE: &str = "time >= $1 AND (time, id) < ($2, $3)";
+const PATROL_EVERY: Duration = Duration::from_secs(1);
 const CANDIDATES: u64 = 200;
 pub(crate) const BODY: usize = 7;
 const HASH: usize = 8;
@@ -69,27 +76,50 @@ impl StoredEvent {
     }
 }
 
-/// Answers queries until the store is dropped.
+/// Answers queries, and patrols the log between them, until the store is dropped.
 ///
 /// The reader follows the writer to each new server. A former primary that is still up would go on
 /// answering, from a store that no longer changes.
 pub(crate) fn run(location: &Location, shared: &Arc<Shared>, waiting: &Receiver<Query>) {
-    let (mut reader, mut followed) =
-        (Reader { location: location.clone(), shared: shared.clone(), engine: None }, 0);
-    for query in waiting {
-        let connections = shared.health().connections;
-        if std::mem::replace(&mut followed, connections) != connections {
+    let mut reader = Reader { location: location.clone(), shared: shared.clone(), engine: None };
+    let (mut followed, mut patrol, mut patrolled) = (0, Patrol::default(), Instant::now());
+    loop {
+        let next = waiting.recv_timeout(PATROL_EVERY.saturating_sub(patrolled.elapsed()));
+        let writer = shared.writer();
+        if std::mem::replace(&mut followed, writer) != writer {
             reader.engine = None;
         }
-        query(&mut reader);
+        match next {
+            Ok(query) => query(&mut reader),
+            Err(RecvTimeoutError::Timeout) => {}
+            Err(RecvTimeoutError::Disconnected) => return,
+        }
+        if patrolled.elapsed() >= PATROL_EVERY {
+            reader.patrol(&mut patrol);
+            patrolled = Instant::now();
+        }
     }
 }
 
 impl Reader {
+    /// The writer reports a database that fails, and looks into a page that is not whole.
+    fn patrol(&mut self, patrol: &mut Patrol) {
+        if self.shared.health().reached.elapsed() > PATROL_EVERY {
+            return;
+        }
+        let keys = self.shared.directory.borrow().keys.clone();
+        match self.with(|engine| patrol.step(engine, &keys)) {
+            Ok(true) => {}
+            Ok(false) => self.shared.is_suspect.store(true, Ordering::Relaxed),
+            // This ends its transaction.
+            Err(_) => self.engine = None,
+        }
+    }
+
     /// A kept connection may have died while idle, so a failure on one earns a second try.
     fn with<T>(
         &mut self,
-        step: impl Fn(&mut dyn Engine) -> Result<T, StoreError>,
+        mut step: impl FnMut(&mut dyn Engine) -> Result<T, StoreError>,
     ) -> Result<T, StoreError> {
         if let Some(engine) = &mut self.engine
             && let Ok(result) = step(&mut **engine)
@@ -249,7 +279,7 @@ impl Reader {
         }
     }
 
-    /// Of a kind that is not tracked.
+    /// Of a kind that is not in the log.
     pub(crate) fn value<T: State>(
         &mut self,
         key: &str,
@@ -261,9 +291,9 @@ impl Reader {
         Ok(found.and_then(|(_, value)| value))
     }
 
-    /// How many values of a tracked kind there are.
+    /// How many values of a kind the log has.
     pub fn count<T: State>(&mut self) -> Result<u64, StoreError> {
-        Ok(self.shared.mirror().values(T::KIND, "", Timestamp::now()).count() as u64)
+        Ok(self.shared.memory().values(T::KIND, "", Timestamp::now()).count() as u64)
     }
 
     /// One page of unexpired state, from just after the key `after`. A forged row has no value.
@@ -272,9 +302,9 @@ impl Reader {
         after: &str,
         now: Timestamp,
     ) -> Result<Page<T>, StoreError> {
-        if row::is_tracked(T::KIND) {
-            let mirror = self.shared.mirror();
-            let values = mirror.values(T::KIND, after, now).filter(|(key, _)| *key != after);
+        if name::is_logged(T::KIND) {
+            let memory = self.shared.memory();
+            let values = memory.values(T::KIND, after, now).filter(|(key, _)| *key != after);
             return values
                 .take(2000)
                 .map(|(key, body)| Ok((key.into(), Some(parse(body)?))))

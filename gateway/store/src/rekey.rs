@@ -4,21 +4,14 @@ use avouch_pki::Keyring;
 use avouch_policy::Record;
 use avouch_protocol::{Secret, SigningKey};
 
-use crate::{
-    error::StoreError,
-    sealing::row::Name,
-    transaction::{Transaction, known},
-};
+use crate::{error::StoreError, name::Name, row, sweep::ENTRIES_AT_ONCE, transaction::Transaction};
 
 /// So many rows are sealed anew in one job, which holds no login up for long.
 const AT_ONCE: usize = 500;
 
 /// How far one way through all rows has come.
 #[derive(Clone, Default)]
-pub struct Resealing {
-    tracked: Name,
-    untracked: Name,
-}
+pub struct Resealing(Name);
 
 impl Transaction<'_> {
     /// Seals the keyring under `master`, with a new secret and a new audit key in it. Rows under the
@@ -38,25 +31,22 @@ impl Transaction<'_> {
         Ok(())
     }
 
-    /// Puts some more rows under the newest secret. Gives `None` once all have been.
+    /// Puts some more rows under the newest secret, and moves the log's start past the keyrings that
+    /// an older `master.key` opens. Gives `None` once all that is done.
     pub fn reseal(&mut self, mut from: Resealing) -> Result<Option<Resealing>, StoreError> {
-        if crate::staging::is_under_way(self.mirror)
-            || self.get::<crate::staged::Staging>("")?.is_some()
-        {
-            return Ok(Some(from));
-        }
-        let (newest, mut is_done) = (self.directory.keys.number, true);
-        for (name, row) in self.mirror.after(&from.tracked).take(AT_ONCE) {
-            self.writes.resealed.extend((row.secret != newest).then(|| name.clone()));
-            (from.tracked, is_done) = (name.clone(), false);
-        }
+        let keyring = self.memory.entries.get(&Name::of_record("keyring"));
+        let switch = keyring.map_or(0, |entry| entry.made.position);
+        let older = self.memory.oldest().take_while(|(position, _)| *position < switch);
+        self.writes.copied.extend(older.take(ENTRIES_AT_ONCE).map(|(_, name)| name.clone()));
+        let mut is_done = !self.delete_leftovers()? && self.writes.copied.is_empty();
+
+        let newest = self.directory.keys.number;
         let page = format!("WHERE (kind, key) > ($1, $2) ORDER BY kind, key LIMIT {AT_ONCE}");
-        let after = [(*from.untracked.kind).into(), from.untracked.key.as_str().into()];
-        for (name, row) in self.select(&page, &after)? {
-            if let Some(row) = row.filter(|row| !name.is_tracked() && row.secret != newest) {
-                self.writes.resealed_untracked.push((name.clone(), Some(known(row))));
+        for (name, row) in self.select(&page, &row::key_of(&from.0))? {
+            if let Some(row) = row.filter(|row| row.secret != newest) {
+                self.writes.resealed.push((name.clone(), Some((row.body, row.expires))));
             }
-            (from.untracked, is_done) = (name, false);
+            (from.0, is_done) = (name, false);
         }
         Ok((!is_done).then_some(from))
     }

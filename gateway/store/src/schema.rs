@@ -4,7 +4,8 @@ use crate::{
     engine::{Dialect, Engine, Value},
     error::StoreError,
     head::{Head, VERSION},
-    sealing::row::{PUT_RECORD, PUT_STATE},
+    log::entry,
+    row::PUT_STATE,
 };
 
 /// SQLite files each run of 2^13 events apart in the indexes by person, port and host. A commit then
@@ -17,8 +18,8 @@ pub(crate) const RUN_OF: &str = ">> 13";
 /// a query never reads a row only to reject it. `state` is not stored in the order of its key:
 /// tickets are large and their keys random, so each would dirty a page of its own.
 ///
-/// The second step makes room for seals, and leaves `head.revision` unused. The third changes no
-/// table: it keeps a gateway that would pass over the newer records from serving.
+/// The second step makes room for seals, and the third changes no table. The fourth comes once the
+/// log's values have been read from where they were.
 const MIGRATIONS: [&str; VERSION as usize] = [
     "
     CREATE TABLE head (
@@ -55,26 +56,35 @@ const MIGRATIONS: [&str; VERSION as usize] = [
     INSERT INTO sketch VALUES ('');
 ",
     "",
+    "
+    CREATE TABLE log (
+        position {id} PRIMARY KEY, kind TEXT NOT NULL, key TEXT NOT NULL, body TEXT NOT NULL,
+        until BIGINT NOT NULL, writer BIGINT NOT NULL, made BIGINT NOT NULL, link TEXT NOT NULL);
+    DROP TABLE directory;
+    DROP TABLE sketch;
+    DROP INDEX state_by_revision;
+    ALTER TABLE state DROP COLUMN revision;
+    ALTER TABLE head DROP COLUMN revision;
+",
 ];
 
-pub(crate) const PUT_SKETCH: &str = "UPDATE sketch SET body = $1";
 pub(crate) const PUT_EVENT: &str = "INSERT INTO events VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9)";
 
 /// PostgreSQL's form of a statement for many rows at once, with an array for each parameter.
 pub(crate) fn for_arrays(sql: &str) -> Option<&'static str> {
     match sql {
-        PUT_RECORD => Some(
-            "INSERT INTO directory
-                SELECT * FROM unnest($1::text[], $2::text[], $3::bigint[], $4::bigint[], $5::text[])
-                ON CONFLICT (key) DO UPDATE SET body = excluded.body, present = excluded.present,
-                    revision = excluded.revision, seal = excluded.seal",
+        entry::PUT => Some(
+            "INSERT INTO log SELECT * FROM unnest($1::bigint[], $2::text[], $3::text[], $4::text[],
+                    $5::bigint[], $6::bigint[], $7::bigint[], $8::text[])
+                ON CONFLICT (position) DO UPDATE SET kind = excluded.kind, key = excluded.key,
+                    body = excluded.body, until = excluded.until, writer = excluded.writer,
+                    made = excluded.made, link = excluded.link",
         ),
         PUT_STATE => Some(
             "INSERT INTO state
-                SELECT * FROM unnest($1::text[], $2::text[], $3::text[], $4::bigint[],
-            $5::bigint[], $6::text[])
-                ON CONFLICT (kind, key) DO UPDATE SET body = excluded.body, expires = excluded.expires,
-            revision = excluded.revision, seal = excluded.seal",
+                SELECT * FROM unnest($1::text[], $2::text[], $3::text[], $4::bigint[], $5::text[])
+                ON CONFLICT (kind, key) DO UPDATE
+                SET body = excluded.body, expires = excluded.expires, seal = excluded.seal",
         ),
         PUT_EVENT => Some(
             "INSERT INTO events SELECT * FROM unnest($1::bigint[], $2::bigint[], $3::text[],
@@ -92,7 +102,7 @@ pub(crate) fn create(engine: &mut dyn Engine) -> Result<(), StoreError> {
     }
     engine.script("BEGIN")?;
     apply(engine, 0)?;
-    let head = ("INSERT INTO head VALUES ($1, 0, 0, 0, 0, '', 0, '', '')", vec![VERSION.into()]);
+    let head = ("INSERT INTO head VALUES ($1, 0, 0, 0, '', 0, '', '')", vec![VERSION.into()]);
     engine.execute(&[head])
 }
 
@@ -116,11 +126,9 @@ pub(crate) fn apply(engine: &mut dyn Engine, version: u64) -> Result<(), StoreEr
 pub(crate) fn copy(from: &mut dyn Engine, to: &mut dyn Engine) -> Result<Head, StoreError> {
     from.snapshot()?;
     let (head, summary) = Head::read(from)?;
-    let sketch =
-        from.query("SELECT body FROM sketch", &[])?.into_iter().map(|row| (PUT_SKETCH, row.0));
     create(to)?;
     let tables = [
-        ("directory WHERE key > $1 ORDER BY key", vec!["".into()], PUT_RECORD),
+        ("log WHERE position > $1 ORDER BY position", vec![Value::from(0)], entry::PUT),
         ("state WHERE (kind, key) > ($1, $2) ORDER BY kind, key", vec!["".into(); 2], PUT_STATE),
         ("events WHERE id > $1 ORDER BY id", vec![Value::from(0)], PUT_EVENT),
     ];
@@ -133,7 +141,7 @@ pub(crate) fn copy(from: &mut dyn Engine, to: &mut dyn Engine) -> Result<Head, S
             to.execute(&rows.into_iter().map(|row| (put, row.0)).collect::<Vec<_>>())?;
         }
     }
-    to.execute(&Vec::from_iter(sketch.chain([head.update(summary)])))?;
+    to.execute(&[head.update(summary)])?;
     to.script("COMMIT")?;
     from.script("ROLLBACK")?;
     Ok(head)

@@ -1,25 +1,24 @@
 //! What the store's threads share.
 
 use std::{
-    collections::BTreeSet,
-    sync::{Arc, Mutex, OnceLock, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard},
+    sync::{
+        Arc, Mutex, OnceLock, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard,
+        atomic::{AtomicBool, Ordering},
+    },
     time::{Duration, Instant},
 };
 
-use avouch_protocol::{Secret, Span};
+use avouch_protocol::{Fixed, Secret, Span};
 use tokio::sync::watch;
 
 use crate::{
     audit::event::Event,
+    damage::Damage,
     error::StoreError,
     head::Head,
+    log::memory::{Memory, Update},
+    name::Name,
     reserve::Reserve,
-    sealing::{
-        damage::Damage,
-        mirror::{Mirror, Update},
-        row::Name,
-        summary::Summary,
-    },
     snapshot::Snapshot,
     values::State,
 };
@@ -27,17 +26,14 @@ use crate::{
 /// A small write that still fits does not show that there is room. A heartbeat is tried sooner.
 const FULL_FOR: Duration = Duration::from_secs(15);
 
-/// Each costs a query under the head's lock. The next inspection finds the rest.
-const MOST_SUSPECTS: usize = 100;
-
 /// What the writer has last seen committed.
 pub(crate) struct Shared {
     pub(crate) directory: watch::Sender<Arc<Snapshot>>,
-    pub(crate) mirror: RwLock<Mirror>,
+    pub(crate) memory: RwLock<Memory>,
     /// A `master.key` that is about to take over.
     pub(crate) next_master: Mutex<Option<Secret>>,
-    /// Rows that may have been tampered with.
-    pub(crate) suspects: Mutex<BTreeSet<Name>>,
+    /// The stored log may have been tampered with.
+    pub(crate) is_suspect: AtomicBool,
     pub(crate) view_revision: watch::Sender<u64>,
     pub(crate) last_event: watch::Sender<u64>,
     pub(crate) health: Mutex<Health>,
@@ -47,12 +43,12 @@ pub(crate) struct Shared {
 }
 
 impl Shared {
-    pub(crate) fn mirror(&self) -> RwLockReadGuard<'_, Mirror> {
-        self.mirror.read().unwrap_or_else(PoisonError::into_inner)
+    pub(crate) fn memory(&self) -> RwLockReadGuard<'_, Memory> {
+        self.memory.read().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub(crate) fn mirror_mut(&self) -> RwLockWriteGuard<'_, Mirror> {
-        self.mirror.write().unwrap_or_else(PoisonError::into_inner)
+    pub(crate) fn memory_mut(&self) -> RwLockWriteGuard<'_, Memory> {
+        self.memory.write().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// The keys that the keyring may be sealed under. One that has been replaced is not among them.
@@ -61,37 +57,28 @@ impl Shared {
         [self.directory.borrow().master().clone()].into_iter().chain(next).collect()
     }
 
-    pub(crate) fn suspect<'a>(&self, names: impl Iterator<Item = &'a Name>) {
-        let mut suspects = lock(&self.suspects);
-        let room = MOST_SUSPECTS.saturating_sub(suspects.len());
-        suspects.extend(names.take(room).cloned());
+    /// A repair needs room, so on a full disk it waits.
+    pub(crate) fn needs_check(&self) -> bool {
+        self.is_suspect.load(Ordering::Relaxed) && !self.is_full()
     }
 
-    pub(crate) fn has_suspects(&self) -> bool {
-        !lock(&self.suspects).is_empty()
-    }
-
-    pub(crate) fn take_suspects(&self) -> BTreeSet<Name> {
-        std::mem::take(&mut lock(&self.suspects))
+    pub(crate) fn writer(&self) -> u64 {
+        self.health().writer
     }
 
     /// Makes known what is committed. `events` are those that this gateway wrote.
     pub(crate) fn publish(
         &self,
-        (head, summary): (Head, Summary),
+        head: Head,
         update: Update,
         mut directory: Arc<Snapshot>,
         events: &[Event],
     ) {
-        let mut mirror = self.mirror_mut();
-        mirror.apply(update);
-        (mirror.head, mirror.summary) = (head, summary);
-        if summary.unused.contains(&(mirror.unused.start, mirror.unused.end)) {
-            mirror.unused = 0..0;
-        }
-        let is_halted =
-            mirror.rows.get(&Name::new(Damage::KIND, "")).is_some_and(|row| !row.body.is_empty());
-        drop(mirror);
+        let mut memory = self.memory_mut();
+        memory.apply(update);
+        memory.head = head;
+        let is_halted = memory.entries.contains_key(&Name::new(Damage::KIND, ""));
+        drop(memory);
         if directory.is_halted != is_halted {
             let changed = Arc::make_mut(&mut directory);
             changed.is_halted = is_halted;
@@ -131,6 +118,11 @@ impl Shared {
     }
 }
 
+/// It is never 0, and fits a column.
+pub(crate) fn new_writer() -> u64 {
+    u64::from_be_bytes(Fixed::random().0) >> 1 | 1
+}
+
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> std::sync::MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
@@ -143,8 +135,8 @@ pub(crate) struct Health {
     pub(crate) tried: Instant,
     pub(crate) failure: Option<StoreError>,
     pub(crate) found_full: Option<Instant>,
-    /// How many times the writer has connected.
-    pub(crate) connections: u64,
+    /// The ID of the writer's connection. A commit may have been lost along with the one before.
+    pub(crate) writer: u64,
     /// Lets tests pass an expiry without waiting for it.
     pub(crate) skew: Span,
 }

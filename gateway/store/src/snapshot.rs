@@ -10,10 +10,9 @@ use crate::{
     background,
     engine::Engine,
     error::StoreError,
-    sealing::{
-        keys::{self, Keys},
-        row::{Name, Row},
-    },
+    keys::{self, Keys},
+    log::entry::Entry,
+    name::Name,
     staged::{Part, Staged, Staging},
     values::{State, parse},
 };
@@ -54,6 +53,15 @@ impl Snapshot {
         Self::new(keyring, master)
     }
 
+    /// With these keys and an empty directory, to take the place of `old`.
+    pub(crate) fn emptied_after(&self, old: &Self) -> Self {
+        let mut directory = Directory::default();
+        directory.view_revision = old.view_revision + 1;
+        directory.access_revision = old.access_revision + 1;
+        directory.grant_revision = old.grant_revision + 1;
+        Self { directory, staged: None, revision: old.revision + 1, ..self.clone() }
+    }
+
     /// The `master.key` that is in force.
     pub fn master(&self) -> &Secret {
         &self.keys.master
@@ -85,20 +93,20 @@ impl Snapshot {
         }
     }
 
-    /// Whether the row has a part in the directory.
+    /// Whether the entry has a part in the directory.
     pub(crate) fn depends_on(name: &Name) -> bool {
         name.is_record() || [Part::KIND, Staging::KIND].contains(&&*name.kind)
     }
 
-    /// Applies those of `rows` that it depends on, in the order in which they were written.
-    pub(crate) fn apply_rows<'a>(
+    /// Applies those of `entries` that it depends on, in the order in which they were made.
+    pub(crate) fn apply_entries<'a>(
         &mut self,
-        rows: impl Iterator<Item = (&'a Name, &'a Row)>,
+        entries: impl Iterator<Item = (&'a Name, &'a Entry)>,
         masters: &[Secret],
     ) -> Result<(), StoreError> {
-        let mut rows: Vec<_> = rows.filter(|(name, _)| Self::depends_on(name)).collect();
-        rows.sort_by_key(|(_, row)| row.revision);
-        for (name, Row { body, until, .. }) in rows {
+        let mut entries: Vec<_> = entries.filter(|(name, _)| Self::depends_on(name)).collect();
+        entries.sort_by_key(|(_, entry)| entry.made.position);
+        for (name, Entry { body, until, .. }) in entries {
             match &*name.kind {
                 "" => self.apply(parse(body)?, *until != 0, masters)?,
                 _ if body.is_empty() => self.staged.take().into_iter().for_each(drop_elsewhere),
@@ -122,8 +130,10 @@ fn drop_elsewhere(staged: Arc<Staged>) {
     }));
 }
 
-pub(crate) fn read_keyring(engine: &mut dyn Engine) -> Result<Bytes, StoreError> {
-    let row = engine.query("SELECT body FROM directory WHERE key = 'keyring'", &[])?.pop();
+fn read_keyring(engine: &mut dyn Engine) -> Result<Bytes, StoreError> {
+    let sql =
+        "SELECT body FROM log WHERE kind = '' AND key = 'keyring' ORDER BY position DESC LIMIT 1";
+    let row = engine.query(sql, &[])?.pop();
     match row.map(|row| row.json(0)).transpose()? {
         Some(Record::Keyring { sealed }) => Ok(sealed),
         _ => Err(StoreError::damaged("the row \"keyring\" is gone")),

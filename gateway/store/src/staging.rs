@@ -9,18 +9,20 @@ use avouch_protocol::{Id, Span, Timestamp};
 
 use crate::{
     error::StoreError,
-    sealing::{mirror::Mirror, row::Name},
+    log::memory::Memory,
+    name::Name,
     staged::{Part, Staged, Staging},
     transaction::Transaction,
     values::{State, parse},
 };
 
-const LEASE: Span = Span::seconds(30);
+/// Each part renews it, so this is how long a change whose gateway has died is in the way.
+const LEASE: Span = Span::seconds(5);
 
-pub(crate) fn is_under_way(mirror: &Mirror) -> bool {
+pub(crate) fn is_under_way(memory: &Memory) -> bool {
     [Staging::KIND, Part::KIND]
         .iter()
-        .any(|kind| mirror.values(kind, "", mirror.seen).next().is_some())
+        .any(|kind| memory.values(kind, "", memory.seen).next().is_some())
 }
 
 impl Transaction<'_> {
@@ -28,7 +30,7 @@ impl Transaction<'_> {
     pub fn stage(&mut self, number: usize, part: Part) -> Result<bool, StoreError> {
         let is_free = match self.get::<Staging>("")? {
             Some(staging) => staging.change == part.change && !staging.is_in_force,
-            None => number == 0 && !is_under_way(self.mirror),
+            None => number == 0 && !is_under_way(self.memory),
         };
         if is_free {
             self.put("", &Staging { change: part.change, is_in_force: false }, self.now + LEASE);
@@ -69,8 +71,9 @@ impl Transaction<'_> {
         if self.written(&header).is_some() {
             return Ok(true);
         }
-        let mirror = self.mirror;
-        let mut parts = mirror.values(Part::KIND, "", self.now);
+        let memory = self.memory;
+        let made = |name: &Name| memory.entries.get(name).map(|entry| entry.made.position);
+        let mut parts = memory.values(Part::KIND, "", self.now);
         let Some((key, body)) =
             parts.find(|(key, _)| self.written(&Name::new(Part::KIND, *key)).is_none())
         else {
@@ -78,7 +81,7 @@ impl Transaction<'_> {
             return Ok(false);
         };
         self.delete::<Part>(key);
-        let Some(since) = staging.and(mirror.rows.get(&header)).map(|row| row.revision) else {
+        let Some(since) = staging.and(made(&header)) else {
             Arc::make_mut(&mut self.directory).staged = None;
             return Ok(true);
         };
@@ -86,7 +89,7 @@ impl Transaction<'_> {
         for (order, (record, present)) in (0..).zip(records) {
             let key = record.key();
             let is_outdated = self.earlier.records.contains_key(&key)
-                || mirror.rows.get(&Name::of_record(key)).is_some_and(|row| row.revision > since);
+                || made(&Name::of_record(key)) > Some(since);
             if !is_outdated {
                 self.write_record(&record, present, order);
             }

@@ -20,20 +20,20 @@ use crate::{
     engine::Engine,
     error::StoreError,
     head::Head,
-    inspection,
     location::Location,
+    log::{
+        memory::{Memory, Update},
+        witness::{self, Witness},
+    },
+    marks::{MarkedView, Seen},
     migration,
+    name::{self, Name},
     prefetch::Reads,
     queue::{CAPACITY, Queue, Urgency},
     reader::{self, LONG_PATIENCE, Query, Reader},
     reserve::Reserve,
     schema,
-    sealing::{
-        mirror::{Changes, Mirror},
-        row::{self, Name},
-        witness::{self, Witness},
-    },
-    shared::{Health, Shared, lock},
+    shared::{Health, Shared, lock, new_writer},
     snapshot::Snapshot,
     sqlite, staging,
     transaction::Transaction,
@@ -46,7 +46,7 @@ use crate::{
 pub struct Opener {
     /// Two while `master.key` is being replaced.
     pub masters: Vec<Secret>,
-    /// The file that has the latest revision which this gateway has seen.
+    /// The file that has the latest change which this gateway has seen.
     pub witness: Option<std::path::PathBuf>,
     /// A store of format 1 may be sealed, and so believed as it is.
     pub may_migrate: bool,
@@ -59,12 +59,12 @@ impl From<Secret> for Opener {
 }
 
 impl Opener {
-    fn witnessed(&self) -> Option<u64> {
+    pub(crate) fn witnessed(&self) -> Option<String> {
         witness::read(self.witness.as_deref()?)
     }
 }
 
-type Loaded = (Box<dyn Engine>, (Mirror, Snapshot, bool));
+type Loaded = (Box<dyn Engine>, (Memory, Snapshot));
 
 pub struct Store {
     jobs: mpsc::SyncSender<(Urgency, Job)>,
@@ -106,12 +106,7 @@ impl Store {
     fn load(at: &Location, opener: &Opener) -> Result<Loaded, StoreError> {
         at.check_sessions(LONG_PATIENCE)?;
         let mut engine = at.connect(LONG_PATIENCE)?;
-        migration::migrate(
-            &mut *engine,
-            &opener.masters,
-            opener.witnessed().is_some(),
-            opener.may_migrate,
-        )?;
+        migration::migrate(&mut *engine, opener)?;
         let loaded = catch_up::load(&mut *engine, &opener.masters)?;
         Ok((engine, loaded))
     }
@@ -128,8 +123,8 @@ impl Store {
             Location::Sqlite(path) => Some(Reserve::beside(path)),
             Location::Postgres(_) => None,
         };
-        let witnessed = opener.witnessed();
-        let (mut engine, (mirror, directory, is_sound)) = loop {
+        let witnessed = opener.witnessed().and_then(|text| serde_json::from_str(&text).ok());
+        let (mut engine, (memory, directory)) = loop {
             match Self::load(&at, opener) {
                 Err(StoreError::Full) if reserve.as_mut().is_some_and(Reserve::release) => {}
                 loaded => break loaded?,
@@ -140,17 +135,17 @@ impl Store {
             tried: Instant::now(),
             failure: None,
             found_full: None,
-            connections: 0,
+            writer: new_writer(),
             skew: Span::ZERO,
         };
-        let (head, summary) = (mirror.head, mirror.summary);
+        let (head, extent) = (memory.head, memory.extent.clone());
         // Once the later key has taken over, the earlier must open nothing.
         let is_in_force = |it: &&Secret| it.expose() == directory.master().expose();
         let next_master = opener.masters.iter().skip_while(|it| !is_in_force(it)).nth(1).cloned();
         let shared = Arc::new(Shared {
-            mirror: mirror.into(),
+            memory: memory.into(),
             next_master: next_master.into(),
-            suspects: Default::default(),
+            is_suspect: false.into(),
             view_revision: watch::Sender::new(directory.view_revision),
             directory: watch::Sender::new(directory.into()),
             last_event: watch::Sender::new(head.last),
@@ -158,10 +153,9 @@ impl Store {
             observer: OnceLock::new(),
             reserve: reserve.into(),
         });
-        let (nothing, directory) =
-            (shared.mirror().prepare(Changes::new()), shared.directory.borrow().clone());
-        shared.publish((head, summary), nothing, directory, &[]);
-        catch_up::start(&mut *engine, &shared, is_sound, witnessed)?;
+        let directory = shared.directory.borrow().clone();
+        shared.publish(head, Update { entries: Default::default(), extent }, directory, &[]);
+        catch_up::start(&mut *engine, &shared, witnessed)?;
         drop(engine);
         shared.fill_reserve();
         // In a cluster an agent needs time left to ask another gateway.
@@ -173,13 +167,13 @@ impl Store {
         let (jobs, waiting) = mpsc::sync_channel(CAPACITY);
         let witness = opener.witness.as_deref().and_then(|path| {
             Witness::open(path)
-                .inspect_err(|error| tracing::warn!(%error, "cannot note the store's revision"))
+                .inspect_err(
+                    |error| tracing::warn!(%error, "cannot note the store's latest change"),
+                )
                 .ok()
         });
         let mut writer = Writer::new(at.clone(), shared.clone(), witness);
-        writer.note_revision();
-        let (location, inspected) = (at.clone(), Arc::downgrade(&shared));
-        spawn("store inspector", move || inspection::run(&location, &inspected))?;
+        writer.note_change();
         spawn("store writer", move || writer.run(Queue::new(waiting)))?;
         if let Location::Sqlite(path) = at.clone() {
             let store = Arc::downgrade(&shared);
@@ -300,12 +294,12 @@ impl Store {
         &self,
         key: String,
     ) -> Result<Option<T>, StoreError> {
-        if !row::is_tracked(T::KIND) {
+        if !name::is_logged(T::KIND) {
             let now = Timestamp::now() + self.shared.health().skew;
             return self.read(move |reader| reader.value(&key, now)).await;
         }
         // Another gateway may have written it just now.
-        let is_behind = self.read(Reader::head).await?.stamp != self.shared.mirror().head.stamp;
+        let is_behind = self.read(Reader::head).await?.stamp != self.shared.memory().head.stamp;
         if is_behind {
             match self.write_with(Urgency::Low, |_| Ok(())).await {
                 Ok(()) | Err(StoreError::Halted) => {}
@@ -315,16 +309,10 @@ impl Store {
         self.lately(&key)
     }
 
-    /// A tracked value as of a moment ago. The database is not asked.
+    /// A value of the log, as of a moment ago. The database is not asked.
     pub fn lately<T: State>(&self, key: &str) -> Result<Option<T>, StoreError> {
         let now = Timestamp::now() + self.shared.health().skew;
-        let mirror = self.shared.mirror();
-        mirror
-            .rows
-            .get(&Name::new(T::KIND, key))
-            .and_then(|row| row.live_body(now))
-            .map(parse)
-            .transpose()
+        self.shared.memory().body(&Name::new(T::KIND, key), now).map(parse).transpose()
     }
 
     /// A key for one use, which a copy of the database does not give away.
@@ -348,9 +336,10 @@ impl Store {
     }
 
     /// For an agent to keep, and to show again.
-    pub fn mark(&self) -> Mark {
-        let marked = self.shared.mirror().summary.marked;
-        self.directory().keys.mark(marked)
+    pub fn mark(&self, view: Option<MarkedView>) -> Mark {
+        let now = Timestamp::now() + self.shared.health().skew;
+        let seen = Seen::of(&self.shared.memory(), view, now);
+        seen.seal(&self.directory().keys)
     }
 
     pub fn observe_events(&self, observer: impl Fn(&Event) + Send + Sync + 'static) {
@@ -416,7 +405,7 @@ impl Store {
 
     /// Whether a large change is being stored in parts.
     pub fn is_staging(&self) -> bool {
-        staging::is_under_way(&self.shared.mirror())
+        staging::is_under_way(&self.shared.memory())
     }
 
     /// How long an agent's request may wait for the store.
@@ -458,6 +447,11 @@ impl Store {
     /// Whether the database has answered lately.
     pub fn is_reachable(&self) -> bool {
         self.shared.health().reached.elapsed() < self.patience
+    }
+
+    #[cfg(test)]
+    pub(crate) fn between_batches(&self, step: impl FnOnce() + Send + 'static) {
+        self.jobs.send((Urgency::Normal, (Box::new(|_| Box::new(step)), None))).unwrap();
     }
 
     #[cfg(any(test, feature = "testing"))]

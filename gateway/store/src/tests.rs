@@ -1,6 +1,6 @@
 //! What every engine must do. Each test runs on SQLite and on a real PostgreSQL server.
 
-use avouch_limiter::{Budget, Spent};
+use avouch_limiter::Spent;
 use avouch_pki::Keyring;
 use avouch_policy::{Directory, Person, Record, Standing};
 use avouch_protocol::{Secret, Span, Timestamp};
@@ -52,7 +52,7 @@ impl Place {
 struct Count(u64);
 state!(Count = "count");
 
-/// Of a kind that is not tracked.
+/// Of a kind that is not in the log.
 #[derive(Serialize, Deserialize)]
 struct Tally(String);
 state!(Tally = "tally");
@@ -121,48 +121,147 @@ fn state_expires_and_is_swept_away(place: Place) {
     assert_eq!(write(&store, |it| it.all::<Count>().unwrap().len()), 2);
     store.advance_clock(Span::minutes(2));
     assert_eq!(wait(store.get::<Count>("short".into())).unwrap(), None);
-    store.advance_clock(crate::sealing::row::LINGERS);
     write(&store, |it| it.sweep().unwrap());
     let left = wait(store.read(|it| it.state::<Count>("", Timestamp::default()))).unwrap();
     assert_eq!(left, [("o'\"; --\n\u{1f511}".into(), Some(Count(2)))]);
 }
 
-fn a_budget_adds_up_though_it_has_a_row_only_while_it_outlasts_a_restart(place: Place) {
-    let store = place.open();
-    let spend = || {
-        write(&store, |it| {
-            let after =
-                Budget::new(20, 10).spend(it.get("key").unwrap().unwrap_or_default(), it.now);
-            after.inspect(|after| it.put("key", after, after.expires())).is_some()
-        })
-    };
-    let rows = || wait(store.read(|it| it.state::<Spent>("", Timestamp::default()))).unwrap().len();
-    assert!(spend());
-    assert_eq!(rows(), 0);
-    assert!((0..1000).any(|_| !spend()));
-    assert_eq!(rows(), 1);
+fn sql(place: &Place, script: &str) {
+    place.location.connect(LONG_PATIENCE).unwrap().script(script).unwrap();
 }
 
-fn a_new_secret_seals_every_budgets_row_and_changes_no_budget(place: Place) {
+fn count_rows(place: &Place, which: &str) -> u64 {
+    let mut engine = place.location.connect(LONG_PATIENCE).unwrap();
+    engine.query(&format!("SELECT count(*) FROM {which}"), &[]).unwrap()[0].number(0).unwrap()
+}
+
+fn alerts(store: &Store) -> Vec<String> {
+    let stored = wait(store.read(|it| it.alerts_after(0, 1000))).unwrap();
+    stored.iter().map(|it| it.event().unwrap().message.unwrap()).collect()
+}
+
+fn counts(store: &Store) -> Vec<(String, u64)> {
+    let all = wait(store.despite_halt().write(|it| it.all::<Count>())).unwrap();
+    all.into_iter().map(|(key, Count(count))| (key, count)).collect()
+}
+
+fn put(store: &Store, key: &'static str, count: u64) {
+    write(store, move |it| it.put(key, &Count(count), Timestamp::MAX));
+}
+
+const COPY: &str =
+    "CREATE TABLE old_log AS SELECT * FROM log; CREATE TABLE old_head AS SELECT * FROM head";
+const PUT_BACK: &str = "BEGIN; DELETE FROM log; INSERT INTO log SELECT * FROM old_log; DELETE FROM events;
+    UPDATE head SET (first_id, last_id, checkpoint_id, hash, stamp, seal, summary) =
+        (SELECT first_id, last_id, checkpoint_id, hash, stamp, seal, summary FROM old_head); COMMIT";
+
+fn the_log_stays_short_and_a_gateway_that_missed_its_cleaning_revives_nothing(place: Place) {
+    let (one, other) = (place.open(), place.open());
+    write(&one, |it| it.set(person("a")).unwrap());
+    put(&one, "gone", 1);
+    let awake = other.while_its_writer_waits(|| {
+        write(&one, |it| it.delete::<Count>("gone"));
+        for round in 0..30 {
+            write(&one, move |it| {
+                (0..200).for_each(|key| it.put(&key.to_string(), &Count(round), Timestamp::MAX));
+                it.sweep().unwrap();
+            });
+        }
+    });
+    assert!(count_rows(&place, "log") < 3000);
+    for store in [&one, awake, &place.open()] {
+        assert!(counts(store).iter().map(|it| it.1).eq([29; 200]));
+        assert_eq!((store.directory().people.size(), alerts(store).len()), (1, 0));
+    }
+}
+
+fn two_histories_after_a_failover_are_joined_and_a_lock_wins(place: Place) {
+    let ahead = place.open();
+    write(&ahead, |it| it.set(person("a")).unwrap());
+    for key in ["ours goes", "theirs goes", "ours changes", "theirs changes"] {
+        put(&ahead, key, 0);
+    }
+    sql(&place, COPY);
+    write(&ahead, |it| {
+        it.set(Person { standing: Standing::Locked, ..person("a") }).unwrap();
+        it.delete::<Count>("ours goes");
+    });
+    put(&ahead, "ours changes", 1);
+    let mark = ahead.mark(None);
+    let mut behind = None;
+    ahead.while_its_writer_waits(|| {
+        sql(&place, PUT_BACK);
+        let store = behind.insert(place.open());
+        write(store, |it| {
+            it.set(Person { end_logins: true, ..person("a") }).unwrap();
+            it.delete::<Count>("theirs goes");
+        });
+        (0..10).for_each(|_| put(store, "theirs changes", 2));
+    });
+    for store in [&ahead, &behind.unwrap(), &place.open()] {
+        assert_eq!(counts(store), [("ours changes".into(), 1), ("theirs changes".into(), 2)]);
+        assert_eq!(store.directory().people.values().next().unwrap().standing, Standing::Locked);
+        let mark = mark.clone();
+        let missing = write(store, move |it| it.compare("db1", &it.open_mark(&mark).unwrap()));
+        assert!(missing.unwrap() == crate::Missing::Nothing);
+    }
+    assert_eq!(alerts(&ahead).len(), 1);
+}
+
+fn a_lost_entry_halts_only_if_it_still_held_and_two_in_a_row_open_nothing(place: Place) {
     let store = place.open();
-    let put = |it: &mut Transaction<'_>, key, millis| {
-        let spent = Budget::new(1, 1).spend(Spent::default(), it.now).unwrap();
-        it.put(key, &spent, it.now + Span::from_millis(millis));
-    };
-    write(&store, move |it| ["over", "spent again", "stands"].map(|key| put(it, key, 150)));
-    write(&store, move |it| put(it, "stands", 600_000));
-    std::thread::sleep(std::time::Duration::from_millis(200));
+    for (key, count) in [("a", 1), ("a", 2), ("b", 3), ("b", 4), ("c", 5), ("d", 6)] {
+        put(&store, key, count);
+    }
+    drop(store);
+    sql(&place, COPY);
+    sql(&place, "DELETE FROM log WHERE kind = 'count' AND body IN ('4', '5')");
+    let error = Store::check(&place.location, &place.master.clone().into()).unwrap_err();
+    assert!(error.to_string().contains("of its log are lost"), "{error}");
+    for (lost, is_halted, keys) in [("'1'", false, "abcd"), ("'4', '6'", true, "ac")] {
+        sql(
+            &place,
+            &format!("{PUT_BACK}; DELETE FROM log WHERE kind = 'count' AND body IN ({lost})"),
+        );
+        let store = place.open();
+        let left: String = counts(&store).into_iter().map(|it| it.0).collect();
+        assert_eq!((store.directory().is_halted, &*left), (is_halted, keys));
+        assert!(alerts(&store)[0].contains("was deleted from"));
+    }
+}
+
+fn a_new_master_key_leaves_no_row_or_keyring_under_the_old(place: Place) {
+    let store = place.open();
+    write(&store, |it| {
+        for key in 0..1500 {
+            it.put(&key.to_string(), &Count(key), Timestamp::MAX);
+            it.put(&key.to_string(), &Tally(String::new()), Timestamp::MAX);
+        }
+    });
     write(&store, |it| it.replace_master(&Secret::random()).unwrap());
-    write(&store, move |it| {
-        put(it, "spent again", 50);
-        it.reseal(Default::default()).unwrap();
-    });
-    let secrets = write(&store, |it| {
-        let rows = it.select("WHERE kind = 'budget'", &[]).unwrap().into_iter();
-        let is_live = ["over", "stands"].map(|key| it.get::<Spent>(key).unwrap().is_some());
-        (Vec::from_iter(rows.map(|(_, row)| row.unwrap().secret)), is_live)
-    });
-    assert_eq!(secrets, (vec![store.directory().keys.number; 3], [false, true]));
+    let mut next = Some(Default::default());
+    while let Some(from) = next {
+        next = write(&store, move |it| it.reseal(from).unwrap());
+    }
+    assert_eq!(count_rows(&place, "log WHERE key = 'keyring'"), 1);
+    assert_eq!(count_rows(&place, "state WHERE seal LIKE '1.%'"), 1500);
+    assert_eq!(counts(&store).len(), 1500);
+}
+
+impl Store {
+    /// As if this gateway were cut off. Its writer waits between two batches, and holds no lock.
+    fn while_its_writer_waits(&self, meanwhile: impl FnOnce()) -> &Self {
+        let ((holds, is_held), (release, released)) =
+            (std::sync::mpsc::channel(), std::sync::mpsc::channel::<()>());
+        self.between_batches(move || {
+            holds.send(()).unwrap();
+            let _ = released.recv();
+        });
+        is_held.recv().unwrap();
+        meanwhile();
+        drop(release);
+        self
+    }
 }
 
 /// Its row goes behind the transaction's back, so only what was fetched before can be found.
@@ -216,26 +315,6 @@ fn after_its_one_round_trip_upkeep_asks_postgresql_nothing_more() {
         (it.all::<Spent>().unwrap().len(), checkpoint.is_some(), it.writes.others.len())
     });
     assert_eq!(found, (1, true, 2));
-}
-
-#[test]
-fn gateways_share_even_a_budget_that_is_whole_again_in_a_moment() {
-    let place = Place::new(true);
-    let (stores, mut seen) = ([place.open(), place.open()], 0);
-    for (one, other) in [(&stores[0], &stores[1]), (&stores[1], &stores[0])].repeat(20) {
-        let read = || write(other, |it| (it.get::<Spent>("key").unwrap(), it.now));
-        let spent = write(one, |it| {
-            let spent = Budget::new(11, 1).spend(Spent::default(), it.now).unwrap();
-            it.put("key", &spent, spent.expires());
-            spent
-        });
-        let (found, now) = read();
-        assert_eq!(found, (now < spent.expires()).then_some(spent));
-        seen += usize::from(found.is_some());
-        write(one, |it| it.delete::<Spent>("key"));
-        assert_eq!(read().0, None);
-    }
-    assert!(seen > 0);
 }
 
 fn an_acknowledged_change_is_seen_by_the_next_job_anywhere(place: Place) {
@@ -413,8 +492,10 @@ on_both_engines! {
     jobs_of_two_gateways_run_in_one_order,
     a_job_that_fails_or_panics_leaves_nothing,
     state_expires_and_is_swept_away,
-    a_budget_adds_up_though_it_has_a_row_only_while_it_outlasts_a_restart,
-    a_new_secret_seals_every_budgets_row_and_changes_no_budget,
+    the_log_stays_short_and_a_gateway_that_missed_its_cleaning_revives_nothing,
+    two_histories_after_a_failover_are_joined_and_a_lock_wins,
+    a_lost_entry_halts_only_if_it_still_held_and_two_in_a_row_open_nothing,
+    a_new_master_key_leaves_no_row_or_keyring_under_the_old,
     an_acknowledged_change_is_seen_by_the_next_job_anywhere,
     pages_of_a_search_give_each_match_once_newest_first,
     a_copy_to_either_engine_is_whole_and_never_overwrites,

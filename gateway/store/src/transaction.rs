@@ -1,9 +1,6 @@
 //! What a job sees and changes. Writes wait in memory until their batch commits.
 
-use std::{
-    collections::{BTreeMap, HashMap},
-    sync::Arc,
-};
+use std::{collections::BTreeMap, sync::Arc};
 
 use avouch_pki::Keyring;
 use avouch_policy::{Directory, Record};
@@ -16,16 +13,14 @@ use crate::{
         event::{Event, Kind},
     },
     cache::Cache,
-    engine::{Dialect, Engine, Row, Value},
+    engine::{Engine, Row, Value},
     error::StoreError,
-    fleeting::Fleeting,
     head::Head,
+    log::memory::Memory,
+    name::{self, Name},
     reader::columns,
+    row::{self, STATE},
     schema::PUT_EVENT,
-    sealing::{
-        mirror::Mirror,
-        row::{self, Name, STATE},
-    },
     snapshot::Snapshot,
     values::{Known, State, parse},
     writes::{Writes, WrittenRecord},
@@ -45,7 +40,7 @@ pub(crate) struct Findings {
 /// One job's part of a batch.
 pub struct Transaction<'a> {
     pub(crate) engine: &'a mut dyn Engine,
-    pub(crate) mirror: &'a Mirror,
+    pub(crate) memory: &'a Memory,
     pub(crate) earlier: &'a Writes,
     pub(crate) reads: &'a mut Findings,
     pub(crate) writes: Writes,
@@ -65,26 +60,14 @@ impl Transaction<'_> {
         if let Some(value) = self.written(&name) {
             return read(value);
         }
-        if name.is_tracked() {
-            return self
-                .mirror
-                .rows
-                .get(&name)
-                .and_then(|row| row.live_body(now))
-                .map(parse)
-                .transpose();
-        }
-        if Fleeting::may_hold(&name)
-            && let Some(value) = self.fleeting()?.get(&name)
-        {
-            return read(value);
+        if name.is_logged() {
+            return self.memory.body(&name, now).map(parse).transpose();
         }
         if let Some(value) = self.reads.cache.get(&name) {
             return read(value);
         }
-        let value =
-            self.select("WHERE kind = $1 AND key = $2", &name.values())?.pop().and_then(|it| it.1);
-        let value = value.map(known);
+        let found = self.select("WHERE kind = $1 AND key = $2", &row::key_of(&name))?.pop();
+        let value = found.and_then(|(_, row)| row).map(|row| (row.body, row.expires));
         let result = read(&value);
         self.reads.cache.insert(name, value);
         result
@@ -102,8 +85,8 @@ impl Transaction<'_> {
     /// Every value of a kind. Only for kinds that have few.
     pub fn all<T: State>(&mut self) -> Result<Vec<(String, T)>, StoreError> {
         let mut all = BTreeMap::new();
-        if row::is_tracked(T::KIND) {
-            for (key, body) in self.mirror.values(T::KIND, "", self.now) {
+        if name::is_logged(T::KIND) {
+            for (key, body) in self.memory.values(T::KIND, "", self.now) {
                 all.insert(key.to_owned(), parse(body)?);
             }
         } else {
@@ -127,27 +110,6 @@ impl Transaction<'_> {
 
     pub fn delete_all<T: State>(&mut self) -> Result<(), StoreError> {
         self.all::<T>()?.iter().for_each(|(key, _)| self.delete::<T>(key));
-        Ok(())
-    }
-
-    fn fleeting(&mut self) -> Result<&mut Fleeting, StoreError> {
-        if self.reads.cache.fleeting.is_none() {
-            self.reads.cache.fleeting = self.get("")?;
-        }
-        Ok(self.reads.cache.fleeting.get_or_insert_default())
-    }
-
-    /// Moves fleeting budgets from `written` to their one row. It is a batch's last job.
-    pub(crate) fn gather_fleeting(
-        &mut self,
-        written: &mut HashMap<Name, Known>,
-    ) -> Result<(), StoreError> {
-        let (now, is_shared) = (self.now, self.engine.dialect() == Dialect::Postgres);
-        let fleeting = self.fleeting()?;
-        fleeting.take_from(written, now);
-        if is_shared {
-            written.insert(Fleeting::name(), Some((json(fleeting), fleeting.expires())));
-        }
         Ok(())
     }
 
@@ -324,11 +286,6 @@ impl Transaction<'_> {
         self.writes.events.push(Event { before: None, after: None, ..event });
         self.head.last
     }
-}
-
-/// An untracked value.
-pub(crate) fn known(row: row::Row) -> (String, Timestamp) {
-    (row.body, Timestamp::from_millis(row.until.try_into().unwrap_or(i64::MAX)))
 }
 
 fn json(value: &impl Serialize) -> String {

@@ -15,10 +15,10 @@ use crate::{
     error::StoreError,
     head::{self, Head},
     location::Location,
+    log::{stretch, witness::Witness},
     prefetch::{Reads, Wanted},
     queue::Queue,
-    sealing::{row, witness::Witness},
-    shared::Shared,
+    shared::{Shared, new_writer},
 };
 
 /// A job returns the step that hands its result over, which is taken only after the commit.
@@ -83,7 +83,7 @@ impl Writer {
                 Some(engine) => engine,
                 None => self.connect()?,
             };
-            if !jobs.is_empty() || self.shared.has_suspects() || !self.poll(&mut *engine)? {
+            if !jobs.is_empty() || self.shared.needs_check() || !self.poll(&mut *engine)? {
                 self.commit(&mut *engine, &mut jobs, &mut handovers)?;
             }
             Ok(engine)
@@ -112,20 +112,20 @@ impl Writer {
             // A plan is kept, and one that was made for a small table would read all of a large one.
             engine.script("SET enable_seqscan = off; SET jit = off")?;
         }
-        self.shared.health().connections += 1;
+        self.shared.health().writer = new_writer();
         Ok(engine)
     }
 
     /// Whether we have caught up without the head's lock.
     fn poll(&mut self, engine: &mut dyn Engine) -> Result<bool, StoreError> {
-        let (head, known) = (Head::read(engine)?.0, self.shared.mirror().head);
+        let (head, known) = (Head::read(engine)?.0, self.shared.memory().head);
         if head.stamp == known.stamp {
             return Ok(true);
         }
         engine.snapshot()?;
-        let is_in_step = catch_up::follow(engine, &self.shared, None)?;
+        let is_in_step = catch_up::follow(engine, &self.shared)?;
         engine.script("ROLLBACK")?;
-        self.note_revision();
+        self.note_change();
         Ok(is_in_step)
     }
 
@@ -141,22 +141,19 @@ impl Writer {
         };
         catch_up::begin(engine, &self.shared)?;
         self.pause = next_pause(self.pause, engine.waited());
-        let (mirror, directory) = (self.shared.mirror(), self.shared.directory.borrow().clone());
-        let mut batch = Batch::new(engine, &mirror, directory, std::mem::take(&mut self.cache));
-        if !self.shared.is_full() {
-            self.shared.take_suspects().iter().try_for_each(|name| batch.mend(name))?;
-        }
+        let (memory, directory) = (self.shared.memory(), self.shared.directory.borrow().clone());
+        let mut batch = Batch::new(engine, &memory, directory, std::mem::take(&mut self.cache));
         batch.prefetch(jobs.iter().flat_map(|(_, reads)| reads), wanted)?;
         handovers.extend(jobs.drain(..).map(|(work, _)| work(&mut batch)));
         if self.shared.is_on_reserve() && batch.has_writes() && !batch.is_critical {
             return Err(StoreError::Full);
         }
-        let Committed { head, summary, update, directory, events, wrote, cache } =
-            batch.commit()?;
-        drop(mirror);
+        let Committed { head, update, directory, events, wrote, cache } =
+            batch.commit(self.shared.writer())?;
+        drop(memory);
         self.cache = cache;
-        self.shared.publish((head, summary), update, directory, &events);
-        self.note_revision();
+        self.shared.publish(head, update, directory, &events);
+        self.note_change();
         if wrote && !self.shared.is_on_reserve() && self.shared.health().failure.take().is_some() {
             tracing::info!("the store works again");
         }
@@ -168,16 +165,16 @@ impl Writer {
         self.cache.empty_if_shared();
         let (directory, reads) =
             (self.shared.directory.borrow().clone(), jobs.iter().flat_map(|it| &it.1));
-        let changes = row::since(self.shared.mirror().summary.revision);
+        let changes = stretch::from(self.shared.memory().extent.last.position + 1);
         let wanted = Wanted::by(reads, &mut self.cache, &directory);
         let always = [(head::SELECT.into(), Vec::new()), changes];
         engine.read_ahead(always.into_iter().chain(wanted.query()).collect());
         wanted
     }
 
-    pub(crate) fn note_revision(&mut self) {
+    pub(crate) fn note_change(&mut self) {
         if let Some(witness) = &mut self.witness {
-            witness.note(self.shared.mirror().summary.marked);
+            witness.note(self.shared.memory().extent.change);
         }
     }
 }

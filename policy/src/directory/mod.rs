@@ -45,6 +45,11 @@ pub struct Directory {
     pub last_request: u64,
     /// Rises with each change that may take the reason from a live login.
     pub access_revision: u64,
+    /// Rises with each change that a file of people, links and rules is checked against. What hosts do
+    /// by themselves could as well have come after the file.
+    pub grant_revision: u64,
+    /// The UIDs that hosts have made accounts with, whose people a restore has lost.
+    kept_uids: Hashed<AccountName, u32>,
     /// The UIDs that have been given out, and the last that a restore has skipped.
     spent_uids: Sorted<u32, ()>,
     pub uid_range: Option<records::UidRange>,

@@ -53,6 +53,11 @@ pub enum Record {
     SpentUids {
         last: u32,
     },
+    /// Hosts have made this account, and a restore has lost its person. The next of that name gets its UID.
+    KeptUid {
+        account: AccountName,
+        uid: u32,
+    },
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -371,6 +376,7 @@ impl Record {
             Self::SecondOfficer(_) => "second officer".into(),
             Self::UidRange(_) => "uid range".into(),
             Self::SpentUids { .. } => "spent uids".into(),
+            Self::KeptUid { account, .. } => format!("kept uid {account}"),
             Self::Request(it) => format!("request {}", it.id),
             Self::HostAccounts(listed) => format!("accounts {}", listed.host),
             Self::ForgottenHost(host) => format!("forgotten {}", host.name),

@@ -30,7 +30,8 @@ const HIGH_SKIPPED: u32 = 250_000;
 const PART_SKIPPED: u32 = 6;
 
 impl Directory {
-    /// The person's `uidNumber`, unless it is anyone else's in the fleet; and otherwise a new one.
+    /// The one that hosts have for this account already; or the person's `uidNumber`, unless it is
+    /// anyone else's in the fleet; or a new one.
     pub fn uid_for(&self, person: &Person, name: &AccountName, now: Timestamp) -> Option<u32> {
         let indexes = &self.indexes;
         let is_theirs = |uid: &u32| {
@@ -41,7 +42,11 @@ impl Directory {
                 && indexes.listed_by_uid.get(uid).all(|(_, other)| other == name)
         };
         let from_source = person.source.as_ref().and_then(|source| source.uid);
-        from_source.filter(is_theirs).or_else(|| self.unused_uid(now))
+        self.kept_uid(name).or(from_source.filter(is_theirs)).or_else(|| self.unused_uid(now))
+    }
+
+    pub fn kept_uid(&self, name: &AccountName) -> Option<u32> {
+        self.kept_uids.get(name).copied()
     }
 
     /// The last UID that a fleet must pass over once it is restored, so as to repeat none.

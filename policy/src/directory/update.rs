@@ -19,8 +19,13 @@ impl Directory {
         let changes_views = self.changes_views(&record, present);
         self.view_revision += u64::from(changes_views);
         self.access_revision += u64::from(changes_views || self.ends_access(&record, present));
+        self.grant_revision += u64::from(changes_views && !is_of_hosts(&record));
         match record {
             Record::Keyring { .. } => {}
+            Record::KeptUid { account, uid } => {
+                self.spent_uids.insert_mut(uid, ());
+                self.kept_uids.insert_mut(account, uid);
+            }
             Record::SecondOfficer(it) => {
                 self.last_request = self.last_request.max(it.last_request);
                 self.second_officer = it.into();
@@ -197,6 +202,7 @@ impl Directory {
             | Record::Request(_)
             | Record::SecondOfficer(_)
             | Record::UidRange(_)
+            | Record::KeptUid { .. }
             | Record::ForgottenHost(_)
             | Record::Passage(_) => false,
             Record::HostAccounts(listed) => self.bears_on_links(listed),
@@ -227,6 +233,12 @@ impl Directory {
             _ => true,
         }
     }
+}
+
+fn is_of_hosts(record: &Record) -> bool {
+    use Record::{Endings, Gateway, Host, HostAccounts, Keyring, Pin, RevokedKey};
+    matches!(record, Host(_) | HostAccounts(_) | Pin(_) | RevokedKey(_) | Endings(_))
+        || matches!(record, Gateway(_) | Keyring { .. })
 }
 
 fn set<K: Ord, V>(map: &mut Sorted<K, V>, key: K, value: V, present: bool) {

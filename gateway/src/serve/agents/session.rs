@@ -3,11 +3,11 @@
 use std::{net::IpAddr, sync::Arc, time::Duration};
 
 use avouch_protocol::{
-    Id, PublicKey, Refusal, Timestamp,
+    Digest, Id, PublicKey, Refusal, Timestamp,
     assertion::Binding,
-    wire::{self, Hello, HostKeys, Reply, Request},
+    wire::{self, Hello, HostKeys, Part, Reply, Request},
 };
-use avouch_store::{StoreError, Transaction};
+use avouch_store::{Seen, StoreError, Transaction};
 use futures_util::{
     FutureExt,
     future::{BoxFuture, ready},
@@ -15,11 +15,12 @@ use futures_util::{
 use tokio::time::{Instant, sleep_until};
 
 use crate::{
-    directory::deadlines::expire,
+    cluster::lost_views,
+    directory::deadlines::try_to_expire,
     gateway::Gateway,
     hosts::{
         enrolment::{Application, enroll, renew},
-        greeting::{Caller, greet},
+        greeting::{Caller, Greeted, greet},
     },
     serve::agents::{
         agent_session::AgentSession,
@@ -38,6 +39,8 @@ pub(crate) struct Session {
     client_key: Option<PublicKey>,
     from: IpAddr,
     peer: Peer,
+    /// The view that its greeting was asked for, and as much of it as has come.
+    owed: Option<(Seen, Vec<u8>)>,
 }
 
 enum Peer {
@@ -55,7 +58,7 @@ impl Session {
     ) -> Self {
         let until = Instant::now() + STRANGERS_TIME;
         let peer = Peer::Stranger { _slot: slot, until, requests: 0 };
-        Self { shared, binding, client_key, from, peer }
+        Self { shared, binding, client_key, from, peer, owed: None }
     }
 
     /// Completes when the peer is to be sent away.
@@ -85,14 +88,16 @@ impl Session {
 
     pub(crate) async fn greet(&mut self, hello: Hello) -> Reply {
         match self.admit(hello).await {
-            Ok(agent_session) => self.peer = Peer::Host(agent_session.into()),
+            Ok(Some(demand)) => return demand,
+            Ok(None) => {}
             Err(refusal) => return refusal.into(),
         }
         let heartbeat = self.shared.connections.heartbeat();
         Reply::Welcome { version: wire::VERSION, now: Timestamp::now(), heartbeat }
     }
 
-    async fn admit(&mut self, hello: Hello) -> Result<AgentSession, Refusal> {
+    /// Gives what the agent must do first, if anything.
+    async fn admit(&mut self, hello: Hello) -> Result<Option<Reply>, Refusal> {
         self.charge_stranger()?;
         let key = self.client_key.ok_or(Refusal::NotEnrolled)?;
         if matches!(self.peer, Peer::Host(_)) {
@@ -101,13 +106,44 @@ impl Session {
         let run = hello.instance;
         let connection = Id::random();
         let caller = Caller { key, from: self.from.into(), connection };
-        let host = greet(&self.shared.gateway, caller, hello).await?;
-        Ok(AgentSession::new(
-            host,
-            (run, connection),
-            (self.binding, self.from),
-            &self.shared.connections,
-        ))
+        match greet(&self.shared.gateway, caller, hello).await? {
+            Greeted::Host(host) => {
+                let (way, connections) = ((self.binding, self.from), &self.shared.connections);
+                self.peer =
+                    Peer::Host(AgentSession::new(host, (run, connection), way, connections).into());
+                Ok(None)
+            }
+            Greeted::Owes(seen) => {
+                let view = seen.view.ok_or(Refusal::Malformed)?.digest;
+                self.owed = Some((seen, Vec::new()));
+                if let Peer::Stranger { until, .. } = &mut self.peer {
+                    *until = Instant::now() + wire::TIME_TO_GIVE_BACK;
+                }
+                Ok(Some(Reply::GiveBack { view }))
+            }
+        }
+    }
+
+    fn take_back(&mut self, part: &Part) -> PendingReply {
+        let Some((seen, mut bytes)) = self.owed.take() else { return refuse(Refusal::Unsupported) };
+        bytes.extend_from_slice(&part.bytes);
+        if seen.view.is_some_and(|view| bytes.len() < view.length) {
+            self.owed = Some((seen, bytes));
+            return ready(Reply::Done).boxed();
+        }
+        if seen.view.is_none_or(|view| view.digest != Digest::of(&[&bytes])) {
+            return refuse(Refusal::Malformed);
+        }
+        let store = self.shared.gateway.store.despite_halt();
+        let job = move |transaction: &mut Transaction<'_>| {
+            lost_views::take_back(transaction, &seen, &bytes)
+        };
+        let reply = async move {
+            let Err(error) = store.write(job).await else { return Reply::Done };
+            tracing::warn!("cannot take back what a host still holds: {error}");
+            Refusal::Unavailable.into()
+        };
+        reply.boxed()
     }
 
     fn charge_stranger(&mut self) -> Result<(), Refusal> {
@@ -130,10 +166,12 @@ impl Session {
                 ready(Reply::Pong {
                     now: Timestamp::now(),
                     heartbeat,
-                    mark: Some(gateway.store.mark()),
+                    seen: Some(gateway.store.mark(None)),
+                    takes_no_writes: gateway.store.is_full() || gateway.store.failure().is_some(),
                 })
                 .boxed()
             }
+            (Request::GiveBack(part), _) => self.take_back(&part),
             (Request::Unknown, _) => refuse(Refusal::Unsupported),
             (Request::Renew { keys }, _) => self.apply(keys, renew),
             (Request::Enroll { secret, name, keys }, Peer::Stranger { .. }) => {
@@ -163,7 +201,7 @@ impl Session {
         }
         let shared = gateway.clone();
         let apply = move |transaction: &mut Transaction<'_>| {
-            expire(transaction)?;
+            try_to_expire(transaction)?;
             job(&shared, transaction, &application)
         };
         let reply = async move {

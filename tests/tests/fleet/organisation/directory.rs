@@ -251,7 +251,7 @@ fn no_sync_brings_back_a_locked_person_whose_row_was_lost() {
     gw.daemon.stop();
     let lose = "import sqlite3
 with sqlite3.connect('/var/lib/avouch/gateway/store.sqlite') as store:
-    store.execute(\"DELETE FROM directory WHERE key = 'person bob'\")";
+    store.execute(\"DELETE FROM log WHERE key = 'person bob' AND body LIKE '%locked%'\")";
     gw.host.sh(&format!("python3 -c {}", quote(lose))).ok();
     gw.start();
 

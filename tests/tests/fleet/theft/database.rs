@@ -10,12 +10,9 @@ fn on_postgresql_a_row_that_is_put_back_is_undone_or_halts_the_fleet_until_it_is
     let (gw, sql) = (&fleet.gw, |text: &str| {
         pg1.sh(&format!("runuser -u postgres -- psql -d avouch -c \"{text}\"")).ok()
     });
-    sql("CREATE TABLE old AS SELECT * FROM directory WHERE key = 'person alice'");
-    let put_back = || {
-        sql(
-            "DELETE FROM directory WHERE key = 'person alice'; INSERT INTO directory SELECT * FROM old",
-        )
-    };
+    sql("CREATE TABLE old AS SELECT * FROM log WHERE key = 'person alice'");
+    let put_back =
+        || sql("UPDATE log SET body = (SELECT body FROM old LIMIT 1) WHERE key = 'person alice'");
     let alerts = || gw.admin("audit export").matches("person alice").count();
     let is_refused = || !fleet.ws1.sh_as("alice", "avouch ticket db1").succeeded();
     gw.admin("user lock alice");
@@ -56,7 +53,11 @@ fn an_agent_that_has_seen_a_lock_halts_a_gateway_whose_whole_folder_was_put_back
     db1_agent.daemon.start();
     gw.wait_for_event(&[("kind", "alert"), ("reason", "store-rolled-back")]);
     db1.sh("pamtester sshd asmith acct_mgmt").fails();
-    gw.admin("user lock alice; avouch gateway reseal --force");
+    gw.wait_for_event(&[("kind", "alert"), ("reason", "store-recovered")]);
+    gw.host.sh("avouch doctor | grep 'FAULT.*is halted'").ok();
+    db1.sh("avouch doctor | grep 'it is halted'").ok();
+    gw.admin("gateway reseal --force");
+    assert!(gw.admin("user show alice").contains("locked"));
     db1_agent.wait_until_in_step();
     db1.sh("pamtester sshd asmith acct_mgmt").fails();
 }

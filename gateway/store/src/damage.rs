@@ -1,5 +1,6 @@
 //! What is said of rows that no gateway left as they are.
 
+use avouch_protocol::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use crate::{audit::event::Event, state};
@@ -9,10 +10,15 @@ const LONGEST_NAME: usize = 200;
 /// While it is stored the fleet is halted: something is missing that no gateway remembers.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Damage {
-    /// The names of the rows that were lost, as far as they are known.
+    /// The names of the rows that were lost.
     pub rows: Vec<String>,
     /// What else is wrong.
     pub remarks: Vec<String>,
+    /// The time of the latest mark that has shown a roll-back, if one has.
+    pub rolled_back: Option<Timestamp>,
+    /// What hosts have given back, in words.
+    #[serde(default)]
+    pub recovered: Vec<String>,
 }
 state!(Damage = "damage");
 

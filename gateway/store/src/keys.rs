@@ -1,7 +1,7 @@
-//! The keys that seal rows and the head.
+//! The keys that seal rows, marks and the head.
 
 use avouch_pki::Keyring;
-use avouch_protocol::{Bytes, Digest, Secret, frame, wire::Mark};
+use avouch_protocol::{Bytes, Digest, Secret, frame};
 use ring::hmac;
 use serde::{Serialize, de::DeserializeOwned};
 use subtle::ConstantTimeEq;
@@ -38,24 +38,21 @@ impl Keys {
         Digest::from_slice(context.sign().as_ref())
     }
 
+    pub(crate) fn seal(&self, label: &str, value: &impl Serialize) -> Bytes {
+        avouch_pki::seal(&self.secret.derive(label), frame::encode(value).into()).into()
+    }
+
+    pub(crate) fn unseal<T: DeserializeOwned>(&self, label: &str, sealed: &[u8]) -> Option<T> {
+        frame::decode(&avouch_pki::unseal(&self.secret.derive(label), sealed)?).ok()
+    }
+
+    /// [`Self::seal`], as text.
     pub(crate) fn encrypt(&self, label: &str, value: &impl Serialize) -> String {
-        let sealed = avouch_pki::seal(&self.secret.derive(label), frame::encode(value).into());
-        serde_json::json!(Bytes::from(sealed)).to_string()
+        serde_json::json!(self.seal(label, value)).to_string()
     }
 
     pub(crate) fn decrypt<T: DeserializeOwned>(&self, label: &str, text: &str) -> Option<T> {
-        let sealed: Bytes = serde_json::from_str(text).ok()?;
-        frame::decode(&avouch_pki::unseal(&self.secret.derive(label), &sealed)?).ok()
-    }
-
-    pub(crate) fn mark(&self, revision: u64) -> Mark {
-        let message = format!("avouch mark 1\n{revision}");
-        Mark { revision, seal: self.secret.digest(message.as_bytes()) }
-    }
-
-    /// No host may halt the fleet with a mark of its own making.
-    pub(crate) fn gave(&self, mark: &Mark) -> bool {
-        are_equal(&self.mark(mark.revision).seal.0, &mark.seal.0)
+        self.unseal(label, &serde_json::from_str::<Bytes>(text).ok()?)
     }
 }
 
