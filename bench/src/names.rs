@@ -87,7 +87,9 @@ pub(crate) async fn news_of_an_enrolment() -> Result<()> {
         let [fleet, host] = [fleet, host].map(|it| it.map(|it| Digest::of(&[&it])));
         Host::enroll(gateway.address, &gateway.admin("host invite h5x")?.parse()?, "h5x".into())
             .await?;
-        let news = connection.call(Request::Watch(HeldViews { fleet, host, trusts: 1 })).await?;
+        let news = connection
+            .call(Request::Watch(HeldViews { fleet, host, trusts: 1, has_bytes: true }))
+            .await?;
         print(
             &format!("sent to an agent when one of {hosts} hosts enrols"),
             format!("{} bytes", frame::encode(&news).len()),

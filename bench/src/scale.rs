@@ -125,6 +125,7 @@ async fn views_of(connection: &Connection) -> Result<HeldViews> {
         anyhow::bail!("no view")
     };
     Ok(HeldViews {
+        has_bytes: true,
         fleet: fleet.map(|it| Digest::of(&[&it])),
         host: host.map(|it| Digest::of(&[&it])),
         trusts: 1,

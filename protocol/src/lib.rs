@@ -5,6 +5,7 @@
 pub mod assertion;
 mod bytes;
 pub mod dialogue;
+mod difference;
 mod dirs;
 mod event_kind;
 pub mod files;
@@ -22,7 +23,6 @@ pub mod secrets;
 #[cfg(feature = "settings")]
 pub mod settings;
 pub mod sign_in;
-mod splice;
 pub mod ssh;
 mod ticket;
 mod time;
@@ -32,6 +32,7 @@ pub mod view;
 pub mod wire;
 
 pub use bytes::{Bytes, Digest, Fixed, Id};
+pub use difference::Difference;
 pub use dirs::Dirs;
 pub use event_kind::EventKind;
 pub use key::{PublicKey, Purpose, Secret, Signature, SigningKey};
@@ -41,6 +42,5 @@ pub use names::{
 };
 pub use port::{Port, Source, Terminal};
 pub use refusal::Refusal;
-pub use splice::Splice;
 pub use ticket::{PrintedTicket, TicketId};
 pub use time::{Span, Timestamp};

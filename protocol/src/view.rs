@@ -1,7 +1,7 @@
 //! What a gateway tells agents to keep on disk. None of it is secret.
 
 use ipnet::IpNet;
-use serde::{Deserialize, Serialize, Serializer, ser::SerializeSeq};
+use serde::{Deserialize, Serialize};
 
 use crate::{
     Account, AccountName, Bytes, Digest, HostName, Id, PersonId, PublicKey, Refusal, Span, SshName,
@@ -27,7 +27,6 @@ pub struct FleetView {
     /// Report a name that no account has as it was typed, and not only its digest.
     pub record_unknown_names: bool,
     /// Every host in good standing, by name.
-    #[serde(serialize_with = "without_length")]
     pub servers: Vec<Server>,
 }
 
@@ -60,13 +59,6 @@ impl Server {
     pub fn names(&self) -> impl Iterator<Item = SshName> {
         std::iter::once(self.name.clone().into()).chain(self.aliases.iter().cloned())
     }
-}
-
-/// A length ahead of the list would make each [`crate::Splice`] reach back to there.
-fn without_length<S: Serializer>(servers: &[Server], to: S) -> Result<S::Ok, S::Error> {
-    let mut list = to.serialize_seq(None)?;
-    servers.iter().try_for_each(|server| list.serialize_element(server))?;
-    list.end()
 }
 
 /// The authorities to trust. During a rotation there are two of each.

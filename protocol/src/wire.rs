@@ -5,8 +5,9 @@
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Account, AccountName, Address, Bytes, Digest, HostName, Id, PersonId, Port, PrintedTicket,
-    PublicKey, Refusal, Secret, ServiceName, Signature, Source, Span, Splice, TicketId, Timestamp,
+    Account, AccountName, Address, Bytes, Difference, Digest, HostName, Id, PersonId, Port,
+    PrintedTicket, PublicKey, Refusal, Secret, ServiceName, Signature, Source, Span, TicketId,
+    Timestamp,
     assertion::{Ask, SignedAssertion},
     inventory::{Description, Inventory},
     report::{Attempt, Batch, Entry},
@@ -150,10 +151,10 @@ pub enum Reply {
         #[serde(default)]
         marks: ViewMarks,
     },
-    /// As `View`, with the fleet's part as its difference from the one that the agent holds.
-    Spliced {
-        fleet: Splice,
-        host: Option<Bytes>,
+    /// As `View`, with each part as its difference from the one that the agent holds.
+    Differences {
+        fleet: Option<Difference>,
+        host: Option<Difference>,
         #[serde(default)]
         marks: ViewMarks,
     },
@@ -307,6 +308,9 @@ pub struct HeldViews {
     pub host: Option<Digest>,
     /// The newest generation of authorities that the host trusts.
     pub trusts: u32,
+    /// It has their bytes, and so can be sent differences.
+    #[serde(default)]
+    pub has_bytes: bool,
 }
 
 /// The key that a host wants certified.

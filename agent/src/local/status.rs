@@ -64,7 +64,7 @@ async fn compare(agent: &Agent) -> Result<bool, String> {
     }
     match agent.uplink.ask(GatewayNeed::Optional, Request::Compare(held)).await {
         Reply::View { fleet: None, host: None, .. } => Ok(true),
-        Reply::View { .. } | Reply::Spliced { .. } => Ok(false),
+        Reply::View { .. } | Reply::Differences { .. } => Ok(false),
         other => Err(other.into_refusal().to_string()),
     }
 }

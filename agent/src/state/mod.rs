@@ -12,7 +12,7 @@ use std::{
 };
 
 use avouch_protocol::{
-    Account, Bytes, Digest, Dirs, PersonId, Refusal, SigningKey, frame,
+    Account, Bytes, Difference, Digest, Dirs, PersonId, Refusal, SigningKey, frame,
     inventory::Description,
     view::{FleetView, HostView, Trust},
     wire::{Credentials, HeldViews, Mark, Reply, ViewMarks},
@@ -146,7 +146,12 @@ impl Snapshot {
     }
 
     fn held(&self) -> HeldViews {
-        HeldViews { fleet: self.fleet.digest, host: self.host.digest, trusts: self.trust().newest }
+        HeldViews {
+            fleet: self.fleet.digest,
+            host: self.host.digest,
+            trusts: self.trust().newest,
+            has_bytes: true,
+        }
     }
 
     pub(crate) fn is(&self, other: &Self) -> bool {
@@ -244,9 +249,12 @@ impl State {
         let known = self.known();
         let (fleet, host, marks) = match reply {
             Reply::View { fleet, host, marks } => (fleet, host, marks),
-            Reply::Spliced { fleet, host, marks } => {
-                let spliced = known.fleet.bytes.as_ref().and_then(|old| fleet.apply(old));
-                (Some(spliced.ok_or(Refusal::Malformed)?), host, marks)
+            Reply::Differences { fleet, host, marks } => {
+                let apply = |difference: Option<Difference>, old: &Option<Bytes>| {
+                    let old = old.as_deref().unwrap_or_default();
+                    difference.map(|news| news.apply(old).ok_or(Refusal::Malformed)).transpose()
+                };
+                (apply(fleet, &known.fleet.bytes)?, apply(host, &known.host.bytes)?, marks)
             }
             other => return Err(other.into_refusal()),
         };

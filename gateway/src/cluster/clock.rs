@@ -120,7 +120,8 @@ struct Votes {
 impl Votes {
     /// Of the hosts that were in use when the clock was last trusted.
     async fn of(store: &Store, clock: Clock, now: Timestamp) -> Result<Self, StoreError> {
-        let (directory, presences) = (store.directory(), Presences::read(store).await?);
+        let (directory, presences) =
+            (store.directory(), Presences::read_as_of(store, clock.trusted).await?);
         let hosts =
             || directory.hosts_among(&Hosts::All).filter(|host| host.expires > clock.trusted);
         let step = clock.trusted + LONGEST_STEP;

@@ -56,8 +56,12 @@ pub(crate) struct Presences {
 
 impl Presences {
     pub(crate) async fn read(store: &Store) -> Result<Self, StoreError> {
+        Self::read_as_of(store, store.now().await?).await
+    }
+
+    pub(crate) async fn read_as_of(store: &Store, time: Timestamp) -> Result<Self, StoreError> {
         let mut hosts = HashMap::new();
-        store.scan(|id, presence| drop(hosts.insert(id, presence))).await?;
+        store.scan_as_of(time, |id, presence| drop(hosts.insert(id, presence))).await?;
         Self::with_beats(store, hosts).await
     }
 

@@ -81,11 +81,14 @@ async fn an_enrolment_sends_other_agents_under_a_kilobyte_and_their_mappings_cov
         fleet: Some(Digest::of(&[&fleet])),
         host: Some(Digest::of(&[&host])),
         trusts: 1,
+        has_bytes: true,
     };
     let news = line.call(Request::Watch(held)).await.unwrap();
     assert!(frame::encode(&news).len() < 1024);
-    let Reply::Spliced { fleet: splice, host: None, .. } = news else { panic!("{news:?}") };
-    let fleet: FleetView = frame::decode(&splice.apply(&fleet).unwrap()).unwrap();
+    let Reply::Differences { fleet: Some(difference), host: None, .. } = news else {
+        panic!("{news:?}")
+    };
+    let fleet: FleetView = frame::decode(&difference.apply(&fleet).unwrap()).unwrap();
     let mappings = frame::decode::<HostView>(&host).unwrap().all_mappings(&fleet.servers);
     assert_eq!(mappings.len(), 10);
     assert!(
@@ -173,4 +176,32 @@ async fn a_large_group_is_linked_unlinked_and_removed_in_parts() {
         assert_eq!(rig.gateway.store.directory().links_of(&last).count(), links, "{command}");
     }
     assert_eq!(rig.admin("audit verify").await["verified"], true);
+}
+
+#[tokio::test]
+async fn a_joiner_is_under_a_kibibyte_to_each_host_concerned_and_nothing_to_the_others() {
+    let rig = Rig::new("").await;
+    let mut hosts = [rig.host("db1 --label env=prod").await, rig.host("ws1").await];
+    let rows: String = (0..1000).map(|number| format!("p{number},,,staff\n")).collect();
+    let csv = format!("person,account,host,groups\n{rows}");
+    rig.execute(DirectoryImport { csv, options: Default::default() }).await.unwrap();
+    rig.admin("group link staff env=prod --vouch --create").await;
+    let before = [hosts[0].holding_views().await.views, hosts[1].holding_views().await.views];
+    rig.admin("user add p500x; group join staff p500x").await;
+    let mut news = Vec::new();
+    for (host, views) in hosts.iter_mut().zip(&before) {
+        let [fleet, own] = [0, 1].map(|it| Some(Digest::of(&[&views[it]])));
+        let held = HeldViews { fleet, host: own, trusts: 1, has_bytes: true };
+        news.push(host.line.call(Request::Compare(held)).await.unwrap());
+    }
+    assert!(frame::encode(&news[0]).len() < 1024, "{}", frame::encode(&news[0]).len());
+    let [
+        Reply::Differences { fleet: None, host: Some(difference), .. },
+        Reply::View { fleet: None, host: None, .. },
+    ] = &news[..]
+    else {
+        panic!("{news:?}")
+    };
+    let view: HostView = frame::decode(&difference.apply(&before[0][1]).unwrap()).unwrap();
+    assert_eq!([view.vouching.len(), view.receiving.len(), view.made.len()], [1001; 3]);
 }

@@ -1,11 +1,11 @@
 //! The part of a view that is one host's own.
 //!
-//! Every host's is made anew at each change, and when it connects. Most of one comes from links by
-//! pattern, so those are worked through once for all hosts with the same labels.
+//! Most of one comes from links by pattern. Those are worked through once for all hosts with the same
+//! labels, and only when they change. The rest is small, and says whether the host has news.
 
 use std::{
     collections::{HashMap, HashSet},
-    sync::{Arc, Mutex, OnceLock, PoisonError},
+    sync::{Arc, Mutex, PoisonError},
 };
 
 use avouch_policy::{Directory, Holder, Host, Hosts, Label, Link, Way, direct};
@@ -14,12 +14,18 @@ use avouch_protocol::{
     view::{EmergencyKey, HostView, LockedAccount, MadeAccount},
 };
 
-use crate::views::{encoded::Encoded, mappings};
+use crate::views::{
+    encoded::{Encoded, Recent},
+    mappings,
+};
 
 /// Where many hosts have labels of their own, no more accounts than this are kept.
 const MOST_KEPT: usize = 500_000;
 
-/// The classes that are known, and the revision that they are of.
+/// Hosts change their own parts without end, so a class then forgets them all.
+const MOST_REMEMBERED: usize = 100_000;
+
+/// The classes that are known, and the revision of grants that they are of.
 #[derive(Default)]
 pub(crate) struct HostViews(Mutex<(u64, Classes)>);
 
@@ -30,15 +36,18 @@ struct Class {
     accounts: Vec<Linked>,
     /// A pattern leaves these hosts out.
     exceptions: HashSet<HostName>,
-    /// The view of the first host with no link of its own, after what tells it from such others.
-    usual: OnceLock<(Digest, Encoded)>,
+    /// The places in `accounts` of those that may be more than a name in a host's view.
+    notable: Vec<usize>,
+    /// The digests of views, by [`Class::own_part`].
+    made_before: Mutex<HashMap<Digest, Digest>>,
 }
 
 /// What a view needs of an account's deciding link.
-#[derive(PartialEq)]
 struct Linked {
     name: AccountName,
-    vouching: Option<Box<Link>>,
+    vouches: bool,
+    /// The link, if it vouches and its person has an account of another name.
+    mapped: Option<Box<Link>>,
     /// A group has the host make it.
     made: Option<MadeAccount>,
     person: PersonId,
@@ -46,48 +55,43 @@ struct Linked {
 }
 
 impl HostViews {
-    pub(crate) fn of(&self, directory: &Directory, host: &Host) -> Encoded {
+    pub(crate) fn unless_held(
+        &self,
+        directory: &Directory,
+        host: &Host,
+        held: Option<Digest>,
+        recent: &Recent,
+    ) -> Option<Encoded> {
         let class = self.class(directory, host);
-        let whole = || {
-            let mut view = class.view_of(directory, host);
-            mappings::by_class(&mut view, directory);
-            Encoded::new(&view)
-        };
-        let Some(own) = class.own_part(directory, host) else { return whole() };
-        match class.usual.get_or_init(|| (own, whole())) {
-            (usual, view) if *usual == own => {
-                debug_assert!(view.digest == whole().digest);
-                view.clone()
-            }
-            _ => whole(),
+        let whole = || Encoded::new(&class.view_of(directory, host, class.accounts.iter()));
+        let made_before = || class.made_before.lock().unwrap_or_else(PoisonError::into_inner);
+        let own = class.own_part(directory, host);
+        let known = made_before().get(&own).copied();
+        debug_assert!(known.is_none_or(|digest| digest == whole().digest));
+        if known.is_some() && known == held {
+            return None;
         }
+        let view = known.and_then(|digest| recent.get(digest)).unwrap_or_else(whole);
+        recent.keep(view.clone());
+        let mut made_before = made_before();
+        if made_before.len() >= MOST_REMEMBERED {
+            made_before.clear();
+        }
+        made_before.insert(own, view.digest);
+        (held != Some(view.digest)).then_some(view)
     }
 
+    /// Whoever needs it meanwhile waits, and does not make it too.
     fn class(&self, directory: &Directory, host: &Host) -> Arc<Class> {
-        let known = || self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        if let (revision, classes) = &*known()
-            && let Some(class) =
-                classes.get(&host.labels).filter(|_| *revision == directory.view_revision)
-        {
-            return class.clone();
-        }
-        let patterns = directory.patterns_on(host);
-        let class = Arc::new(Class {
-            accounts: Linked::all(patterns.iter().flat_map(|it| it.0), directory, |hosts| {
-                hosts.is_pattern() && host.is_among(hosts)
-            }),
-            exceptions: patterns
-                .iter()
-                .flat_map(|it| &it.1)
-                .flat_map(|it| it.released.clone())
-                .collect(),
-            usual: OnceLock::new(),
-        });
-        let (revision, classes) = &mut *known();
-        if std::mem::replace(revision, directory.view_revision) != directory.view_revision {
+        let (revision, classes) = &mut *self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        if std::mem::replace(revision, directory.grant_revision) != directory.grant_revision {
             classes.clear();
         }
-        if classes.values().map(|it| it.accounts.len() + 100).sum::<usize>() < MOST_KEPT {
+        if let Some(class) = classes.get(&host.labels) {
+            return class.clone();
+        }
+        let class = Arc::new(Class::of(directory, host));
+        if classes.values().map(|class| class.accounts.len() + 100).sum::<usize>() < MOST_KEPT {
             classes.insert(host.labels.clone(), class.clone());
         }
         class
@@ -95,28 +99,48 @@ impl HostViews {
 }
 
 impl Class {
-    fn view_of(&self, directory: &Directory, host: &Host) -> HostView {
+    fn of(directory: &Directory, host: &Host) -> Self {
+        let patterns = directory.patterns_on(host);
+        let deciding = patterns.iter().flat_map(|(deciding, _)| *deciding);
+        let accounts =
+            Linked::all(deciding, directory, |hosts| hosts.is_pattern() && host.is_among(hosts));
+        let all = patterns.iter().flat_map(|(_, all)| all);
+        Self {
+            exceptions: all.flat_map(|link| link.released.clone()).collect(),
+            notable: (0..accounts.len()).filter(|place| accounts[*place].is_notable()).collect(),
+            accounts,
+            made_before: Mutex::default(),
+        }
+    }
+
+    /// With the host's own links, and those of `general` that they do not outrank.
+    fn view_of<'a>(
+        &self,
+        directory: &Directory,
+        host: &Host,
+        general: impl Iterator<Item = &'a Linked>,
+    ) -> HostView {
         if self.exceptions.contains(&host.name) {
             return view(directory, host, &Vec::from_iter(&one_by_one(directory, host)));
         }
         let named: HashSet<_> = directory.named_on(host).collect();
         let exact = directory.named_on(host).flat_map(|name| directory.likely_link(name, host));
         let exact = Linked::all(exact, directory, |hosts| host.is_among(hosts));
-        let general = self.accounts.iter().filter(|it| !named.contains(&it.name));
-        let accounts: Vec<_> = exact.iter().chain(general).collect();
-        debug_assert!(accounts.iter().copied().eq(&one_by_one(directory, host)));
+        let mut accounts = Vec::from_iter(&exact);
+        for linked in general.filter(|linked| !named.contains(&linked.name)) {
+            accounts.push(linked);
+        }
         view(directory, host, &accounts)
     }
 
-    /// For a host that only takes this class's logins, a digest of all in its view but the
-    /// accounts that merely take them. Two hosts that agree in that have one view.
-    fn own_part(&self, directory: &Directory, host: &Host) -> Option<Digest> {
-        let is_special = self.exceptions.contains(&host.name)
-            || directory.named_on(host).next().is_some()
-            || self.accounts.iter().any(|it| it.vouching.is_some());
-        let is_notable = |linked: &&Linked| linked.made.is_some() || linked.password_was_stolen;
-        let notable = || Vec::from_iter(self.accounts.iter().filter(is_notable));
-        (!is_special).then(|| Encoded::new(&view(directory, host, &notable())).digest)
+    /// A digest of all that the host's view depends on besides the class. Two hosts that agree in
+    /// it have one view.
+    fn own_part(&self, directory: &Directory, host: &Host) -> Digest {
+        let notable = self.notable.iter().map(|place| &self.accounts[*place]);
+        let named: Vec<_> = directory.named_on(host).collect();
+        let shared: Vec<_> = directory.shared_on(host).collect();
+        let exception = self.exceptions.get(&host.name);
+        Encoded::new(&(self.view_of(directory, host, notable), named, shared, exception)).digest
     }
 }
 
@@ -134,9 +158,13 @@ impl Linked {
             let is_called_for = links.any(|(hosts, link)| link.create && is_here(hosts));
             (is_called_for && made.name == deciding.accounts.name).then(|| made.clone())
         };
+        let has_other_name = |link: &Link| {
+            directory.links_of(&link.person).any(|other| other.accounts.name != link.accounts.name)
+        };
         let linked = |link: &Link| Self {
             name: link.accounts.name.clone(),
-            vouching: link.vouch.then(|| link.clone().into()),
+            vouches: link.vouch,
+            mapped: (link.vouch && has_other_name(link)).then(|| link.clone().into()),
             made: made(link),
             person: link.person.clone(),
             password_was_stolen: directory
@@ -146,6 +174,10 @@ impl Linked {
         };
         links.map(linked).collect()
     }
+
+    fn is_notable(&self) -> bool {
+        self.mapped.is_some() || self.made.is_some() || self.password_was_stolen
+    }
 }
 
 fn one_by_one(directory: &Directory, host: &Host) -> Vec<Linked> {
@@ -154,8 +186,10 @@ fn one_by_one(directory: &Directory, host: &Host) -> Vec<Linked> {
 }
 
 fn view(directory: &Directory, host: &Host, accounts: &[&Linked]) -> HostView {
-    let is_own = |link: &&Link| directory.rule_sharing(&link.accounts.name, host).is_none();
-    let vouching = accounts.iter().flat_map(|it| it.vouching.as_deref()).filter(is_own);
+    let shared: HashSet<_> = directory.shared_on(host).collect();
+    let vouching =
+        accounts.iter().filter(|linked| linked.vouches && !shared.contains(&linked.name));
+    let mapped = vouching.clone().flat_map(|linked| linked.mapped.as_deref());
     let mut receiving: Vec<AccountName> =
         accounts.iter().map(|it| &it.name).chain(directory.shared_on(host)).cloned().collect();
     receiving.sort();
@@ -163,7 +197,7 @@ fn view(directory: &Directory, host: &Host, accounts: &[&Linked]) -> HostView {
     let is_local = |made: &MadeAccount| {
         directory.pinned_uid(&made.name, host).is_some_and(|uid| uid != made.uid)
     };
-    let is_shared = |linked: &&&Linked| directory.rule_sharing(&linked.name, host).is_some();
+    let is_shared = |linked: &&&Linked| shared.contains(&linked.name);
     let made: Vec<_> = (accounts.iter())
         .filter(|linked| {
             linked.made.as_ref().is_some_and(|made| !is_local(made)) && !is_shared(linked)
@@ -177,23 +211,25 @@ fn view(directory: &Directory, host: &Host, accounts: &[&Linked]) -> HostView {
         linked.password_was_stolen
             && direct::link_for(directory, Way::Password, &account(), host).is_some()
     };
-    HostView {
+    let mut view = HostView {
         taking_keys: taking_keys.map(|linked| linked.name.clone()).collect(),
         stolen_passwords: accounts
             .iter()
             .filter(has_stolen_password)
             .map(|linked| linked.name.clone())
             .collect(),
-        vouching: vouching.clone().map(|link| link.accounts.name.clone()).collect(),
+        vouching: vouching.map(|linked| linked.name.clone()).collect(),
         receiving,
         class_mappings: Vec::new(),
-        mappings: vouching.flat_map(|link| mappings::of(directory, host, link)).collect(),
+        mappings: mapped.flat_map(|link| mappings::of(directory, host, link)).collect(),
         locked: locked_accounts(directory, host),
         ending: directory.endings_on(&host.id).to_vec(),
         emergency: directory.emergency_account(host).cloned(),
         made: made.iter().flat_map(|linked| linked.made.clone()).collect(),
         emergency_keys: emergency_keys(directory, host),
-    }
+    };
+    mappings::by_class(&mut view, directory);
+    view
 }
 
 fn emergency_keys(directory: &Directory, host: &Host) -> Vec<EmergencyKey> {

@@ -6,14 +6,14 @@ pub(crate) mod mappings;
 pub(crate) mod watch;
 
 use std::{
-    collections::{BTreeSet, VecDeque},
+    collections::BTreeSet,
     sync::{Mutex, PoisonError},
 };
 
 use avouch_pki::HostKey;
 use avouch_policy::{Directory, Host, Hosts, Person};
 use avouch_protocol::{
-    Digest, PublicKey, Span, Splice, Timestamp,
+    Difference, Digest, PublicKey, Span, Timestamp,
     view::{FleetView, Server},
     wire::{HeldViews, Reply, ViewMarks},
 };
@@ -22,27 +22,22 @@ use avouch_store::{MarkedView, Snapshot};
 use crate::{
     gateway::Gateway,
     settings::Settings,
-    views::{encoded::Encoded, host::HostViews},
+    views::{
+        encoded::{Encoded, Recent},
+        host::HostViews,
+    },
 };
 
 /// How long hosts are told to end a person's logins: longer than a host may stay away.
 const END_LOGINS_FOR: Span = Span::days(90);
 
-/// An agent that holds a view older than these is sent the new one whole.
-const VIEWS_KEPT: usize = 8;
-
 /// The fleet's view is encoded once for all hosts.
 #[derive(Default)]
 pub(crate) struct Views {
-    fleet: Mutex<History>,
+    /// With the revision that it is of.
+    fleet: Mutex<Option<(u64, Encoded)>>,
     hosts: HostViews,
-}
-
-#[derive(Default)]
-struct History {
-    latest: Option<(u64, Encoded)>,
-    /// Each with its difference from the latest, once some agent has needed that.
-    earlier: VecDeque<(Encoded, Option<Splice>)>,
+    recent: Recent,
 }
 
 impl Views {
@@ -54,44 +49,36 @@ impl Views {
         host: &Host,
         held: HeldViews,
     ) -> Reply {
+        let fleet = Some(self.fleet(directory, &gateway.settings))
+            .filter(|view| held.fleet != Some(view.digest));
+        let own = self.hosts.unless_held(directory, host, held.host, &self.recent);
         let mark = |view: &Encoded, host| {
             let (digest, length) = (view.digest, view.bytes.len());
             gateway.store.mark(Some(MarkedView { host, digest, length }))
         };
-        let own = Some(self.hosts.of(directory, host)).filter(|own| held.host != Some(own.digest));
-        let mut history = self.fleet.lock().unwrap_or_else(PoisonError::into_inner);
-        let latest =
-            history.latest(directory.view_revision, || fleet_view(directory, &gateway.settings));
-        let splice = held.fleet.and_then(|held| history.splice(held, &latest));
-        drop(history);
-        let fleet = Some(latest).filter(|latest| held.fleet != Some(latest.digest));
         let marks = ViewMarks {
             fleet: fleet.as_ref().map(|view| mark(view, None)),
             host: own.as_ref().map(|view| mark(view, Some(host.id))),
         };
-        let host = own.map(|view| view.bytes);
-        match splice {
-            Some(fleet) => Reply::Spliced { fleet, host, marks },
-            None => Reply::View { fleet: fleet.map(|view| view.bytes), host, marks },
+        if !held.has_bytes || (fleet.is_none() && own.is_none()) {
+            let [fleet, host] = [fleet, own].map(|view| Some(view?.bytes));
+            return Reply::View { fleet, host, marks };
         }
-    }
-}
-
-impl History {
-    fn latest(&mut self, revision: u64, view: impl FnOnce() -> FleetView) -> Encoded {
-        if let Some((_, old)) = self.latest.take_if(|(known, _)| *known != revision) {
-            self.earlier.retain(|(earlier, _)| earlier.digest != old.digest);
-            self.earlier.push_front((old, None));
-            self.earlier.truncate(VIEWS_KEPT);
-            self.earlier.iter_mut().for_each(|(_, splice)| *splice = None);
-        }
-        self.latest.get_or_insert_with(|| (revision, Encoded::new(&view()))).1.clone()
+        let [fleet, host] = [(held.fleet, fleet), (held.host, own)].map(|(held, new)| {
+            let new = new?;
+            let from_held = held.and_then(|held| self.recent.difference(held, &new));
+            Some(from_held.unwrap_or_else(|| Difference::whole(new.bytes, new.digest)))
+        });
+        Reply::Differences { fleet, host, marks }
     }
 
-    fn splice(&mut self, held: Digest, latest: &Encoded) -> Option<Splice> {
-        let is_held = |old: &Encoded| old.digest == held && held != latest.digest;
-        let (old, splice) = self.earlier.iter_mut().find(|(old, _)| is_held(old))?;
-        Some(splice.get_or_insert_with(|| Splice::between(&old.bytes, &latest.bytes)).clone())
+    fn fleet(&self, directory: &Snapshot, settings: &Settings) -> Encoded {
+        let mut latest = self.fleet.lock().unwrap_or_else(PoisonError::into_inner);
+        latest.take_if(|(revision, _)| *revision != directory.view_revision);
+        let make = || (directory.view_revision, Encoded::new(&fleet_view(directory, settings)));
+        let (_, view) = latest.get_or_insert_with(make);
+        self.recent.keep(view.clone());
+        view.clone()
     }
 }
 

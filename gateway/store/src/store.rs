@@ -267,9 +267,17 @@ impl Store {
     /// Hands `visit` every unexpired value of a kind, a page at a time.
     pub async fn scan<T: State + Send + 'static>(
         &self,
+        visit: impl FnMut(String, T),
+    ) -> Result<(), StoreError> {
+        self.scan_as_of(self.now().await?, visit).await
+    }
+
+    /// With those that have expired since `now`, and are not yet swept away.
+    pub async fn scan_as_of<T: State + Send + 'static>(
+        &self,
+        now: Timestamp,
         mut visit: impl FnMut(String, T),
     ) -> Result<(), StoreError> {
-        let now = self.now().await?;
         let mut after = String::new();
         loop {
             let page = self.read(move |reader| reader.state(&after, now)).await?;

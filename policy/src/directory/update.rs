@@ -19,7 +19,9 @@ impl Directory {
         let changes_views = self.changes_views(&record, present);
         self.view_revision += u64::from(changes_views);
         self.access_revision += u64::from(changes_views || self.ends_access(&record, present));
-        self.grant_revision += u64::from(changes_views && !is_of_hosts(&record));
+        let is_officers =
+            matches!(&record, Record::Person(new) if new.source.is_none() && new.subject.is_none());
+        self.grant_revision += u64::from(is_officers || (changes_views && !is_of_hosts(&record)));
         match record {
             Record::Keyring { .. } => {}
             Record::KeptUid { account, uid } => {
@@ -215,9 +217,13 @@ impl Directory {
                 let had_links = self.groups.get(&it.group).is_some_and(|old| !old.links.is_empty());
                 it.source_id.is_none() || !it.links.is_empty() || had_links
             }
-            Record::Person(new) if new.source.is_some() || new.subject.is_some() => {
+            Record::Person(new) if present => {
                 let old = self.people.get(&new.person);
-                old.is_some_and(|old| old.standing != Standing::Active)
+                let has_accounts = || {
+                    self.links_of(&new.person).next().is_some()
+                        || self.former_links_of(&new.person).next().is_some()
+                };
+                old.map_or_else(has_accounts, |old| old.standing != Standing::Active)
                     || new.standing != Standing::Active
                     || old.is_some_and(|old| old.made_account != new.made_account)
                     || new.password_was_stolen != old.is_some_and(|old| old.password_was_stolen)
