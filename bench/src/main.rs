@@ -2,6 +2,7 @@
 
 mod bare;
 mod bare_store;
+mod changes;
 mod client;
 mod cluster;
 mod distance;
@@ -23,7 +24,7 @@ use std::{env, process::Command};
 
 use anyhow::{Result, bail, ensure};
 
-const USUAL: [&str; 13] = [
+const USUAL: [&str; 14] = [
     "rates",
     "latency",
     "ssh",
@@ -36,6 +37,7 @@ const USUAL: [&str; 13] = [
     "directory",
     "import",
     "sync",
+    "changes",
     "audit",
 ];
 
@@ -75,6 +77,7 @@ async fn measure(part: &str) -> Result<()> {
         "agents" => scale::agents().await?,
         "directory" => rates::at_ten_times_the_size().await?,
         "sync" => sync::under_logins().await?,
+        "changes" => changes::at_a_large_company().await?,
         "audit" => scale::audit().await?,
         "other" => rates::against_another_build().await?,
         "soak" => soak::soak().await?,

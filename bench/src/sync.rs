@@ -87,7 +87,7 @@ pub(crate) async fn import_under_logins() -> Result<()> {
 }
 
 /// Times an officer's command, the logins meanwhile, and the disk that they wait for.
-async fn time_beside_logins(load: &Load, name: &str, command: String) -> Result<()> {
+pub(crate) async fn time_beside_logins(load: &Load, name: &str, command: String) -> Result<()> {
     let folder = load.gateway.folder.path().to_owned();
     let (disk, start, mut result) = (DiskProbe::start(&folder)?, Instant::now(), None);
     let running = tokio::task::spawn_blocking(move || run(&folder, &command));

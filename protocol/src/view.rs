@@ -17,8 +17,11 @@ pub struct FleetView {
     pub trust: Trust,
     /// The sshd keys of revoked hosts, until their credentials would have expired.
     pub revoked_ssh_keys: Vec<PublicKey>,
-    /// The names of revoked hosts. An agent only keeps them, for a gateway that has been restored.
+    /// An agent only keeps these three, for a gateway that has been restored.
     pub revoked_hosts: Vec<HostName>,
+    pub retired: Vec<PersonId>,
+    /// Locked people who are in neither of the next two lists.
+    pub locked: Vec<PersonId>,
     /// People whose live logins are to end.
     pub ended: Vec<PersonId>,
     /// People whose logins into shared accounts are to leave no process behind.

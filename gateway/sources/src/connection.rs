@@ -30,7 +30,8 @@ impl Connection {
             .set_starttls(settings.needs_starttls())
             .set_config(settings.tls_files().client_config(NameCheck::Required)?.into());
         let mut connection = LdapConn::from_url_with_settings(options, &settings.url).context(
-            "cannot connect; a server that is not local needs TLS, and ldap.authority names its authority",
+            "cannot connect; a server that is not local needs TLS, and ldap.authority names its authority, \
+             or its own certificate if that has no subjectAltName",
         )?;
         let password = settings.password()?;
         if let Some(name) = &settings.bind_dn {

@@ -27,7 +27,7 @@ use crate::{
 const GONE: &str = "the gateway did not answer; see whether the change was made";
 
 const FROZEN: &str =
-    "the gateway has stopped answering; restart it, and see whether the change was made";
+    "the gateway has stopped answering; restart it, and see whether any change was made";
 
 const PROBE_EVERY: Duration = Duration::from_secs(2);
 const PROBE_DEADLINE: Duration = Duration::from_secs(10);

@@ -1,10 +1,13 @@
 //! A change that is too large for one transaction: it is worked out apart from the store's writer, and
 //! stored in parts, so that logins go in between.
 
-use std::time::{Duration, Instant};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use avouch_api::{ChangeOptions, Outcome};
-use avouch_store::{Part, Urgency, background};
+use avouch_store::{Part, StoreError, Transaction, Urgency, background};
 use serde_json::json;
 
 use crate::{
@@ -19,43 +22,49 @@ use crate::{
 /// How long one waits for another large change to be stored.
 const PATIENCE: Duration = Duration::from_secs(60);
 
-/// After this many tries that another change came between, logins wait for it after all.
+/// It is worked out anew so many times, if other changes keep coming between.
 const TRIES: usize = 3;
 
 impl AdminCall {
-    /// Like [`Self::edit`], for one that may take many steps.
+    /// Like [`Self::edit`], for one that may take many steps. If need be, logins wait for it after all.
     pub(crate) async fn edit_apart<Row: Send + 'static>(
         &self,
         options: ChangeOptions,
-        edit: impl Fn(&mut Draft) -> Result<Outcome<Row>> + Clone + Send + 'static,
+        edit: impl Fn(&mut Draft) -> Result<Outcome<Row>> + Clone + Send + Sync + 'static,
     ) -> Result<Outcome<Row>> {
-        let mut call = self.clone();
+        let (steps, dry_run) = (edit.clone(), options.dry_run);
+        let previewed = move |draft: &mut Draft| {
+            let outcome = steps(draft)?;
+            Ok(if dry_run { draft.preview().noting(DRY_RUN) } else { outcome })
+        };
+        match self.change_apart(options.clone(), previewed).await {
+            Err(error) if is_overtaken(&error) => self.edit(options, edit).await,
+            made => made,
+        }
+    }
+
+    pub(crate) async fn change_apart<Row: Send + 'static>(
+        &self,
+        options: ChangeOptions,
+        steps: impl Fn(&mut Draft) -> Result<Outcome<Row>> + Send + Sync + 'static,
+    ) -> Result<Outcome<Row>> {
+        let (mut call, steps) = (self.clone(), Arc::new(steps));
         for _ in 0..TRIES {
-            let (draft, mut outcome) = call.work_out(&options, edit.clone()).await?;
-            if options.dry_run {
-                outcome = draft.preview().noting(DRY_RUN);
-            }
-            match call.store_large(draft, outcome, options.clone()).await {
-                Err(Error::Conflict(why)) if why == CHANGED => {}
+            let mut draft = Draft::new(&call.directory, call.store.now().await?, &call.actor);
+            draft.reason = options.why.reason.clone();
+            let steps = steps.clone();
+            let work_out = move || steps(&mut draft).map(|outcome| (draft, outcome));
+            let (draft, outcome) = background::spawn(work_out).await??;
+            match call.store_in_parts(draft, outcome, options.clone()).await {
+                Err(error) if is_overtaken(&error) => {}
                 made => return made,
             }
             call.directory = call.store.current_directory().await?;
         }
-        self.edit(options, edit).await
+        Err(Error::Conflict(CHANGED.into()))
     }
 
-    pub(crate) async fn work_out<T: Send + 'static>(
-        &self,
-        options: &ChangeOptions,
-        steps: impl FnOnce(&mut Draft) -> Result<T> + Send + 'static,
-    ) -> Result<(Draft, T)> {
-        let mut draft = Draft::new(&self.directory, self.store.now().await?, &self.actor);
-        draft.reason = options.why.reason.clone();
-        background::spawn(move || steps(&mut draft).map(|result| (draft, result))).await?
-    }
-
-    /// `draft` must have come from [`Self::work_out`].
-    pub(crate) async fn store_large<Row: Send + 'static>(
+    async fn store_in_parts<Row: Send + 'static>(
         &self,
         mut draft: Draft,
         outcome: Outcome<Row>,
@@ -101,11 +110,13 @@ impl AdminCall {
             tokio::time::sleep(Duration::from_millis(100)).await;
         }
         for (number, part) in parts.into_iter().enumerate() {
-            let stage = move |transaction: &mut avouch_store::Transaction<'_>| {
-                transaction.stage(number, part)
-            };
+            let stage = move |transaction: &mut Transaction<'_>| transaction.stage(number, part);
             ensure!(self.store.write_with(Urgency::Bulk, stage).await?, Conflict, "{IN_THE_WAY}");
         }
         Ok(())
     }
+}
+
+fn is_overtaken(error: &Error) -> bool {
+    matches!(error, Error::Conflict(why) | Error::Store(StoreError::Unusable(why)) if why == CHANGED)
 }

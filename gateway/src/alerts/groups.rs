@@ -36,6 +36,10 @@ pub(crate) fn group(newest_first: &[Event]) -> Vec<AlertGroup> {
 
 /// Of two with as many alerts, the later is taken.
 fn subjects(alert: &Event) -> Vec<String> {
+    // Each of these says something else that an operator must read.
+    if alert.reason.as_ref().is_some_and(|reason| reason.starts_with("store-")) {
+        return vec![format!("event {}", alert.id)];
+    }
     let user = (alert.person.as_ref().map(|it| format!("person {it}")))
         .or_else(|| alert.account.as_ref().map(|it| format!("account {it}")))
         .or_else(|| alert.name_digest.map(|_| "unknown names".into()));

@@ -82,10 +82,10 @@ pub(crate) async fn judge(store: &Store) -> Result<(), StoreError> {
     let clock = Clock::of(store)?;
     let mut alert = None;
     let next = if clock.is_trusted() {
-        if known.is_some() && clock.doubt.is_none() && now < clock.trusted + NOTE_EVERY {
+        if known.is_some() && clock.doubt.is_none() && (now - clock.trusted).abs() < NOTE_EVERY {
             return Ok(());
         }
-        Clock { trusted: now.max(clock.trusted), doubt: None }
+        Clock { trusted: now, doubt: None }
     } else {
         let votes = Votes::of(store, clock, now).await?;
         if votes.agreeing * 2 > votes.all

@@ -5,7 +5,9 @@
 use std::collections::{HashMap, HashSet};
 
 use avouch_api::ChangeOptions;
-use avouch_policy::{Accounts, FormerLink, Host, Hosts, Link, Person, Record, Standing};
+use avouch_policy::{
+    Accounts, ForgottenHost, FormerLink, Host, Hosts, Link, Person, Record, Standing,
+};
 use avouch_protocol::{
     PersonId, Span, Timestamp, frame,
     view::{FleetView, HostView, LockedAccount, MadeAccount},
@@ -87,6 +89,18 @@ impl Recovery {
             self.lock(person, Extent { logins: false, processes: true })?;
         }
 
+        for person in &view.locked {
+            self.lock(person, Extent::ENTRY_ONLY)?;
+        }
+        for id in &view.retired {
+            let person = self.draft.directory.people.get(id);
+            if let Some(person) = person.filter(|person| person.standing == Standing::Locked) {
+                let extent = Extent { logins: person.end_logins, processes: person.end_processes };
+                self.draft.shut_out(id, Standing::Retired, extent)?;
+                self.found.push(format!("{id} is retired again"));
+            }
+        }
+
         // That a host is not listed proves nothing: the view may be from a history that never had it.
         let listed: HashMap<_, _> = view.servers.iter().map(|host| (&host.name, host.id)).collect();
         let revoked_names: HashSet<_> = view.revoked_hosts.iter().collect();
@@ -103,6 +117,20 @@ impl Recovery {
             if host.enrolled <= self.made && is_over(host) {
                 self.draft.revoke(&host.name)?;
                 self.found.push(format!("{} is revoked again", host.name));
+            }
+        }
+        for name in view.revoked_hosts.iter().filter(|name| !directory.hosts.contains_key(*name)) {
+            let known = directory.forgotten_hosts.get(name).cloned();
+            if !known.as_ref().is_some_and(|host| host.was_revoked) {
+                let (labels, first_enrolled) = known
+                    .map_or((Vec::new(), self.made), |host| (host.labels, host.first_enrolled));
+                self.draft.set(ForgottenHost {
+                    name: name.clone(),
+                    labels,
+                    first_enrolled,
+                    was_revoked: true,
+                });
+                self.found.push(format!("the name {name} returns only by --replace"));
             }
         }
         Ok(())

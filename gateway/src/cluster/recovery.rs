@@ -1,7 +1,8 @@
 //! What must be given up when the store may be out of date, or someone else may have written to it.
 
 use avouch_policy::{AccessRequest, Emergency, Rank, Record, SignIns, Ticket};
-use avouch_store::{Event, StoreError, Transaction};
+use avouch_store::{Event, StoreError, Transaction, state};
+use serde::{Deserialize, Serialize};
 
 use crate::{
     admin::wording::{counted, some_of},
@@ -11,6 +12,11 @@ use crate::{
     passwords::records::{Codes, PasswordSite, mark_stolen_passwords},
     serve::web::console_key::SelfSigned,
 };
+
+/// From a restore until the gateway first serves.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct JustRestored;
+state!(JustRestored = "just restored");
 
 /// Ends everything that lets its bearer in, or that is about to: any of it may have been used,
 /// revoked or forged. Gives a sentence that names it.
@@ -43,7 +49,8 @@ fn describe_issued(transaction: &mut Transaction<'_>) -> Result<String, StoreErr
             if token.role == Rank::Scim { ", without which SCIM locks no leaver" } else { "" };
         parts.push(format!("the token {name}{effect}"));
     }
-    let invitations = transaction.all::<Invitation>()?;
+    let mut invitations = transaction.all::<Invitation>()?;
+    invitations.retain(|(_, invitation)| invitation.uses_left > 0 && invitation.expires > now);
     if !invitations.is_empty() {
         let names = some_of(invitations.iter().map(|(_, invitation)| &invitation.name));
         parts.push(format!("the invitations of {names}"));
@@ -60,6 +67,16 @@ fn describe_issued(transaction: &mut Transaction<'_>) -> Result<String, StoreErr
     );
     parts.push("all console sessions".into());
     Ok(format!("These have ended: {}.", parts.join("; ")))
+}
+
+/// The gateway that the backup came from may have served until this one started, and that loss is
+/// as much asked for as the rest.
+pub(crate) fn finish_restore(transaction: &mut Transaction<'_>) -> Result<(), StoreError> {
+    if transaction.get::<JustRestored>("")?.is_some() {
+        transaction.delete::<JustRestored>("");
+        transaction.resume()?;
+    }
+    Ok(())
 }
 
 /// Hosts may have made accounts that the store has lost, and have yet to say so.

@@ -3,7 +3,7 @@
 use avouch_api::{
     ChangeOptions, DamageRow, Done, GatewayReplaceKey, GatewayReseal, KeyOptions, Outcome, Perform,
 };
-use avouch_policy::{FormerLink, Link, Person, Standing, Ticket};
+use avouch_policy::{FormerLink, Link, Member, Person, Standing, Ticket};
 use avouch_protocol::{HostName, PersonId, Secret};
 use avouch_store::{Damage, Event};
 
@@ -28,7 +28,8 @@ use crate::{
 
 impl Perform<GatewayReseal, Error> for AdminCall {
     async fn perform(&self, asked: GatewayReseal) -> Result<Outcome<DamageRow>> {
-        self.change(move |change| reseal(change, &asked)).await
+        let own = self.gateway.member.clone();
+        self.change(move |change| reseal(change, own, &asked)).await
     }
 }
 
@@ -83,7 +84,7 @@ impl Perform<GatewayReplaceKey, Error> for AdminCall {
 const VOIDED: &str = "Tokens, console sessions, sign-ins, invitations, requests and emergency certificates have ended.";
 
 /// The kinds of row whose loss opens nothing, or whose place [`close_gaps`] fills.
-const SAFE_TO_LOSE: [&str; 17] = [
+const SAFE_TO_LOSE: [&str; 19] = [
     "person ",
     "former ",
     "second officer",
@@ -96,10 +97,12 @@ const SAFE_TO_LOSE: [&str; 17] = [
     "change request ",
     "emergency ",
     "gateway ",
-    "spent ",
     "forwarded login ",
     "sink ",
     "clock ",
+    "sync ",
+    "taken back ",
+    "closed login ",
     "writer ",
 ];
 
@@ -109,7 +112,8 @@ fn risk_of(damage: &Damage) -> Option<String> {
         return Some("a rule, link or role that was removed since may be back".into());
     }
     let is_safe = |name: &&String| {
-        *name != "spent uids" && SAFE_TO_LOSE.iter().any(|kind| name.starts_with(kind))
+        SAFE_TO_LOSE.iter().any(|kind| name.starts_with(kind))
+            || name.strip_prefix("spent ").is_some_and(|run| run != "uids")
     };
     let risky: Vec<_> =
         damage.rows.iter().filter(|name| !is_safe(name)).map(|name| format!("{name:?}")).collect();
@@ -118,6 +122,7 @@ fn risk_of(damage: &Damage) -> Option<String> {
 
 fn reseal(
     change: &mut Change<'_, '_>,
+    own: Member,
     GatewayReseal { dry_run, force }: &GatewayReseal,
 ) -> Result<Outcome<DamageRow>> {
     let Some(damage) = change.transaction.get::<Damage>("")? else {
@@ -142,6 +147,9 @@ fn reseal(
     }
 
     outcome.notes.extend(close_gaps(change, &damage.rows)?);
+    if damage.rows.contains(&format!("gateway {}", own.name)) {
+        change.transaction.set(own)?;
+    }
     change.transaction.delete_all::<Ticket>()?;
     if !damage.rows.is_empty() {
         change.transaction.delete_all::<TakenBack>()?;

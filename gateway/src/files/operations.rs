@@ -36,11 +36,11 @@ impl Perform<DirectoryImport, Error> for AdminCall {
     ) -> Result<Outcome<ImportRow>> {
         let ChangeOptions { keep_logins, dry_run, .. } = options;
         let read = move |draft: &mut Draft| {
-            let notes = import::read(draft, &csv, !keep_logins)?;
+            let mut notes = import::read(draft, &csv, !keep_logins).map_err(Error::in_file)?;
+            notes.extend(unknown_hosts(draft));
             Ok(Outcome { notes, ..import::summary(draft, dry_run) })
         };
-        let (draft, outcome) = read_file(self, &options, read).await?;
-        adopt(self, draft, outcome, options).await
+        self.change_apart(options, read).await
     }
 }
 
@@ -49,13 +49,15 @@ impl Perform<DirectoryApply, Error> for AdminCall {
         &self,
         DirectoryApply { toml, options, plan: shown }: DirectoryApply,
     ) -> Result<Outcome<PlannedChange>> {
-        let read =
-            move |draft: &mut Draft| apply::read(draft, &toml).map(|()| draft.plan(&Value::Null));
-        let (draft, plan) = read_file(self, &options, read).await?;
-        ensure!(shown.is_none_or(|shown| shown == plan), Conflict, "{CHANGED}");
-        let rows = draft.change_rows().into_iter().map(|change| PlannedChange { change, plan });
-        let outcome = Outcome::rows(rows, Layout::Lines(draft.lines()));
-        adopt(self, draft, outcome, options).await
+        let read = move |draft: &mut Draft| {
+            apply::read(draft, &toml).map_err(Error::in_file)?;
+            let plan = draft.plan(&Value::Null);
+            ensure!(shown.is_none_or(|shown| shown == plan), Conflict, "{CHANGED}");
+            let rows = draft.change_rows().into_iter().map(|change| PlannedChange { change, plan });
+            let notes = Vec::from_iter(unknown_hosts(draft));
+            Ok(Outcome { notes, ..Outcome::rows(rows, Layout::Lines(draft.lines())) })
+        };
+        self.change_apart(options, read).await
     }
 }
 
@@ -66,25 +68,6 @@ async fn write_file(
     let directory = call.directory.clone();
     let text = background::spawn(move || write(&directory)).await?.map_err(Error::internal)?;
     Ok(Outcome::rows([TextRow { text }], Layout::Hidden))
-}
-
-async fn read_file<T: Send + 'static>(
-    call: &AdminCall,
-    options: &ChangeOptions,
-    read: impl FnOnce(&mut Draft) -> anyhow::Result<T> + Send + 'static,
-) -> Result<(Draft, T)> {
-    call.work_out(options, move |draft| read(draft).map_err(Error::in_file)).await
-}
-
-async fn adopt<Row: Send + 'static>(
-    call: &AdminCall,
-    draft: Draft,
-    mut outcome: Outcome<Row>,
-    options: ChangeOptions,
-) -> Result<Outcome<Row>> {
-    let (note, draft) = background::spawn(move || (unknown_hosts(&draft), draft)).await?;
-    outcome.notes.extend(note);
-    call.store_large(draft, outcome, options).await
 }
 
 /// A mistyped name is no error, since a host may be enrolled after its links are made.

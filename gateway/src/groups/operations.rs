@@ -101,7 +101,7 @@ async fn edit_group(
     group: GroupName,
     options: ChangeOptions,
     done: Done,
-    steps: impl Fn(&mut Draft, &GroupName) -> Result<()> + Clone + Send + 'static,
+    steps: impl Fn(&mut Draft, &GroupName) -> Result<()> + Clone + Send + Sync + 'static,
 ) -> Result<Done> {
     const FEW: usize = 300;
     let is_large = call.directory.members(&group).nth(FEW).is_some();

@@ -18,6 +18,7 @@ use tokio_util::sync::CancellationToken;
 use crate::{
     admin::socket,
     alerts::{letters::Letters, outbox::Outbox},
+    cluster::{clock, recovery},
     gateway::Gateway,
     lifecycle::{folder::StateFolder, upkeep, waiting::open_when_able},
     serve::{agents::server::Server, web},
@@ -55,6 +56,10 @@ async fn serve_until(dirs: Dirs, mut stop: BoxFuture<'_, ()>) -> Result<()> {
         () = given_up => return Ok(()),
     };
     warn_of_readable_secrets(&gateway, &dirs);
+    // Should this fail, as in a halt, the most that follows is a halt.
+    if let Err(error) = gateway.store.write(recovery::finish_restore).await {
+        tracing::debug!(%error, "cannot look for a restore");
+    }
     // Each agent on TCP takes a descriptor.
     let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
     setrlimit(Resource::RLIMIT_NOFILE, most.min(1 << 20), most)?;
@@ -74,7 +79,7 @@ async fn serve_until(dirs: Dirs, mut stop: BoxFuture<'_, ()>) -> Result<()> {
     }
     web::start(&gateway, &draining, &mut chores).await?;
     chores.spawn(crate::keys::master_key::follow(gateway.clone()));
-    chores.spawn(crate::cluster::clock::keep_judged(gateway.clone()));
+    chores.spawn(clock::keep_judged(gateway.clone()));
     chores.spawn(upkeep::keep_unstaged(gateway.clone()));
     chores.spawn(upkeep::run(gateway.clone()));
     chores.spawn(upkeep::release_addresses_after_start(gateway.clone()));

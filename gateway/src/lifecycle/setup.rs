@@ -191,6 +191,7 @@ fn forget_the_moment(transaction: &mut Transaction<'_>) -> Result<String, StoreE
     // Hosts have seen later states, and that is known. A backup of a halted fleet stays halted.
     if !directory.is_halted {
         transaction.resume()?;
+        transaction.put("", &recovery::JustRestored, Timestamp::MAX);
     }
     directory.gateways.values().try_for_each(|member| transaction.unset(member.clone()))?;
     Ok(message)

@@ -41,13 +41,15 @@ async fn locks_and_revocations_that_a_host_holds_outlast_a_restore() {
     for name in ["db3", "db4"] {
         rig.host(name).await;
     }
-    rig.admin("user add bob; user add cy; user link cy cy@db1").await;
+    rig.admin("user add bob; user add cy; user add dee; user add eve; user link cy cy@db1").await;
     let file = back_up(&rig);
-    rig.admin("user retire alice --timeout 0s; host revoke db2; host revoke db3; host forget db3")
+    rig.admin("user lock alice --timeout 0s; user retire eve --timeout 0s; host revoke db2; host revoke db3; host forget db3")
         .await;
     rig.host("db4 --replace").await;
+    rig.host("db5").await;
+    rig.admin("host revoke db5").await;
     rig.admin("user add late; user link late late@db1; user link bob bob@db1").await;
-    for person in ["late", "bob", "cy --keep-logins"] {
+    for person in ["late", "bob", "cy --keep-logins", "dee --keep-logins --keep-processes"] {
         rig.admin(&format!("user lock {person} --timeout 0s")).await;
     }
     let (ws1, db1) = (ws1.holding_views().await, db1.holding_views().await);
@@ -57,6 +59,12 @@ async fn locks_and_revocations_that_a_host_holds_outlast_a_restore() {
     assert_eq!(ws1.vouch(ask("alice", "db1")).await.err(), Some(Refusal::Locked));
     assert_eq!(Peer::greet(&restored, &db2).await.err(), Some(Refusal::HostRevoked));
     assert_eq!(hosts_in_good_standing(&restored), ["db1", "ws1"]);
+
+    assert!(restored.try_admin("host invite db5").await.is_err());
+    assert_eq!(
+        ["dee", "eve"].map(|it| standing(&restored, it)),
+        [Standing::Locked, Standing::Retired]
+    );
 
     // An officer's later word stands against a host that comes late, and against the same view again.
     restored.admin("user unlock alice").await;

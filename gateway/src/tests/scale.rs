@@ -138,7 +138,7 @@ async fn an_agent_that_is_too_old_is_refused_and_its_host_listed_so() {
 }
 
 #[tokio::test]
-async fn a_large_import_outlasts_an_enrolment_and_one_whose_gateway_died() {
+async fn a_large_import_outlasts_other_changes_and_one_whose_gateway_died() {
     let rig = Rig::new("").await;
     let dead = avouch_store::Part {
         change: avouch_protocol::Id::random(),
@@ -150,6 +150,7 @@ async fn a_large_import_outlasts_an_enrolment_and_one_whose_gateway_died() {
     let csv = format!("person,account,host\n{rows}");
     let meanwhile = async {
         rig.host("db1").await;
+        rig.admin("user add p7").await;
         rig.gateway.store.advance_clock(avouch_protocol::Span::seconds(5));
     };
     let (imported, ()) = tokio::join!(biased; rig.execute(DirectoryImport { csv, options: Default::default() }), meanwhile);

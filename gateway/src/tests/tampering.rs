@@ -314,14 +314,15 @@ async fn a_lost_former_link_or_second_officer_comes_back_at_its_strictest() {
     };
     scene.rig.admin("user unlink bob bob@db1; user add spacer").await;
     scene.rig.gateway.store.write(turn_on).await.unwrap();
-    let sql = "DELETE FROM log WHERE key LIKE 'former %' OR key = 'second officer'";
+    let sql =
+        "DELETE FROM log WHERE key LIKE 'former %' OR key IN ('second officer', 'gateway gw')";
     let rig = scene.start_after(sql, &[]).await;
     assert!(!rig.gateway.store.directory().second_officer.is_on);
     rig.admin("gateway reseal").await;
     let directory = rig.gateway.store.directory();
     let db1 = directory.hosts.get(&"db1".parse().unwrap()).unwrap();
     assert_eq!(directory.shut_out_holders(&"bob".parse().unwrap(), db1).len(), 1);
-    assert!(directory.second_officer.is_on);
+    assert!(directory.second_officer.is_on && directory.gateways.size() == 1);
 }
 
 #[tokio::test]

@@ -11,7 +11,7 @@ use std::{
 };
 
 use avouch_pki::HostKey;
-use avouch_policy::{Directory, Host, Hosts, Person};
+use avouch_policy::{Directory, Host, Hosts, Person, Standing};
 use avouch_protocol::{
     Difference, Digest, PublicKey, Span, Timestamp,
     view::{FleetView, Server},
@@ -128,6 +128,10 @@ fn fleet_view(directory: &Snapshot, settings: &Settings) -> FleetView {
         trust: directory.keyring.trust(),
         revoked_ssh_keys: revoked.copied().collect(),
         revoked_hosts: revoked_hosts.into_iter().cloned().collect(),
+        retired: lately(|person| person.standing == Standing::Retired),
+        locked: lately(|person| {
+            person.standing != Standing::Active && !person.end_logins && !person.end_processes
+        }),
         ended: lately(|person| person.end_logins),
         processes_ended: lately(|person| person.end_processes),
         limits: settings.limits.guesses(),

@@ -1,5 +1,7 @@
 //! The tables, their version, and copying them whole between engines.
 
+use std::ops::Range;
+
 use crate::{
     engine::{Dialect, Engine, Value},
     error::StoreError,
@@ -101,13 +103,13 @@ pub(crate) fn create(engine: &mut dyn Engine) -> Result<(), StoreError> {
         return Err(StoreError::NotEmpty);
     }
     engine.script("BEGIN")?;
-    apply(engine, 0)?;
+    apply(engine, 0..VERSION)?;
     let head = ("INSERT INTO head VALUES ($1, 0, 0, 0, '', 0, '', '')", vec![VERSION.into()]);
     engine.execute(&[head])
 }
 
-/// Takes the tables from `version` to this program's, inside the caller's transaction.
-pub(crate) fn apply(engine: &mut dyn Engine, version: u64) -> Result<(), StoreError> {
+/// Takes the tables from one version to another, inside the caller's transaction.
+pub(crate) fn apply(engine: &mut dyn Engine, versions: Range<u64>) -> Result<(), StoreError> {
     let (id, keyed, run) = match engine.dialect() {
         Dialect::Sqlite => ("INTEGER", "WITHOUT ROWID", format!("id {RUN_OF},")),
         Dialect::Postgres => {
@@ -116,7 +118,7 @@ pub(crate) fn apply(engine: &mut dyn Engine, version: u64) -> Result<(), StoreEr
             ("BIGINT", "", String::new())
         }
     };
-    let mut steps = (0..).zip(MIGRATIONS).filter(|(from, _)| *from >= version);
+    let mut steps = (0..).zip(MIGRATIONS).filter(|(from, _)| versions.contains(from));
     steps.try_for_each(|(_, sql)| {
         engine.script(&sql.replace("{id}", id).replace("{keyed}", keyed).replace("{run}", &run))
     })

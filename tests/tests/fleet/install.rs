@@ -105,7 +105,7 @@ fn a_host_that_cannot_be_wired_safely_is_refused_and_left_as_it_was() {
             "/etc/ssh/ssh_config line",
         ),
         (every_slot_taken, "no setting free"),
-        ("chmod g+w /usr/bin/avouch", "others than root can write"),
+        ("chmod g+w /usr/bin/avouch-hook", "others than root can write"),
         ("mv /usr/lib/*/security/pam_avouch.so /tmp", "cargo build"),
     ];
     db1.sh("cd /; tar -cf /tmp/clean.tar etc/ssh etc/pam.d usr/lib/*/security/pam_avouch.so").ok();
@@ -117,7 +117,7 @@ fn a_host_that_cannot_be_wired_safely_is_refused_and_left_as_it_was() {
         install.fails_with(complaint);
         assert_eq!(settings(&db1), before, "{obstacle}");
         db1.sh(
-            "umount /usr/sbin/sshd || true; chmod g-w /usr/bin/avouch; rm -f /etc/ssh/sshd_config.d/*; tar -C / -xf /tmp/clean.tar",
+            "umount /usr/sbin/sshd || true; chmod g-w /usr/bin/avouch-hook; rm -f /etc/ssh/sshd_config.d/*; tar -C / -xf /tmp/clean.tar",
         )
         .ok();
     }

@@ -165,8 +165,7 @@ fn bad_messages_and_idle_crowds_get_an_answer_and_others_are_still_served() {
     let crowd = ws1.spawn_as("mallory", "crowd", &socket_client("crowd"));
     crowd.wait_for_log("the last was told busy");
     assert_eq!(ws1.sh_as("alice", "avouch whoami >/dev/null; ssh ws1 id -un").ok(), "alice");
-    let kib =
-        ws1.sh("sed -n 's/^RssAnon:\\(.*\\)kB/\\1/p' /proc/$(pgrep -f '^avouch agent run')/status");
+    let kib = ws1.sh("sed -n 's/^RssAnon:\\(.*\\)kB/\\1/p' /proc/$(pgrep -x avouch-agent)/status");
     assert!(kib.ok().parse::<u32>().unwrap() < 64 << 10, "{kib}");
     crowd.wait_for_log("the first was told busy");
     assert!(ws1_agent.daemon.log().lines().count() < logged + 10);

@@ -13,7 +13,7 @@ use super::{Value, keyring_value};
 use crate::{
     engine::Engine,
     error::StoreError,
-    head::Head,
+    head::{Head, VERSION},
     keys::{self, Keys},
     name::Name,
     row, schema,
@@ -52,7 +52,7 @@ pub(super) fn take(
         let (keys, (head, summary)) = (Keys::new(&keyring, master)?, Head::read(engine)?);
         let values = sealed_values(engine, (head, &summary), &keys, opener)?;
         engine.script("DELETE FROM state WHERE revision > 0 OR kind = 'fleeting budgets'")?;
-        schema::apply(engine, version)?;
+        schema::apply(engine, version..VERSION)?;
         return Ok((values, head, keys));
     }
 
@@ -71,7 +71,7 @@ pub(super) fn take(
     let records = engine.query(records, &[])?;
     let mut values = records.iter().map(value_of).collect::<Result<Vec<_>, _>>()?;
     values.push(keyring_value(&keyring, &master));
-    schema::apply(engine, version)?;
+    schema::apply(engine, version..VERSION)?;
     values.extend(seal_state(engine, &keys)?);
     Ok((values, Head::read(engine)?.0.verified(&master)?, keys))
 }

@@ -1,6 +1,8 @@
 //! Makes a new store, and brings an older one up to date in one transaction.
 
 mod before_the_log;
+#[cfg(test)]
+mod tests;
 
 use avouch_pki::Keyring;
 use avouch_policy::Record;

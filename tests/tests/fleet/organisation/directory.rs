@@ -219,14 +219,15 @@ fn samba_gives_disabled_and_expired_people_and_nested_and_primary_groups() {
     .iter()
     .for_each(|it| provision.wait_for_log(it));
     provision.wait_until_ready("ss -ltn | grep -q :636");
-    dc.copy_to(&gw.host, "/var/lib/samba/private/tls/ca.pem");
+    // The certificate that Samba makes for itself has its name only in its subject.
+    dc.copy_to(&gw.host, "/var/lib/samba/private/tls/cert.pem");
     let address = dc.sh("hostname -I").ok();
     gw.host.sh(&format!("echo {address} dc.corp.test >>/etc/hosts; echo Hunter2-x >password")).ok();
     gw.host.write(
         "/etc/avouch/gateway.toml",
         format!(
             "[ldap]\nurl = 'ldaps://dc.corp.test'\nbind_dn = 'Administrator@corp.test'\nbase = '{BASE}'
-            password_file = '/root/password'\nauthority = '/var/lib/samba/private/tls/ca.pem'\n{SELDOM}"
+            password_file = '/root/password'\nauthority = '/var/lib/samba/private/tls/cert.pem'\n{SELDOM}"
         ),
     );
     gw.restart();
