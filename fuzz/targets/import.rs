@@ -10,8 +10,8 @@ mod output {
 }
 
 use avouch_fuzz::seeds::plant;
-use avouch_protocol::{AccountName, HostName, PersonId, Timestamp};
 use avouch_gateway::columns;
+use avouch_protocol::{AccountName, HostName, PersonId, Timestamp};
 
 libfuzzer_sys::fuzz_target!(init: plant("import", SEEDS), |bytes: &[u8]| drop(import(bytes)));
 
