@@ -3,7 +3,10 @@
 //! The store keeps the latest time that was trusted. A clock that is far past it has either jumped, or
 //! follows an outage. It is trusted once most hosts have connected and agreed with it.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use avouch_policy::Hosts;
 use avouch_protocol::{Span, Timestamp};
@@ -22,6 +25,9 @@ const LONGEST_STEP: Span = Span::minutes(60);
 /// While grants are kept that may have run out, no login is decided. So that cannot last long.
 const GRANTS_KEPT_FOR: Span = Span::minutes(10);
 
+/// After an outage, no alert is raised while hosts may still be on their way.
+const TIME_TO_RETURN: Span = Span::minutes(2);
+
 /// Most hosts may be gone for good.
 const LONGEST_DOUBT: Span = Span::days(1);
 
@@ -37,6 +43,7 @@ pub(crate) struct Doubt {
     since: Timestamp,
     /// Hosts that do not agree were connected, so it was no outage.
     is_jump: bool,
+    is_told: bool,
 }
 
 impl Clock {
@@ -71,44 +78,55 @@ impl Clock {
 }
 
 pub(crate) async fn keep_judged(gateway: Arc<Gateway>) {
+    let mut last_trusted = None;
     loop {
-        gateway.note_chore("checking the clock", judge(&gateway.store).await);
+        // On a full disk the time is not noted, and yet this gateway knows that it has not jumped.
+        let is_steady = last_trusted.is_some_and(|(instant, time): (Instant, Timestamp)| {
+            Timestamp::now() < time + Span::from(instant.elapsed()) + NOTE_EVERY
+        });
+        let judged = judge(&gateway.store.despite_halt(), is_steady).await;
+        gateway.note_chore("checking the clock", judged);
+        let now = (Instant::now(), Timestamp::now());
+        if Clock::of(&gateway.store).is_ok_and(Clock::is_trusted) {
+            last_trusted = Some(now);
+        }
         tokio::time::sleep(LOOK_EVERY).await;
     }
 }
 
-pub(crate) async fn judge(store: &Store) -> Result<(), StoreError> {
+pub(crate) async fn judge(store: &Store, is_steady: bool) -> Result<(), StoreError> {
     let (known, now) = (store.lately::<Clock>("")?, Timestamp::now());
-    let clock = Clock::of(store)?;
-    let mut alert = None;
-    let next = if clock.is_trusted() {
-        if known.is_some() && clock.doubt.is_none() && (now - clock.trusted).abs() < NOTE_EVERY {
-            return Ok(());
+    let (clock, trusted) = (Clock::of(store)?, Clock { trusted: now, doubt: None });
+    if clock.is_trusted() || is_steady {
+        let is_noted =
+            known.is_some() && clock.doubt.is_none() && (now - clock.trusted).abs() < NOTE_EVERY;
+        return if is_noted { Ok(()) } else { note(store, trusted, None).await };
+    }
+    let votes = Votes::of(store, clock, now).await?;
+    if votes.agreeing * 2 > votes.all || votes.all == 0 || clock.has_been_doubted_for(LONGEST_DOUBT)
+    {
+        return note(store, trusted, None).await;
+    }
+    let first = Doubt { since: now, is_jump: votes.stayed_connected > 0, is_told: false };
+    let doubt = clock.doubt.unwrap_or(first);
+    let tells = !doubt.is_told && (doubt.is_jump || clock.has_been_doubted_for(TIME_TO_RETURN));
+    if clock.doubt.is_some() && !tells {
+        return Ok(());
+    }
+    let alert =
+        clock.problem().filter(|_| tells).map(|problem| Event::alert("clock-jumped", problem));
+    note(store, Clock { doubt: Some(Doubt { is_told: tells, ..doubt }), ..clock }, alert).await
+}
+
+async fn note(store: &Store, clock: Clock, alert: Option<Event>) -> Result<(), StoreError> {
+    let job = move |transaction: &mut Transaction<'_>| {
+        transaction.put("", &clock, Timestamp::MAX);
+        if let Some(alert) = alert {
+            transaction.record(alert);
         }
-        Clock { trusted: now, doubt: None }
-    } else {
-        let votes = Votes::of(store, clock, now).await?;
-        if votes.agreeing * 2 > votes.all
-            || votes.all == 0
-            || clock.has_been_doubted_for(LONGEST_DOUBT)
-        {
-            Clock { trusted: now, doubt: None }
-        } else if clock.doubt.is_none() {
-            alert = clock.problem().map(|problem| Event::alert("clock-jumped", problem));
-            Clock {
-                doubt: Some(Doubt { since: now, is_jump: votes.stayed_connected > 0 }),
-                ..clock
-            }
-        } else {
-            return Ok(());
-        }
-    };
-    let note = move |transaction: &mut Transaction<'_>| {
-        transaction.put("", &next, Timestamp::MAX);
-        alert.map(|alert| transaction.record(alert));
         Ok(())
     };
-    store.write(note).await
+    store.write(job).await
 }
 
 struct Votes {

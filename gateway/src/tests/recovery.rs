@@ -163,7 +163,7 @@ async fn nothing_is_rotated_or_pruned_by_a_clock_that_most_hosts_have_not_borne_
     rig.pass(Span::ZERO).await;
     store.write(jump).await.unwrap();
     Peer::greet(&rig, &ws1.identity).await.unwrap();
-    judge(store).await.unwrap();
+    judge(store, false).await.unwrap();
     assert!(problems(&rig).await.contains("most hosts have not borne that out"));
     assert!(rig.alerts().await.contains(&"clock-jumped".into()));
 
@@ -176,7 +176,7 @@ async fn nothing_is_rotated_or_pruned_by_a_clock_that_most_hosts_have_not_borne_
     rig.pass(Span::days(660)).await;
     assert_eq!(db1.vouch(ask("asmith", "ws1")).await.err(), Some(Refusal::Unavailable));
     assert_eq!(state().await, (false, false, 2));
-    judge(store).await.unwrap();
+    judge(store, false).await.unwrap();
     rig.pass(Span::ZERO).await;
     assert_eq!(state().await, (true, true, 1));
 }
