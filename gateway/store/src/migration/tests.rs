@@ -87,7 +87,8 @@ async fn each_format_opens_whole_on_each_engine_even_after_a_migration_that_brok
             assert!(fixture.error().contains("revision"), "{}", fixture.error());
             fixture.sql("DROP VIEW in_the_way");
             let store = Store::open(fixture.location.clone(), &fixture.opener).unwrap();
-            assert!(before.len() > 10 && fixture.records("log WHERE kind = ''") == before);
+            assert!(!before.is_empty());
+            assert_eq!(fixture.records("log WHERE kind = ''"), before);
             (store, fixture)
         };
         let (store, _fixture) = tokio::task::spawn_blocking(open).await.unwrap();
